@@ -29,7 +29,7 @@ import tomli_w
 import trustme
 from planner_problems import fleet
 
-from tidewatt_models.timing import Timing, stamp
+from tidewatt_models.formats.timing import Timing, stamp
 
 CYCLE_SECONDS = DEADLINE_SECONDS = 10
 SCRAPE_SECONDS = 15

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from tidewatt_runtime.files.documents import read_toml
 from tidewatt_simulation.backtest.policies import POLICIES
-from tidewatt_simulation.backtest.replay import Job, replay
+from tidewatt_simulation.backtest.replay import Run, replay
 
 HERE = Path(__file__).resolve().parent
 REFERENCE = Path(os.environ.get("TIDEWATT_REFERENCE", HERE.parents[1] / "shared")).resolve()
@@ -55,9 +55,9 @@ def main():
         scratch = Path(folder)
         path = scenario_path(arguments.scenario, scratch)
         common = (path, read_toml(path), arguments.days)
-        ours, minutes, early_mb, late_mb = measure(Job("tidewatt", POLICIES["tidewatt"], *common), scratch / "ours")
+        ours, minutes, early_mb, late_mb = measure(Run("tidewatt", POLICIES["tidewatt"], *common), scratch / "ours")
         totals = ours.totals
-        oracle = measure(Job("oracle", POLICIES["oracle"], *common, endings=totals.endings), scratch / "oracle")[
+        oracle = measure(Run("oracle", POLICIES["oracle"], *common, endings=totals.endings), scratch / "oracle")[
             0
         ].totals
 

@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 from planner_problems import fleet, window
 
+from tidewatt_models.formats.problem import Period, Problem
 from tidewatt_models.planner import RollingPlanner, plan, plan_period
 from tidewatt_models.planner.highs import Budget
 from tidewatt_models.planner.strategy import plan_within, start_search
-from tidewatt_models.problem import Period, Problem
 
 CASES = Path(os.environ.get("TIDEWATT_REFERENCE", Path(__file__).parents[2] / "shared")) / "cases"
 EXACT_LIMIT_SECONDS = 45

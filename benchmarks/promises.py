@@ -24,7 +24,7 @@ from support.forks import forker  # noqa: E402
 from support.installation import Installation, hours  # noqa: E402
 from support.postgres import running_postgres  # noqa: E402
 from support.processes import wait_for  # noqa: E402
-from tidewatt_controller.store_config import DatabaseSettings  # noqa: E402
+from tidewatt_controller.store.settings import DatabaseSettings  # noqa: E402
 
 SAMPLED_CYCLES = 20
 TAKEOVER_SECONDS = 30

@@ -11,8 +11,8 @@ from typing import Any
 
 from tidewatt_models.errors import InputError
 from tidewatt_models.explain.records import Explanation
-from tidewatt_models.plan import Plan
-from tidewatt_models.problem import Problem
+from tidewatt_models.formats.plan import Plan
+from tidewatt_models.formats.problem import Problem
 from tidewatt_runtime.files.documents import read_json
 
 __all__ = ["Explanation", "InputError", "Plan", "Problem", "backtest", "explain", "plan", "read_problem", "verify"]

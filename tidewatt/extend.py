@@ -1,7 +1,7 @@
 """What a plugin implements and returns. See docs/extending.md."""
 
 from tidewatt_agents.actuators.protocols import Dial, Drain, Job, JobGate, Leg, Power, Presence, Router
-from tidewatt_agents.live.feeds.provider import Forecast, Provider
-from tidewatt_agents.live.steps import Interval
+from tidewatt_agents.telemetry.feeds.provider import Forecast, Provider
+from tidewatt_agents.telemetry.steps import Interval
 
 __all__ = ["Dial", "Drain", "Forecast", "Interval", "Job", "JobGate", "Leg", "Power", "Presence", "Provider", "Router"]

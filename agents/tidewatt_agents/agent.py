@@ -6,24 +6,38 @@ from contextlib import contextmanager
 from datetime import datetime
 from typing import TYPE_CHECKING
 
-from tidewatt_agents.leases import Leases, Moment
-from tidewatt_agents.outbox import Outbox
-from tidewatt_agents.outlook import build_outlook, planned_room_rps
+from tidewatt_agents.forecast.predictor import Prediction, Predictor
+from tidewatt_agents.forecast.site_forecast import build_outlook, planned_room_rps
 from tidewatt_agents.ports import Actuator, Observation, Source, Uplink
-from tidewatt_agents.predictor import Prediction, Predictor
-from tidewatt_agents.setpoints import broken_limit, fail_safe_setpoint, present_setpoint, with_at_least, with_newest
+from tidewatt_agents.reconcile.setpoints import (
+    broken_limit,
+    fail_safe_setpoint,
+    present_setpoint,
+    with_at_least,
+    with_newest,
+)
 from tidewatt_agents.settings import SiteSettings
 from tidewatt_agents.state import AgentMemory, Memory
-from tidewatt_models.messages import MAX_CAUSE_LENGTH, MAX_CAUSES, AgentState, Assignment, Report, Shadow, StepRecord
-from tidewatt_models.problem import Site
-from tidewatt_models.setpoint import Setpoint
-from tidewatt_models.sla import Sla
-from tidewatt_models.timing import Timing
+from tidewatt_agents.uplink.leases import Leases, Moment
+from tidewatt_agents.uplink.outbox import Outbox
+from tidewatt_models.formats.messages import (
+    MAX_CAUSE_LENGTH,
+    MAX_CAUSES,
+    AgentState,
+    Assignment,
+    Report,
+    Shadow,
+    StepRecord,
+)
+from tidewatt_models.formats.problem import Site
+from tidewatt_models.formats.setpoint import Setpoint
+from tidewatt_models.formats.sla import Sla
+from tidewatt_models.formats.timing import Timing
 from tidewatt_runtime.clock import Clock
 from tidewatt_runtime.state_file import StateFile
 
 if TYPE_CHECKING:  # a backtest loads no driver
-    from tidewatt_agents.control.control import Control
+    from tidewatt_agents.reconcile.control import Control
 
 logger = logging.getLogger(__name__)
 

@@ -7,10 +7,10 @@ from fastapi import FastAPI, HTTPException, Request, Response
 from prometheus_client import CollectorRegistry
 
 from tidewatt_agents.config import AgentConfig
-from tidewatt_agents.live.fleet.events import Notification, PlainEvents
-from tidewatt_agents.live.fleet.fleet import LiveFleet
-from tidewatt_agents.live.fleet.outages import Outcome
-from tidewatt_agents.live.fleet.settings import FailureSettings
+from tidewatt_agents.telemetry.fleet.events import Notification, PlainEvents
+from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
+from tidewatt_agents.telemetry.fleet.outages import Outcome
+from tidewatt_agents.telemetry.fleet.settings import FailureSettings
 from tidewatt_models.base import Record
 from tidewatt_runtime.http.body import Body
 from tidewatt_runtime.http.gate import READER, SPECS, Gate

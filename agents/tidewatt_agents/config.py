@@ -8,19 +8,19 @@ from pydantic import Field, model_validator
 
 from tidewatt_agents.actuators.gauge import GaugeSettings
 from tidewatt_agents.actuators.settings import ActuatorSettings
-from tidewatt_agents.control.settings import ControlSettings
-from tidewatt_agents.control.steering import Rules
-from tidewatt_agents.live.feeds.settings import CarbonSettings, PriceSettings, PvSettings
-from tidewatt_agents.live.fleet.settings import FailureSettings, InventorySettings
-from tidewatt_agents.live.settings import LiveSettings
-from tidewatt_agents.live.telemetry.presets import WorkUnit
-from tidewatt_agents.live.telemetry.settings import PrometheusSettings
+from tidewatt_agents.reconcile.reconciler import Rules
+from tidewatt_agents.reconcile.settings import ControlSettings
 from tidewatt_agents.settings import SiteSettings
+from tidewatt_agents.telemetry.feeds.settings import CarbonSettings, PriceSettings, PvSettings
+from tidewatt_agents.telemetry.fleet.settings import FailureSettings, InventorySettings
+from tidewatt_agents.telemetry.prometheus.presets import WorkUnit
+from tidewatt_agents.telemetry.prometheus.settings import PrometheusSettings
+from tidewatt_agents.telemetry.settings import LiveSettings
 from tidewatt_models.base import Count, Positive
 from tidewatt_models.errors import InputError
 from tidewatt_models.fleet import FleetSettings
-from tidewatt_models.messages import CarbonSignal
-from tidewatt_models.sla import Sla
+from tidewatt_models.formats.messages import CarbonSignal
+from tidewatt_models.formats.sla import Sla
 from tidewatt_runtime.config import DaemonConfig, Secret
 from tidewatt_runtime.http.address import ListenAddress, host_and_port, is_loopback
 from tidewatt_runtime.http.peer import Peer

@@ -9,16 +9,16 @@ from fastapi import FastAPI
 from tidewatt_agents.agent import Agent
 from tidewatt_agents.api import build_api
 from tidewatt_agents.config import AgentConfig
-from tidewatt_agents.control.control import Control
-from tidewatt_agents.control.metrics import control_collector
-from tidewatt_agents.control.premises import LivePremises
-from tidewatt_agents.live.signal import forget_other_signal
-from tidewatt_agents.live.source import LiveSource
 from tidewatt_agents.metrics import build_registry
+from tidewatt_agents.plant.remote import SimulatorClient
 from tidewatt_agents.ports import Actuator, Source
-from tidewatt_agents.simulator import SimulatorClient
+from tidewatt_agents.reconcile.control import Control
+from tidewatt_agents.reconcile.metrics import control_collector
 from tidewatt_agents.state import memory_file
-from tidewatt_agents.uplink import HttpUplink
+from tidewatt_agents.telemetry.signal import forget_other_signal
+from tidewatt_agents.telemetry.site_inventory import LivePremises
+from tidewatt_agents.telemetry.source import LiveSource
+from tidewatt_agents.uplink.http import HttpUplink
 from tidewatt_runtime.http.peer import Peer, PeerClient, plain_text_warnings
 from tidewatt_runtime.http.server import serving
 from tidewatt_runtime.logs import start_logging

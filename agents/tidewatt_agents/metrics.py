@@ -8,11 +8,11 @@ from typing import get_args
 from prometheus_client import CollectorRegistry
 
 from tidewatt_agents.agent import Agent
-from tidewatt_agents.live.fleet.fleet import LiveFleet
-from tidewatt_agents.live.fleet.outages import Outcome
-from tidewatt_agents.live.source import LiveSource
 from tidewatt_agents.ports import CARBON, DEMAND, PRICE, PV
-from tidewatt_models.messages import AgentState
+from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
+from tidewatt_agents.telemetry.fleet.outages import Outcome
+from tidewatt_agents.telemetry.source import LiveSource
+from tidewatt_models.formats.messages import AgentState
 from tidewatt_runtime.clock import Clock
 from tidewatt_runtime.metrics import Reading, Spec, StateCollector
 

@@ -7,9 +7,9 @@ from typing import Protocol
 from pydantic import Field
 
 from tidewatt_models.base import Count, Name, NonNegative, Record, Time
-from tidewatt_models.messages import Assignment, CarbonSignal, Report, StepRecord
-from tidewatt_models.problem import Cluster
-from tidewatt_models.setpoint import Setpoint
+from tidewatt_models.formats.messages import Assignment, CarbonSignal, Report, StepRecord
+from tidewatt_models.formats.problem import Cluster
+from tidewatt_models.formats.setpoint import Setpoint
 
 DEMAND = "interactive_rps"
 CARBON = "carbon_g_per_kwh"

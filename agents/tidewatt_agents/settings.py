@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, Field, model_validator
 
 from tidewatt_models.base import Flag, Name, NonNegative, PlainName, Positive, Record, Share, require_unique
-from tidewatt_models.problem import MAX_QUEUES_PER_SITE, Pue
+from tidewatt_models.formats.problem import MAX_QUEUES_PER_SITE, BatterySpec, BootMinutes, Overhead, Pue
 
 
 def _known_zone(name: str) -> str:
@@ -27,28 +27,16 @@ class QueueSettings(Record):
     slack_hours: NonNegative = 1.0  # work is planned to end this long before its deadline
 
 
-class BatterySettings(Record):
-    capacity_kwh: Positive
-    power_kw: NonNegative
-    efficiency: Annotated[Share, Field(gt=0)]
-    min_soc: Share
-    max_soc: Share
-
-    @model_validator(mode="after")
-    def _possible(self) -> Self:
-        if self.min_soc > self.max_soc:
-            raise ValueError(f"min_soc ({self.min_soc}) is above max_soc ({self.max_soc})")
-        return self
-
-
 class SiteSettings(Record):
     name: PlainName
     pue: Pue
     timezone: Timezone = "UTC"  # the clock that the site's users live by
     movable_share: Share = 1.0
     base_load_kw: NonNegative = 0.0
+    overhead: Overhead = "peak"
+    boot_minutes: BootMinutes = 10.0
     grid_limit_kw: NonNegative | None = None
-    battery: BatterySettings | None = None
+    battery: BatterySpec | None = None
     queues: list[QueueSettings] = Field(default_factory=list, max_length=MAX_QUEUES_PER_SITE // 2)
 
     @model_validator(mode="after")

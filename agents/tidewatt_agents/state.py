@@ -5,13 +5,13 @@ from typing import Literal
 
 from pydantic import Field
 
-from tidewatt_agents.predictor import PredictorState
+from tidewatt_agents.forecast.predictor import PredictorState
 from tidewatt_models.base import Record, Time
-from tidewatt_models.messages import Assignment, StepRecord
+from tidewatt_models.formats.messages import Assignment, StepRecord
 from tidewatt_runtime.state_file import StateFile
 
 
-class Lease(Record):
+class PlanLease(Record):
     rank: tuple[int, int]  # of the plan
     boot: str
     ends_at: float  # on that boot's monotonic clock
@@ -21,7 +21,7 @@ class AgentMemory(Record):
     format: Literal[1] = 1
     highest_rank: tuple[int, int] = (0, 0)
     assignments: list[Assignment] = Field(default_factory=list)  # newest first
-    leases: list[Lease] = Field(default_factory=list)
+    leases: list[PlanLease] = Field(default_factory=list)
     outbox: list[StepRecord] = Field(default_factory=list)  # not yet acknowledged
     withheld: list[StepRecord] = Field(default_factory=list)  # refused, or recorded before the clock went back
     recorded_until: Time | None = None

@@ -4,10 +4,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from tidewatt_controller.store_config import DatabaseSettings, Retention
+from tidewatt_controller.store.settings import DatabaseSettings, Retention
 from tidewatt_models.base import Count, NonNegative, PlainName, Positive, Record, Share
-from tidewatt_models.problem import MAX_LINKS, MAX_SITES, Costs, Link, Reserve, check_links
-from tidewatt_models.sla import Sla
+from tidewatt_models.formats.problem import MAX_LINKS, MAX_SITES, Costs, Link, Reserve, check_links
+from tidewatt_models.formats.sla import Sla
 from tidewatt_runtime.config import DaemonConfig, Secret
 from tidewatt_runtime.http.address import ListenAddress, host_and_port, is_loopback
 

@@ -8,26 +8,26 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Literal
 
-from tidewatt_controller.admission import objection
-from tidewatt_controller.assembly import build_problem, split_plan
 from tidewatt_controller.config import Planning
-from tidewatt_controller.fallback import save_for_replay, still_safe
-from tidewatt_controller.levers import all_in_shadow, holding, imagined, restricted
-from tidewatt_controller.overrides import Overrides
-from tidewatt_controller.ranks import Ranks
-from tidewatt_controller.relay import Relay
-from tidewatt_controller.sites import SiteState
-from tidewatt_controller.solver import Failure, SolveError
+from tidewatt_controller.planning.admission import objection
+from tidewatt_controller.planning.assembly import build_problem, split_plan
+from tidewatt_controller.planning.fallback import save_for_replay, still_safe
+from tidewatt_controller.planning.levers import all_in_shadow, holding, imagined, restricted
+from tidewatt_controller.planning.overrides import Overrides
+from tidewatt_controller.planning.ranks import Ranks
+from tidewatt_controller.planning.relay import Relay
+from tidewatt_controller.planning.sites import SiteState
+from tidewatt_controller.planning.solver import Failure, SolveError
+from tidewatt_controller.planning.triggers import Triggers
 from tidewatt_controller.store import Published, Store
 from tidewatt_controller.store.errors import StoreError
-from tidewatt_controller.triggers import Triggers
-from tidewatt_models.control import Guidance, Override, Standing
 from tidewatt_models.errors import InputError
-from tidewatt_models.messages import CLOCK_TOLERANCE, Assignment, Report
-from tidewatt_models.plan import Plan
-from tidewatt_models.problem import Problem
+from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply, Override
+from tidewatt_models.formats.messages import CLOCK_TOLERANCE, Assignment, Report
+from tidewatt_models.formats.plan import Plan
+from tidewatt_models.formats.problem import Problem
+from tidewatt_models.formats.timing import Timing, stamp
 from tidewatt_models.rules import fallback_plan
-from tidewatt_models.timing import Timing, stamp
 from tidewatt_models.verify import verify
 from tidewatt_runtime.clock import Clock
 
@@ -133,13 +133,13 @@ class Coordinator:
             self.store.health.notice("behind", f"site {name!r} held a plan that the store lacks: were writes lost?")
         return None
 
-    def exchange(self, name: str, standing: Standing) -> Guidance:
+    def exchange(self, name: str, standing: Heartbeat) -> HeartbeatReply:
         """Hear where a site stands, and tell it where the others do."""
         taken, ticket = self.relay.hear(name, standing)
         shares_cover = self.planning.reserve.site_loss_share > 0
         # While the store fails, neither a new plan nor an operator's pause could call a stop off.
         may_stop = self.planning.may_stop_servers and not self.store.health.faults()
-        return Guidance(
+        return HeartbeatReply(
             ticket=ticket,
             taken=taken,
             real=self.relay.peers(name, "real", may_stop, shares_cover),

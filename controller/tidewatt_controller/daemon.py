@@ -14,14 +14,14 @@ from datetime import UTC, datetime
 from apscheduler.schedulers.background import BackgroundScheduler
 from fastapi import FastAPI
 
-from tidewatt_controller.access import Access
-from tidewatt_controller.api import build_api
+from tidewatt_controller.api.access import Access
+from tidewatt_controller.api.routes import build_api
+from tidewatt_controller.api.standby import build_standby_api, for_one_term, leadership_collector
 from tidewatt_controller.config import CoordinatorConfig
 from tidewatt_controller.coordinator import Coordinator
 from tidewatt_controller.leadership import Leadership
-from tidewatt_controller.metrics import Metrics
-from tidewatt_controller.solver import SolverClosedError, SolverProcess
-from tidewatt_controller.standby import build_standby_api, for_one_term, leadership_collector
+from tidewatt_controller.metrics.collector import Metrics
+from tidewatt_controller.planning.solver import SolverClosedError, SolverProcess
 from tidewatt_controller.store import Store
 from tidewatt_controller.store.connect import database_of
 from tidewatt_controller.store.errors import StoreError

@@ -11,7 +11,7 @@ from tidewatt_controller.store.database import Database, NewerSchemaError
 from tidewatt_controller.store.errors import DamagedError, StoreError
 from tidewatt_controller.store.health import Health
 from tidewatt_controller.store.lease import Lease
-from tidewatt_controller.store_config import DatabaseSettings
+from tidewatt_controller.store.settings import DatabaseSettings
 
 logger = logging.getLogger(__name__)
 

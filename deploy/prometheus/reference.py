@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 from tidewatt_agents import api as agent_api
 from tidewatt_agents import metrics as agent
-from tidewatt_agents.control import metrics as control
-from tidewatt_controller import metric_specs as coordinator
-from tidewatt_controller import standby
+from tidewatt_agents.reconcile import metrics as control
+from tidewatt_controller.api import standby
+from tidewatt_controller.metrics import specs as coordinator
 from tidewatt_runtime.http import gate
 from tidewatt_runtime.metrics import Spec, type_of
 

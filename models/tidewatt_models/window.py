@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from tidewatt_models.base import Floats, Ints
-from tidewatt_models.embodied import embodied_kg_per_day, marginal_kg_per_day
-from tidewatt_models.power import dynamic_kw_per_rps, standing_kw
-from tidewatt_models.problem import Problem, Site
-from tidewatt_models.reserve import backups_needed, lost_capacity_rps
+from tidewatt_models.formats.problem import Problem, Site
+from tidewatt_models.physics.embodied import embodied_kg_per_day, marginal_kg_per_day
+from tidewatt_models.physics.power import dynamic_kw_per_rps, standing_kw
+from tidewatt_models.physics.reserve import backups_needed, lost_capacity_rps
 
 
 class SiteArrays:
@@ -36,8 +36,8 @@ class SiteArrays:
         self.capacity_rps = column("capacity_rps")
         self.expected_rps = self.capacity_rps * (1 - self.failure_probability)
         idle_kw, peak_kw = column("idle_kw"), column("peak_kw")
-        self.standing_kw = standing_kw(idle_kw, peak_kw, site.pue)
-        self.dynamic_kw_per_rps = dynamic_kw_per_rps(idle_kw, peak_kw, column("rate_rps"))
+        self.standing_kw = standing_kw(idle_kw, peak_kw, site)
+        self.dynamic_kw_per_rps = dynamic_kw_per_rps(idle_kw, peak_kw, column("rate_rps"), site)
         self.full_kw = self.standing_kw + self.dynamic_kw_per_rps * self.capacity_rps
         # The arguments of the embodied formulas, after the number of active servers.
         self.life = tuple(map(column, ("servers", "embodied_kg", "calendar_age_days", "remaining_life_days")))

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 
-from tidewatt_models.control import Override
-from tidewatt_models.plan import Shortfall, ShortfallKind
+from tidewatt_models.formats.heartbeat import Override
+from tidewatt_models.formats.plan import Shortfall, ShortfallKind
 
 _GIVEN_UP: dict[ShortfallKind, str] = {
     "final_charge": "{} kWh missing from the battery's final charge",

@@ -13,8 +13,8 @@ from tidewatt_agents.ports import CARBON, DEMAND, PRICE, PV, batch_signal
 from tidewatt_models.base import Floats
 from tidewatt_models.errors import InputError
 from tidewatt_models.fleet import Inventory, assumed_hardware
-from tidewatt_models.messages import CarbonSignal
-from tidewatt_models.timing import stamp
+from tidewatt_models.formats.messages import CarbonSignal
+from tidewatt_models.formats.timing import stamp
 from tidewatt_runtime.files.documents import read_toml
 from tidewatt_runtime.files.inventory import read_inventory
 from tidewatt_runtime.files.series import Series, SeriesFile, read_series

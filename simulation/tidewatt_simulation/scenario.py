@@ -5,13 +5,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from tidewatt_agents.settings import BatterySettings, QueueSettings, SiteSettings, Timezone
+from tidewatt_agents.settings import QueueSettings, SiteSettings, Timezone
 from tidewatt_controller.config import Planning, Schedule
 from tidewatt_models.base import Count, Flag, Name, NonNegative, Number, PlainName, Positive, Record, Share, Time
 from tidewatt_models.fleet import FleetSettings
-from tidewatt_models.problem import (
+from tidewatt_models.formats.problem import (
     MAX_CLUSTERS_PER_SITE,
     MAX_WINDOW_HOURS,
+    BatterySpec,
     Cluster,
     Costs,
     Link,
@@ -20,8 +21,8 @@ from tidewatt_models.problem import (
     StepMinutes,
     check_links,
 )
-from tidewatt_models.sla import Sla
-from tidewatt_models.timing import Timing
+from tidewatt_models.formats.sla import Sla
+from tidewatt_models.formats.timing import Timing
 from tidewatt_runtime.files.inventory import InventoryFile
 from tidewatt_runtime.files.series import SeriesFile
 
@@ -43,7 +44,7 @@ SeriesSource = Annotated[
 ]
 
 
-class ScenarioBattery(BatterySettings):
+class ScenarioBattery(BatterySpec):
     capacity_kwh: NonNegative  # zero is no battery, which suits a sweep
     soc: Share
 
@@ -91,7 +92,7 @@ class ScenarioSite(Record):
         battery = self.battery.model_dump(exclude={"soc"}) if self.battery and self.battery.capacity_kwh else None
         return SiteSettings(
             **self.model_dump(include={"name", "pue", "timezone", "movable_share", "base_load_kw", "grid_limit_kw"}),
-            battery=BatterySettings(**battery) if battery else None,
+            battery=BatterySpec(**battery) if battery else None,
             queues=[queue] if self.batch_share else [],
         )
 

@@ -4,12 +4,12 @@ import pytest
 
 from support.rig import MINUTE, START, Dial, Gate, Site
 from tidewatt_agents.actuators.protocols import Job
-from tidewatt_agents.control.dials import battery_kw
-from tidewatt_agents.control.ports import Load
 from tidewatt_agents.ports import Work
+from tidewatt_agents.reconcile.ports import Load
+from tidewatt_agents.reconcile.setpoint_actuator import battery_kw
 from tidewatt_agents.settings import SiteSettings
-from tidewatt_models.messages import Levers
-from tidewatt_models.setpoint import Setpoint
+from tidewatt_models.formats.messages import Levers
+from tidewatt_models.formats.setpoint import Setpoint
 
 BATTERY = {"capacity_kwh": 10, "power_kw": 2, "efficiency": 0.95, "min_soc": 0.2, "max_soc": 0.9}
 PREEMPTIBLE = {"queues": [{"name": "night", "preemptible": True, "slack_hours": 0.25}]}

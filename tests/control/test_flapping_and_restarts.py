@@ -4,9 +4,9 @@ import pytest
 
 from support.rig import START, Dial, Site
 from tidewatt_agents.ports import Work
-from tidewatt_models.messages import Levers
+from tidewatt_models.formats.messages import Levers
+from tidewatt_models.formats.timing import Timing
 from tidewatt_models.planner import RollingPlanner
-from tidewatt_models.timing import Timing
 
 HOURS = Timing(window_hours=6)
 HOUR = timedelta(hours=1)

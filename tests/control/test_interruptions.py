@@ -4,9 +4,9 @@ import pytest
 
 from support.rig import Site
 from tidewatt_agents.actuators.protocols import PartlyReadError
-from tidewatt_agents.control.memory import control_file
-from tidewatt_agents.control.pause import PauseFile
-from tidewatt_models.control import Override
+from tidewatt_agents.reconcile.memory import control_file
+from tidewatt_agents.reconcile.pause import PauseFile
+from tidewatt_models.formats.heartbeat import Override
 
 
 def pause_here(rig, name):

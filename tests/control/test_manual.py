@@ -10,9 +10,9 @@ import pytest
 from live.harness import NOON, SERVERS, Telemetry, mock_server, site_config
 from support.receiver import SECRET, receiver
 from tidewatt.onboarding.check_actuators import actuator_findings
-from tidewatt_agents.control.premises import stoppable
-from tidewatt_agents.live.source import LiveSource
 from tidewatt_agents.ports import CARBON
+from tidewatt_agents.telemetry.site_inventory import stoppable
+from tidewatt_agents.telemetry.source import LiveSource
 from tidewatt_models.errors import InputError
 from tidewatt_runtime.clock import ManualClock
 

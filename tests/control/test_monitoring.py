@@ -12,8 +12,8 @@ from support.processes import free_port, running, wait_for
 from support.prometheus import prometheus, query
 from support.rig import Site
 from tidewatt_agents.actuators.gauge import Gauge
-from tidewatt_agents.control.metrics import control_collector
-from tidewatt_models.messages import Levers
+from tidewatt_agents.reconcile.metrics import control_collector
+from tidewatt_models.formats.messages import Levers
 
 pytestmark = pytest.mark.prometheus
 SHIPPED = Path(__file__).parents[2] / "deploy" / "alertmanager"

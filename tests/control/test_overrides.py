@@ -3,11 +3,11 @@ from fastapi.testclient import TestClient
 from pydantic import SecretStr
 
 from support.rig import MINUTE, START, Site
-from tidewatt_agents.control.pause import PauseFile
-from tidewatt_controller.access import Access
-from tidewatt_controller.api import build_api
-from tidewatt_controller.metrics import Metrics
-from tidewatt_models.control import Override
+from tidewatt_agents.reconcile.pause import PauseFile
+from tidewatt_controller.api.access import Access
+from tidewatt_controller.api.routes import build_api
+from tidewatt_controller.metrics.collector import Metrics
+from tidewatt_models.formats.heartbeat import Override
 
 HALF = {"movable_share": 0.5}
 

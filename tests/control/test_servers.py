@@ -5,10 +5,10 @@ from collections import Counter
 import numpy as np
 
 from support.rig import MINUTE, Site
-from tidewatt_agents.control.premises import opted_in
-from tidewatt_agents.control.settings import ControlSettings
+from tidewatt_agents.reconcile.settings import ControlSettings
+from tidewatt_agents.telemetry.site_inventory import opted_in
 from tidewatt_models.fleet import Inventory
-from tidewatt_models.problem import Reserve
+from tidewatt_models.formats.problem import Reserve
 
 
 def names(site, *actions):

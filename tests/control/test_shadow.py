@@ -3,9 +3,9 @@ from prometheus_client import CollectorRegistry
 
 from support.rig import MINUTE, START, Dial, Site
 from tidewatt_agents.actuators.settings import Drivers
-from tidewatt_agents.control.metrics import control_collector
 from tidewatt_agents.ports import Work
-from tidewatt_models.messages import Levers
+from tidewatt_agents.reconcile.metrics import control_collector
+from tidewatt_models.formats.messages import Levers
 
 BATTERY = {"capacity_kwh": 2, "power_kw": 2, "efficiency": 1.0, "min_soc": 0.2, "max_soc": 0.9}
 HALF = {"movable_share": 0.5}
@@ -24,7 +24,7 @@ def test_the_shadow_logs_and_exports_what_control_would_send(new_rig, caplog):
         rig.run(12)
         return rig, east.writes + west.writes, [line for line in caplog.messages if ": " in line]
 
-    caplog.set_level("INFO", "tidewatt_agents.control")
+    caplog.set_level("INFO", "tidewatt_agents.reconcile")
     _, _, done = run()
     rig, writes, imagined = run(levers=Levers())
     assert (writes, rig.coordinator.plan.shadow) == ([], True)

@@ -7,11 +7,11 @@ import pytest
 
 from support.rig import MINUTE, START, Rig, Site
 from tidewatt_agents.actuators.protocols import Leg
-from tidewatt_agents.control.memory import SteeringMemory
-from tidewatt_agents.control.traffic import Traffic
-from tidewatt_models.control import Claim, Grant, Peers
-from tidewatt_models.problem import Reserve
-from tidewatt_models.setpoint import Route, Routing
+from tidewatt_agents.reconcile.memory import SteeringMemory
+from tidewatt_agents.reconcile.traffic import Traffic
+from tidewatt_models.formats.heartbeat import Claim, Grant, Peers
+from tidewatt_models.formats.problem import Reserve
+from tidewatt_models.formats.setpoint import Route, Routing
 
 HALF = {"movable_share": 0.5}
 

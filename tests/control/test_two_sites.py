@@ -14,8 +14,8 @@ from support.haproxy import Backends, ask, haproxy, short_folder
 from support.processes import wait_for
 from support.rig import MINUTE, RATE_RPS, START, Rig, Site
 from tidewatt_agents.actuators.haproxy import HaproxyDrain, HaproxyRouter, HaproxySettings
-from tidewatt_models.messages import Levers
-from tidewatt_models.problem import Reserve
+from tidewatt_models.formats.messages import Levers
+from tidewatt_models.formats.problem import Reserve
 
 pytestmark = [pytest.mark.haproxy, pytest.mark.slow]
 NAMES = ("east", "west")

@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from support.chart import CHART, DEPLOY, EVERYTHING, SOURCES, acting, of_kind, render, run_helm, write_config
-from tidewatt.onboarding.init import Wishes, write_configuration
+from tidewatt.onboarding.init import InitOptions, write_configuration
 from tidewatt_agents.config import AgentConfig
 from tidewatt_controller.config import CoordinatorConfig
 from tidewatt_runtime.config import load_config
@@ -89,7 +89,9 @@ def test_a_pod_gets_only_the_secrets_that_its_file_names(everything):
 
 def test_the_files_of_init_are_taken_as_they_are_but_for_their_addresses(helm, tmp_path):
     urls = {"coordinator": "http://127.0.0.1:9470", "prometheus": "http://prometheus:9090"}
-    write_configuration(tmp_path, Wishes(site=["Berlin_1"], inventory=None, carbon="file", work_unit="cores", **urls))
+    write_configuration(
+        tmp_path, InitOptions(site=["Berlin_1"], inventory=None, carbon="file", work_unit="cores", **urls)
+    )
     flags = [f"--set-file=coordinator.config={tmp_path}/coordinator.toml"]
     objects = render(helm, {}, *flags, f"--set-file=agents.east.config={tmp_path}/Berlin_1.toml")
     ours = {"state_dir", "listen", "reader_token"}

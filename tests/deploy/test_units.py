@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from support.chart import DEPLOY
-from tidewatt.onboarding.init import Wishes, write_configuration
+from tidewatt.onboarding.init import InitOptions, write_configuration
 from tidewatt_agents.config import AgentConfig
 from tidewatt_controller.config import CoordinatorConfig
 from tidewatt_runtime.config import load_config
@@ -56,7 +56,7 @@ def root(program, tmp_path):
     if os.geteuid():
         pytest.skip("needs root, to give files to other users")
     urls = {"coordinator": "http://127.0.0.1:9470", "prometheus": "http://127.0.0.1:9090"}
-    wishes = Wishes(site=["berlin"], inventory=None, carbon="file", work_unit="cores", **urls)
+    wishes = InitOptions(site=["berlin"], inventory=None, carbon="file", work_unit="cores", **urls)
     write_configuration(tmp_path / "etc/tidewatt", wishes)
     for tool, *flags in (("sysusers",), ("tmpfiles", "--create")):
         command = [program(f"systemd-{tool}"), f"--root={tmp_path}", *flags, UNITS / f"{tool}.conf"]

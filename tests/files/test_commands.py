@@ -3,7 +3,7 @@ import json
 import pytest
 
 from support.cli import tidewatt
-from tidewatt_models.problem import Cluster
+from tidewatt_models.formats.problem import Cluster
 
 INVENTORY = "name,model,calendar_age_days,operating_age_days,degraded\na,R640,900,300,no\nb,R640,2000,1500,yes\n"
 

@@ -13,7 +13,7 @@ from tidewatt_models.fleet import (
     software_failure_probability,
     wear_per_day,
 )
-from tidewatt_models.reliability import hardware_survival, remaining_life_days
+from tidewatt_models.physics.reliability import hardware_survival, remaining_life_days
 
 
 def test_life_is_five_years_at_half_load_and_halves_at_full():

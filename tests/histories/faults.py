@@ -4,10 +4,10 @@ from copy import copy
 
 from histories.machines import Crash
 from support.rig import MINUTE
-from tidewatt_agents.control.pause import PauseFile
-from tidewatt_models.control import Override
+from tidewatt_agents.reconcile.pause import PauseFile
 from tidewatt_models.errors import InputError
-from tidewatt_models.messages import Levers
+from tidewatt_models.formats.heartbeat import Override
+from tidewatt_models.formats.messages import Levers
 
 
 def _site(world):

@@ -16,7 +16,7 @@ from histories.machines import Site
 from histories.rules import ViolationError
 from histories.world import Database, World
 from support.rig import CAPACITY_RPS, MINUTE, Dial
-from tidewatt_models.problem import Reserve
+from tidewatt_models.formats.problem import Reserve
 
 STORM_TICKS = 16
 _QUIET_TICKS = 2  # at the start, so that something is moving when the first fault strikes

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from support import rig
 from tidewatt_agents.actuators.protocols import DriverError
-from tidewatt_agents.control.ports import Load
+from tidewatt_agents.reconcile.ports import Load
 
 
 class Crash(BaseException):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from tidewatt_agents.forecast.predictor import Prediction
 from tidewatt_agents.ports import CARBON, DEMAND
-from tidewatt_agents.predictor import Prediction
 from tidewatt_models.rules import staff
 
 HEADROOM = 0.1

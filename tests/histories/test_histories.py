@@ -5,8 +5,8 @@ import pytest
 
 from histories.history import simulation
 from tidewatt_agents.agent import Agent
-from tidewatt_controller.relay import Relay
-from tidewatt_models.control import Position, Standing
+from tidewatt_controller.planning.relay import Relay
+from tidewatt_models.formats.heartbeat import Heartbeat, Position
 from tidewatt_runtime.clock import SystemClock
 
 QUICK = range(60)
@@ -53,10 +53,10 @@ def test_an_agent_without_its_fencing_check_is_caught(run):
 
 def test_a_late_standing_does_not_undo_a_newer_one():
     relay = Relay(["a"], 60, SystemClock())
-    taken, ticket = relay.hear("a", Standing(ticket=0))
+    taken, ticket = relay.hear("a", Heartbeat(ticket=0))
     assert not taken
-    older = Standing(ticket=ticket, real=Position(plan_id=1))
+    older = Heartbeat(ticket=ticket, real=Position(plan_id=1))
     _, ticket = relay.hear("a", older)
-    relay.hear("a", Standing(ticket=ticket, real=Position(plan_id=2)))
+    relay.hear("a", Heartbeat(ticket=ticket, real=Position(plan_id=2)))
     assert not relay.hear("a", older)[0]
     assert relay.positions("real")["a"].plan_id == 2

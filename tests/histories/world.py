@@ -13,7 +13,7 @@ from histories.standins import Planner
 from support.rig import MINUTE, START, Rig
 from tidewatt_controller.config import Schedule
 from tidewatt_controller.store import Store, open_database
-from tidewatt_models.timing import Timing
+from tidewatt_models.formats.timing import Timing
 
 TIMING = Timing(step_minutes=60, window_hours=3, lead_minutes=25)
 SCHEDULE = Schedule(grace_hours=1.5, silent_after_seconds=2250)

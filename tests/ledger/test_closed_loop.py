@@ -17,8 +17,8 @@ from support.scenarios import both_ways, inputs_of, lively_sites
 from tidewatt.cli import ledger as command
 from tidewatt_agents import daemon
 from tidewatt_agents.config import AgentConfig
-from tidewatt_controller.ledger_csv import as_csv
-from tidewatt_models.ledger import LedgerPage
+from tidewatt_controller.api.ledger_csv import as_csv
+from tidewatt_models.ledger.rows import LedgerPage
 from tidewatt_models.planner import RollingPlanner
 from tidewatt_runtime.clock import ManualClock
 from tidewatt_runtime.config import load_config

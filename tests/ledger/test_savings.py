@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from support.records import save, step
 from tidewatt_controller.store import Store, open_database
-from tidewatt_models.messages import BatteryRating, Changes, Imagined
-from tidewatt_models.statement import statement_of
+from tidewatt_models.formats.messages import BatteryRating, Changes, ShadowStep
+from tidewatt_models.ledger.summary import summary_of
 
 HELD = {"queues": ["night"]}
 BATTERY = BatteryRating(capacity_kwh=100, efficiency=0.9)
@@ -115,13 +115,13 @@ def test_changing_nothing_saves_exactly_zero_whatever_the_meter_says(
 )
 def test_a_missing_reading_makes_a_saving_unknown_and_not_zero(store, fields, cause):
     save(store, step(0, off={"new": 40}, fields=fields))
-    total = statement_of(store.ledger.rows()).signals[0].total.saving
+    total = summary_of(store.ledger.rows()).signals[0].total.saving
     assert (total.saved_kg, total.unknown_steps) == (None, {cause: 1})
 
 
 def test_a_shadows_estimate_never_counts_as_saved(store):
     queues = step(0).queues
-    imagined = Imagined(
+    imagined = ShadowStep(
         changes=Changes(off={"new": 40}), interactive_served_rps=0, queues=queues, charge_kw=0, discharge_kw=0
     )
     save(store, step(0, fields={"imagined": imagined}))
@@ -134,7 +134,7 @@ def test_the_statement_gives_the_models_error_and_carbon_per_request(store):
         return step(hour, rps=1000, fields={"power_kw": kw, "grid_kw": kw, "metered": True})
 
     save(store, metered(0, 25), metered(1, 18), step(3, rps=1000))  # the model says 20 kW
-    total = statement_of(store.ledger.rows()).signals[0].total
+    total = summary_of(store.ledger.rows()).signals[0].total
     assert (total.meter_error.steps, total.missing_steps) == (2, 1)
     assert (total.meter_error.bias, total.meter_error.absolute) == pytest.approx((-3 / 43, 7 / 43))
     assert total.operating_g_per_request == pytest.approx(63 * 400 / (3 * 3_600_000))

@@ -12,14 +12,14 @@ import tomli_w
 
 from tidewatt_agents.agent import Agent
 from tidewatt_agents.config import AgentConfig
-from tidewatt_agents.live.source import LiveSource
 from tidewatt_agents.state import memory_file
+from tidewatt_agents.telemetry.source import LiveSource
 from tidewatt_controller.config import Planning, Schedule
 from tidewatt_controller.coordinator import Coordinator
-from tidewatt_controller.status import status_of
+from tidewatt_controller.overview.status import status_of
 from tidewatt_controller.store import Store, open_database
+from tidewatt_models.formats.timing import Timing, stamp
 from tidewatt_models.rules import fallback_plan
-from tidewatt_models.timing import Timing, stamp
 from tidewatt_runtime.config import load_config
 
 HOUR, MINUTE, DAY = timedelta(hours=1), timedelta(minutes=1), timedelta(days=1)

@@ -13,9 +13,9 @@ from support.cli import tidewatt
 from support.processes import free_port
 from tidewatt.onboarding.check import check
 from tidewatt.onboarding.configs import json_schema, load_configs
-from tidewatt.onboarding.init import Wishes, write_configuration
+from tidewatt.onboarding.init import InitOptions, write_configuration
 from tidewatt_agents.config import AgentConfig
-from tidewatt_agents.live.source import LiveSource
+from tidewatt_agents.telemetry.source import LiveSource
 from tidewatt_models.errors import InputError
 from tidewatt_runtime.reload import Reloader
 
@@ -28,7 +28,7 @@ def init(folder, **changes):
     wishes |= {"coordinator": "http://coordinator.invalid:9470", "prometheus": "http://prometheus.invalid"}
     return [
         path
-        for path in write_configuration(folder, Wishes.parse(wishes | changes, "options"))
+        for path in write_configuration(folder, InitOptions.parse(wishes | changes, "options"))
         if path.suffix == ".toml"
     ]
 

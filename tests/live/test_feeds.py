@@ -8,10 +8,10 @@ import pytest
 from pydantic import SecretStr
 
 from live.harness import DAY, HOUR, MINUTE, NOON, SECRET
-from tidewatt_agents.live.feeds.build import build_feeds
-from tidewatt_agents.live.poll import refresh
-from tidewatt_agents.live.service import Service, StatusError
 from tidewatt_agents.ports import CARBON, PRICE, PV
+from tidewatt_agents.telemetry.feeds.build import build_feeds
+from tidewatt_agents.telemetry.poll import refresh
+from tidewatt_agents.telemetry.service import Service, StatusError
 from tidewatt_runtime.http.client import CallError
 
 TOKEN = {"file": "secret"}

@@ -10,14 +10,14 @@ import pytest
 
 from live.harness import DAY, HOUR, MINUTE, NOON, write_series
 from support.processes import wait_for
-from tidewatt_agents.live.poll import Poll, refresh
-from tidewatt_agents.live.signal import forget_other_signal
-from tidewatt_agents.live.steps import Interval, step_means
 from tidewatt_agents.ports import CARBON, PRICE, PV
 from tidewatt_agents.state import memory_file
+from tidewatt_agents.telemetry.poll import Poll, refresh
+from tidewatt_agents.telemetry.signal import forget_other_signal
+from tidewatt_agents.telemetry.steps import Interval, step_means
 from tidewatt_controller.store import Published
 from tidewatt_models.errors import InputError
-from tidewatt_models.timing import Timing
+from tidewatt_models.formats.timing import Timing
 
 BERLIN = ZoneInfo("Europe/Berlin")
 

@@ -11,11 +11,11 @@ from prometheus_client import CollectorRegistry
 
 from live.harness import DAY, HOUR, MINUTE, NOON, SECRET, SERVERS, write_inventory
 from tidewatt_agents.api import build_api
-from tidewatt_agents.live.fleet.fleet import LiveFleet
-from tidewatt_agents.live.fleet.outages import Event, OutageMemory, Outages
-from tidewatt_agents.live.fleet.roster import Roster, RosterMemory
-from tidewatt_agents.live.fleet.settings import FailureSettings
-from tidewatt_agents.live.telemetry.prometheus import Series
+from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
+from tidewatt_agents.telemetry.fleet.outages import Event, OutageMemory, Outages
+from tidewatt_agents.telemetry.fleet.roster import Roster, RosterMemory
+from tidewatt_agents.telemetry.fleet.settings import FailureSettings
+from tidewatt_agents.telemetry.prometheus.client import TimeSeries
 from tidewatt_models.fleet import FleetSettings, Inventory
 
 
@@ -51,8 +51,8 @@ class Site:
         return self.client.post("/v1/events", json={"events": [event]}).raise_for_status().json()["outcomes"]
 
     def watch(self, minutes, down=(), utilization=None, every=5):
-        up = [Series({"instance": name}, {0: name not in down}) for name in self.fleet.assignment]
-        used = [Series({"instance": name}, {0: value}) for name, value in (utilization or {}).items()]
+        up = [TimeSeries({"instance": name}, {0: name not in down}) for name in self.fleet.assignment]
+        used = [TimeSeries({"instance": name}, {0: value}) for name, value in (utilization or {}).items()]
         for index in range(minutes // every + 1):
             self.clock.advance(every * MINUTE * bool(index))
             self.fleet.look(self.clock.now(), up, used, None)

@@ -12,8 +12,8 @@ from support.history import FIRST, FLEET, prometheus_with_history, utilization
 from tidewatt.onboarding.calibrate import calibrate
 from tidewatt.onboarding.check import check
 from tidewatt.onboarding.export import TooLittleHistoryError, export
-from tidewatt_agents.live.source import LiveSource
 from tidewatt_agents.ports import CARBON, DEMAND
+from tidewatt_agents.telemetry.source import LiveSource
 from tidewatt_runtime.clock import ManualClock
 from tidewatt_simulation.inputs import load_inputs
 

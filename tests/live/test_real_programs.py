@@ -13,8 +13,8 @@ from live.harness import DAY, site_config, write_inventory, write_series
 from support.cli import tidewatt
 from support.processes import free_port, running, wait_for
 from support.prometheus import prometheus, query
-from tidewatt_agents.live.source import LiveSource
-from tidewatt_agents.live.telemetry.prometheus import Prometheus
+from tidewatt_agents.telemetry.prometheus.client import Prometheus
+from tidewatt_agents.telemetry.source import LiveSource
 from tidewatt_runtime.clock import SystemClock
 
 pytestmark = pytest.mark.prometheus

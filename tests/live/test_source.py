@@ -6,9 +6,9 @@ import time
 import pytest
 
 from live.harness import DAY, HOUR, MINUTE, NOON, SECRET, SERVERS, write_series
-from tidewatt_agents.live.source import LiveSource
 from tidewatt_agents.ports import DEMAND, Work
 from tidewatt_agents.state import memory_file
+from tidewatt_agents.telemetry.source import LiveSource
 
 BATTERY = {"capacity_kwh": 1000, "power_kw": 250, "efficiency": 0.95, "min_soc": 0.2, "max_soc": 0.9}
 

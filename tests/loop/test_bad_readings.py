@@ -3,7 +3,7 @@ import math
 import pytest
 
 from support.scenarios import BATTERY, HOUR, site
-from tidewatt_controller.status import status_of
+from tidewatt_controller.overview.status import status_of
 
 
 @pytest.mark.parametrize("soc", [0.12, 0.97, 0.199999999])

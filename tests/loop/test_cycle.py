@@ -3,7 +3,7 @@ from datetime import timedelta
 import pytest
 
 from support.scenarios import BATTERY, HOUR, START, both_ways, cluster, site
-from tidewatt_controller.status import status_of
+from tidewatt_controller.overview.status import status_of
 from tidewatt_models.errors import InputError
 from tidewatt_simulation.backtest.loop import Loop
 from tidewatt_simulation.inputs import load_inputs

@@ -21,7 +21,7 @@ import sys
 from pathlib import Path
 from tidewatt_controller.config import CoordinatorConfig
 from tidewatt_controller.daemon import run_coordinator
-from tidewatt_controller.solver import SolverProcess
+from tidewatt_controller.planning.solver import SolverProcess
 from tidewatt_runtime.config import load_config
 solver = SolverProcess(float(sys.argv[2]), [sys.executable, "-c", "import time; time.sleep(200)"])
 run_coordinator(load_config(CoordinatorConfig, Path(sys.argv[1])), solver)

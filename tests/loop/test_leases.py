@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support.scenarios import HOUR, START
-from tidewatt_agents.leases import Leases, Moment
 from tidewatt_agents.state import Memory
-from tidewatt_models.messages import Assignment
+from tidewatt_agents.uplink.leases import Leases, Moment
+from tidewatt_models.formats.messages import Assignment
 from tidewatt_runtime.clock import ManualClock
 
 MINUTE = timedelta(minutes=1)

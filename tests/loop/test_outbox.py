@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support.scenarios import HOUR, START
-from tidewatt_agents.outbox import Outbox
 from tidewatt_agents.state import Memory, memory_file
+from tidewatt_agents.uplink.outbox import Outbox
 from tidewatt_models.errors import InputError
-from tidewatt_models.messages import Report, StepRecord
-from tidewatt_models.timing import Timing
+from tidewatt_models.formats.messages import Report, StepRecord
+from tidewatt_models.formats.timing import Timing
 
 
 class Ends:

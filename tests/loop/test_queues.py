@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support.scenarios import HOUR, START, cluster
+from tidewatt_agents.forecast.queues import planned_queues
 from tidewatt_agents.ports import Work
-from tidewatt_agents.queues import planned_queues
 from tidewatt_agents.settings import QueueSettings
-from tidewatt_models.problem import Problem
-from tidewatt_models.timing import Timing
+from tidewatt_models.formats.problem import Problem
+from tidewatt_models.formats.timing import Timing
 from tidewatt_simulation.world.backlog import Backlog
 
 FOUR_HOURS = Timing(window_hours=4)

@@ -7,8 +7,8 @@ import pytest
 
 from support.cli import tidewatt
 from support.scenarios import site
-from tidewatt_controller.solver import SolveError, SolverProcess
-from tidewatt_controller.status import status_of
+from tidewatt_controller.overview.status import status_of
+from tidewatt_controller.planning.solver import SolveError, SolverProcess
 
 HANGS = [sys.executable, "-c", "import time; time.sleep(100)"]
 ABORTS = [sys.executable, "-c", "import os; input(); os.kill(os.getpid(), 9)"]

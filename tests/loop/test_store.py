@@ -10,7 +10,7 @@ from support.scenarios import HOUR, START
 from tidewatt_agents.state import AgentMemory, memory_file
 from tidewatt_controller.store import Store, open_database
 from tidewatt_models.errors import InputError
-from tidewatt_models.messages import ClusterUse, StepRecord
+from tidewatt_models.formats.messages import ClusterUse, StepRecord
 
 
 def record(hour, active=50, **changes):

@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 
 from support.scenarios import cluster
-from tidewatt_agents.history import History
+from tidewatt_agents.forecast.history import History
+from tidewatt_agents.forecast.scorecard import Scorecard
 from tidewatt_agents.ports import CARBON, DEMAND, PV
-from tidewatt_agents.scorecard import Scorecard
 from tidewatt_controller.config import Planning, Schedule
 from tidewatt_controller.coordinator import Coordinator
-from tidewatt_controller.metrics import Metrics
+from tidewatt_controller.metrics.collector import Metrics
 from tidewatt_controller.store import Store, open_database
 from tidewatt_controller.store.errors import AwayError
-from tidewatt_models.messages import Report
+from tidewatt_models.formats.messages import Report
+from tidewatt_models.formats.timing import Timing, stamp
 from tidewatt_models.rules import fallback_plan
-from tidewatt_models.timing import Timing, stamp
 from tidewatt_runtime.clock import ManualClock
 
 START, HOUR = datetime(2026, 3, 2, tzinfo=UTC), timedelta(hours=1)

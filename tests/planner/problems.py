@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tidewatt_models.problem import Problem
+from tidewatt_models.formats.problem import Problem
 
 START = "2026-01-05T00:00:00Z"
 

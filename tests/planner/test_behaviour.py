@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from planner.problems import active, battery, cluster, given_up, link, problem, random_problem, site
+from tidewatt_models.formats.problem import Problem
 from tidewatt_models.planner import PlanningError, RollingPlanner, plan, search, strategy
 from tidewatt_models.planner.highs import Budget
-from tidewatt_models.problem import Problem
 from tidewatt_models.verify import verify
 
 

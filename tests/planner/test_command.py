@@ -10,7 +10,7 @@ from planner.problems import START, cluster, site
 from support.cli import tidewatt
 from tidewatt.cli import app
 from tidewatt_models.errors import InputError
-from tidewatt_models.problem import Problem
+from tidewatt_models.formats.problem import Problem
 
 
 @pytest.fixture

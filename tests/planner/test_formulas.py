@@ -6,17 +6,18 @@ from scipy import stats
 
 from planner.brute_force import assured_rps
 from planner.problems import cluster, problem, site
-from tidewatt_models.embodied import embodied_kg_per_day, marginal_kg_per_day
+from tidewatt_models.formats.messages import PowerModel
+from tidewatt_models.physics.embodied import embodied_kg_per_day, marginal_kg_per_day
+from tidewatt_models.physics.power import delay_seconds, dynamic_kw_per_rps, standing_kw
+from tidewatt_models.physics.reserve import backups_needed, lost_capacity_rps
 from tidewatt_models.planner.bounds import generous_near_rps, generous_rps
-from tidewatt_models.power import delay_seconds, dynamic_kw_per_rps, standing_kw
-from tidewatt_models.reserve import backups_needed, lost_capacity_rps
 from tidewatt_models.verify.survival import chance_of_loss_within
 from tidewatt_models.window import Window
 
 
 def test_power_of_a_server():
-    assert standing_kw(0.1, 0.2, 1.3) == pytest.approx(0.16)
-    assert dynamic_kw_per_rps(0.1, 0.2, 20.0) == pytest.approx(0.005)
+    assert standing_kw(0.1, 0.2, PowerModel(pue=1.3)) == pytest.approx(0.16)
+    assert dynamic_kw_per_rps(0.1, 0.2, 20.0, PowerModel(pue=1.3)) == pytest.approx(0.005)
 
 
 def test_delay_is_the_papers_at_its_highest_utilisation():

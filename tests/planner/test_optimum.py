@@ -7,8 +7,8 @@ import pytest
 
 from planner.brute_force import optimum
 from planner.problems import battery, cluster, link, problem, random_problem, site
+from tidewatt_models.formats.problem import Problem
 from tidewatt_models.planner import plan
-from tidewatt_models.problem import Problem
 from tidewatt_models.verify import verify
 
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from planner.problems import START, battery, cluster, given_up, link, problem, random_problem, site
+from tidewatt_models.formats.problem import Period, Problem
 from tidewatt_models.planner import RollingPlanner, plan, plan_period, rolling
 from tidewatt_models.planner.model import build, define_embodied_tangents
 from tidewatt_models.planner.numbers import Terms, look_up
 from tidewatt_models.planner.program import Program
 from tidewatt_models.planner.shape import Shape
 from tidewatt_models.planner.tangents import Tangents
-from tidewatt_models.problem import Period, Problem
 from tidewatt_models.window import Window
 
 

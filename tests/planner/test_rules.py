@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from planner.problems import active, battery, cluster, given_up, link, problem, random_problem, site
-from tidewatt_models.problem import Problem
+from tidewatt_models.formats.problem import Problem
 from tidewatt_models.rules import fallback_plan, staff
 from tidewatt_models.verify import verify
 

@@ -3,7 +3,7 @@ import math
 import pytest
 
 from planner.problems import START, battery, cluster, link, problem, site
-from tidewatt_models.plan import ClusterPlan, Flow, Plan, Shortfall, SitePlan
+from tidewatt_models.formats.plan import ClusterPlan, Flow, Plan, Shortfall, SitePlan
 from tidewatt_models.verify import verify
 
 # 80 servers carry 800 requests/s on 80 * 0.15 = 12 kW, which emits 4.8 kg in the hour.

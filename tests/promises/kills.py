@@ -14,7 +14,7 @@ import httpx
 from live.harness import HOUR, NOON
 from support.installation import event, hours
 from support.processes import wait_for
-from tidewatt_models.timing import stamp
+from tidewatt_models.formats.timing import stamp
 
 _PACE_SECONDS = 0.02
 _STEP_SECONDS = 0.7

@@ -11,12 +11,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support.scenarios import both_ways, inputs_of, lively_sites
-from tidewatt_controller.ledger_csv import as_csv
-from tidewatt_controller.metrics import Metrics
+from tidewatt_controller.api.ledger_csv import as_csv
+from tidewatt_controller.metrics.collector import Metrics
 from tidewatt_controller.overview.page import render
 from tidewatt_controller.overview.verdict import survey
 from tidewatt_models.errors import InputError
-from tidewatt_models.messages import Assignment, Report
+from tidewatt_models.formats.messages import Assignment, Report
 from tidewatt_models.rules import fallback_plan
 from tidewatt_runtime.http.body import MAX_DEPTH, parse_body
 from tidewatt_simulation.backtest.loop import Loop

@@ -12,7 +12,7 @@ from support.scenarios import HISTORY_HOURS, HOUR, START, both_ways, lively_site
 from tidewatt_models.errors import InputError
 from tidewatt_runtime.files.documents import read_toml
 from tidewatt_simulation.backtest.policies import POLICIES
-from tidewatt_simulation.backtest.replay import Job, replay
+from tidewatt_simulation.backtest.replay import Run, replay
 from tidewatt_simulation.overrides import parse_assignment, with_overrides
 
 pytestmark = pytest.mark.slow
@@ -34,7 +34,7 @@ def run(tmp_path_factory):
 
 def rows_of(policy, path, folder):
     folder.mkdir()
-    replay(Job(policy, POLICIES[policy], path, read_toml(path)), folder)
+    replay(Run(policy, POLICIES[policy], path, read_toml(path)), folder)
     return (folder / "steps.csv").read_text().splitlines()
 
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from support.scenarios import BATTERY, HISTORY_HOURS, HOUR, START, both_ways, cluster, inputs_of, site
 from tidewatt_models.errors import InputError
-from tidewatt_models.setpoint import Route, Routing, Setpoint
+from tidewatt_models.formats.setpoint import Route, Routing, Setpoint
 from tidewatt_simulation.example import write_example
 from tidewatt_simulation.inputs import load_inputs
 from tidewatt_simulation.world import World, WorldState

@@ -20,10 +20,10 @@ from tidewatt_controller.store.backup import back_up, restore
 from tidewatt_controller.store.errors import DamagedError, NotLeaderError, StoreError
 from tidewatt_controller.store.lease import Lease
 from tidewatt_controller.store.postgres import Postgres
+from tidewatt_controller.store.settings import DatabaseSettings, Retention
 from tidewatt_controller.store.sqlite import Sqlite
-from tidewatt_controller.store_config import DatabaseSettings, Retention
-from tidewatt_models.control import Override
 from tidewatt_models.errors import InputError
+from tidewatt_models.formats.heartbeat import Override
 
 PAUSE = Override(kind="pause", by="kim", id=1, made_at=START, reason='it\'s "Zürich"; --')
 FIRST_SCHEMA_ROW = (

@@ -1,7 +1,7 @@
 """Steps that can be worked out on paper. A server stands at 0.1 kW, and each request/s adds 0.01 kW."""
 
 from support.scenarios import HOUR, START
-from tidewatt_models.messages import Changes, ClusterUse, PowerModel, QueueUse, Report, StepRecord
+from tidewatt_models.formats.messages import Changes, ClusterUse, PowerModel, QueueUse, Report, StepRecord
 
 
 def step(hour, g_per_kwh=400, *, active=100, rps=0.0, job=(0.0, 0.0), battery_kw=0.0, pv_kw=0.0, fields=(), **changes):

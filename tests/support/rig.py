@@ -7,22 +7,22 @@ from datetime import UTC, datetime, timedelta
 from tidewatt_agents.actuators.protocols import Leg, Presence
 from tidewatt_agents.actuators.settings import Drivers
 from tidewatt_agents.agent import Agent
-from tidewatt_agents.control.control import Control
-from tidewatt_agents.control.ports import Load, Server
-from tidewatt_agents.control.settings import ControlSettings
-from tidewatt_agents.control.steering import Rules
 from tidewatt_agents.ports import CARBON, DEMAND, Observation, batch_signal
+from tidewatt_agents.reconcile.control import Control
+from tidewatt_agents.reconcile.ports import Load, Server
+from tidewatt_agents.reconcile.reconciler import Rules
+from tidewatt_agents.reconcile.settings import ControlSettings
 from tidewatt_agents.settings import SiteSettings
 from tidewatt_agents.state import memory_file
 from tidewatt_controller.config import Planning, Schedule
 from tidewatt_controller.coordinator import Coordinator
 from tidewatt_controller.store import Store, open_database
-from tidewatt_models.control import Guidance, OverrideRequest, Standing
-from tidewatt_models.messages import Levers, Report, StepRecord
+from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply, OverrideRequest
+from tidewatt_models.formats.messages import Levers, Report, StepRecord
+from tidewatt_models.formats.problem import Cluster, Costs, Link, Reserve
+from tidewatt_models.formats.sla import Sla
+from tidewatt_models.formats.timing import Timing
 from tidewatt_models.planner import RollingPlanner
-from tidewatt_models.problem import Cluster, Costs, Link, Reserve
-from tidewatt_models.sla import Sla
-from tidewatt_models.timing import Timing
 from tidewatt_runtime.clock import ManualClock
 from tidewatt_runtime.http.client import CallError
 
@@ -261,7 +261,7 @@ class Uplink:
         return self.coordinator.assignment(self.name)
 
     def exchange(self, standing):
-        return carried(self.coordinator.exchange(self.name, carried(standing, Standing)), Guidance)
+        return carried(self.coordinator.exchange(self.name, carried(standing, Heartbeat)), HeartbeatReply)
 
 
 def carried(message, kind):

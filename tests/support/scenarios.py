@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import tomli_w
 
-from tidewatt_models.timing import stamp
+from tidewatt_models.formats.timing import stamp
 from tidewatt_simulation.inputs import load_inputs
 
 START = datetime(2026, 3, 2, tzinfo=UTC)

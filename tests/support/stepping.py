@@ -4,19 +4,19 @@ from datetime import UTC, datetime, timedelta
 
 from support.processes import wait_for
 from tidewatt_agents.actuators.settings import Drivers
-from tidewatt_agents.control.journal import Journal
-from tidewatt_agents.control.memory import ShadowMemory, SteeringMemory
-from tidewatt_agents.control.ports import Load, Server
-from tidewatt_agents.control.settings import ControlSettings
-from tidewatt_agents.control.shadow import ImaginedSite, actuators_of
-from tidewatt_agents.control.steering import Orders, Rules, Steering
 from tidewatt_agents.ports import Observation
+from tidewatt_agents.reconcile.journal import Journal
+from tidewatt_agents.reconcile.memory import ShadowMemory, SteeringMemory
+from tidewatt_agents.reconcile.ports import Load, Server
+from tidewatt_agents.reconcile.reconciler import Orders, Rules, Steering
+from tidewatt_agents.reconcile.settings import ControlSettings
+from tidewatt_agents.reconcile.shadow import ImaginedSite, actuators_of
 from tidewatt_agents.settings import QueueSettings, SiteSettings
-from tidewatt_models.control import Peers
-from tidewatt_models.messages import Levers
-from tidewatt_models.problem import Cluster
-from tidewatt_models.setpoint import Setpoint
-from tidewatt_models.timing import Timing
+from tidewatt_models.formats.heartbeat import Peers
+from tidewatt_models.formats.messages import Levers
+from tidewatt_models.formats.problem import Cluster
+from tidewatt_models.formats.setpoint import Setpoint
+from tidewatt_models.formats.timing import Timing
 from tidewatt_runtime.clock import SystemClock
 
 

@@ -14,12 +14,12 @@ from tidewatt.cli.text import table
 from tidewatt.onboarding.findings import printable
 from tidewatt_models.base import Record, Time
 from tidewatt_models.errors import InputError
-from tidewatt_models.timing import stamp
+from tidewatt_models.formats.timing import stamp
 from tidewatt_models.wording import counted, dated, number
 
 if TYPE_CHECKING:
-    from tidewatt_models.ledger import Booked
-    from tidewatt_models.statement import SavingSum, SignalStatement, Statement, Sums
+    from tidewatt_models.ledger.rows import LedgerRow
+    from tidewatt_models.ledger.summary import LedgerSummary, SavingSum, SignalSummary, Sums
 
 app = typer.Typer()
 
@@ -43,8 +43,8 @@ def ledger(
     as_json: Annotated[bool, typer.Option("--json", help="Print the sums as JSON.")] = False,
 ) -> None:
     """Sum the carbon that was emitted and saved. Exit status 1 means that nothing is booked for the period."""
-    from tidewatt_controller.ledger_csv import as_csv
-    from tidewatt_models.statement import statement_of
+    from tidewatt_controller.api.ledger_csv import as_csv
+    from tidewatt_models.ledger.summary import summary_of
     from tidewatt_runtime.files.text import write_text
 
     period = _Period.parse({"start": _at_midnight(start), "end": _at_midnight(end)}, "options")
@@ -56,7 +56,7 @@ def ledger(
             write_text(csv, as_csv(rows))
         except OSError as error:
             raise InputError(f"{csv}: cannot be written: {error.strerror}") from None
-    statement = statement_of(rows)
+    statement = summary_of(rows)
     typer.echo(statement.model_dump_json() if as_json else "\n".join(map(printable, _lines(statement))))
     raise typer.Exit(0 if rows else 1)
 
@@ -67,11 +67,11 @@ def _at_midnight(text: str | None) -> str | None:
 
 def fetch_rows(
     get: Callable[..., object], site: str | None, start: datetime | None, end: datetime | None
-) -> "list[Booked]":
+) -> "list[LedgerRow]":
     """Page by page, from the newest. A page may end within a step, which the next one then gives whole."""
-    from tidewatt_models.ledger import LedgerPage
+    from tidewatt_models.ledger.rows import LedgerPage
 
-    rows: list[Booked] = []
+    rows: list[LedgerRow] = []
     while True:
         query = {"site": site, "start": start and stamp(start), "end": end and stamp(end), "limit": PAGE_ROWS}
         reply = get("/v1/ledger", params={key: value for key, value in query.items() if value is not None})
@@ -82,7 +82,7 @@ def fetch_rows(
         rows, end = [row for row in page.steps if row.time > oldest] + rows, oldest + timedelta(minutes=1)
 
 
-def _lines(statement: "Statement") -> Iterator[str]:
+def _lines(statement: "LedgerSummary") -> Iterator[str]:
     if not (statement.start and statement.end):
         yield "No step is booked for that site and period."
         return
@@ -94,7 +94,7 @@ def _lines(statement: "Statement") -> Iterator[str]:
     yield "An embodied saving is real only if purchases are put off."
 
 
-def _signal(signal: "SignalStatement") -> Iterator[str]:
+def _signal(signal: "SignalSummary") -> Iterator[str]:
     groups = [*signal.sites, signal.total] if len(signal.sites) > 1 else signal.sites
     unit = "core-second" if signal.work_unit == "cores" else "request"
     yield ""

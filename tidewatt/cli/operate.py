@@ -35,9 +35,9 @@ def pause(
 ) -> None:
     """Pause this site and restore all that tidewatt changed. It needs no coordinator, and no running agent."""
     from tidewatt_agents.config import AgentConfig
-    from tidewatt_agents.control.pause import PauseFile
-    from tidewatt_agents.control.restore import restore
-    from tidewatt_models.control import Override
+    from tidewatt_agents.reconcile.pause import PauseFile
+    from tidewatt_agents.reconcile.restore import restore
+    from tidewatt_models.formats.heartbeat import Override
     from tidewatt_runtime.config import load_config
 
     agent = load_config(AgentConfig, config)
@@ -69,7 +69,7 @@ def pause(
 def resume(config: AgentFile, by: By = None) -> None:
     """End the pause that `tidewatt pause` began."""
     from tidewatt_agents.config import AgentConfig
-    from tidewatt_agents.control.pause import PauseFile
+    from tidewatt_agents.reconcile.pause import PauseFile
     from tidewatt_runtime.config import load_config
 
     agent = load_config(AgentConfig, config)
@@ -144,7 +144,7 @@ def list_overrides(
 
 
 def _add(remote: Remote, start: str | None, hours: float | None, **fields: Any) -> None:
-    from tidewatt_models.control import OverrideRequest
+    from tidewatt_models.formats.heartbeat import OverrideRequest
 
     request = OverrideRequest.parse(fields | {"start": start}, "the override")
     request = request.replace(end=_end(request.start or datetime.now(UTC), hours))

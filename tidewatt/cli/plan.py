@@ -10,7 +10,7 @@ import typer
 from tidewatt_models.errors import InputError
 
 if TYPE_CHECKING:
-    from tidewatt_models.plan import Plan, Shortfall
+    from tidewatt_models.formats.plan import Plan, Shortfall
 
 app = typer.Typer()
 
@@ -36,7 +36,7 @@ def plan(
     ] = None,
 ) -> None:
     """Make one plan. Exit status 1 means that it has shortfalls."""
-    from tidewatt_models.problem import Problem
+    from tidewatt_models.formats.problem import Problem
     from tidewatt_runtime.files.documents import read_json
 
     check_time_limit(time_limit)
@@ -88,7 +88,7 @@ def _site_table(made: "Plan") -> Iterator[str]:
 
 
 def _shortfall_lines(shortfalls: "list[Shortfall]") -> Iterator[str]:
-    from tidewatt_models.plan import SHORTFALL_UNITS
+    from tidewatt_models.formats.plan import SHORTFALL_UNITS
     from tidewatt_models.wording import alike
 
     groups = alike(shortfalls)

@@ -33,11 +33,11 @@ def init(
     ] = "http://127.0.0.1:9470",
 ) -> None:
     """Write commented configuration and tokens for a coordinator and its sites."""
-    from tidewatt.onboarding.init import Wishes, write_configuration
+    from tidewatt.onboarding.init import InitOptions, write_configuration
 
     options = {"site": site or ["site-1"], "prometheus": prometheus, "coordinator": coordinator, "carbon": carbon}
     options |= {"work_unit": work_unit}
-    wishes = Wishes.parse(options | {"inventory": str(inventory.absolute()) if inventory else None}, "options")
+    wishes = InitOptions.parse(options | {"inventory": str(inventory.absolute()) if inventory else None}, "options")
     paths = write_configuration(folder, wishes)
     flags = " ".join(f"--config {shlex.quote(str(path))}" for path in paths if path.suffix == ".toml")
     typer.echo(f"Wrote {', '.join(map(str, paths))}, and tokens in {folder / 'secrets'}.")

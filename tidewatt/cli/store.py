@@ -41,7 +41,7 @@ def restore(
 ) -> None:
     """Put a backup into the coordinator's store. Stop the coordinator first."""
     from tidewatt_controller.store import backup
-    from tidewatt_models.timing import stamp
+    from tidewatt_models.formats.timing import stamp
     from tidewatt_runtime.files.text import make_folder
     from tidewatt_runtime.process import sole_use
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.stats import linregress
 
 from tidewatt.onboarding.configs import copy_of_state, load_configs
-from tidewatt_agents.live.fleet.fleet import LiveFleet
-from tidewatt_agents.live.telemetry.per_server import per_server
-from tidewatt_agents.live.telemetry.prometheus import Prometheus
+from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
+from tidewatt_agents.telemetry.prometheus.client import Prometheus
+from tidewatt_agents.telemetry.prometheus.per_server import per_server
 from tidewatt_models.base import Floats, Record
 from tidewatt_models.errors import InputError
 from tidewatt_runtime.http.client import CallError

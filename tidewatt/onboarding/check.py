@@ -11,9 +11,9 @@ from tidewatt.cli.remote import Remote
 from tidewatt.onboarding.check_access import listener_findings, mend_for
 from tidewatt.onboarding.check_site import SiteCheck
 from tidewatt.onboarding.configs import Configs, load_configs
-from tidewatt.onboarding.findings import Finding
+from tidewatt.onboarding.findings import CheckResult
 from tidewatt_agents.config import AgentConfig
-from tidewatt_controller.access import Access
+from tidewatt_controller.api.access import Access
 from tidewatt_controller.config import CoordinatorConfig
 from tidewatt_models.errors import InputError
 from tidewatt_runtime.balance import imbalance
@@ -31,7 +31,7 @@ Loads = Mapping[datetime, list[tuple[float, float]]]
 """Arrived and served load of the sites, by step."""
 
 
-def check(paths: Sequence[Path], remote: Remote | None = None) -> dict[str, list[Finding]]:
+def check(paths: Sequence[Path], remote: Remote | None = None) -> dict[str, list[CheckResult]]:
     """Findings under a heading for each daemon, and one for all together. `remote` is the way to the coordinator."""
     configs = load_configs(paths)
     sites = {config.site.name: SiteCheck(config) for config in configs.agents.values()}
@@ -42,30 +42,30 @@ def check(paths: Sequence[Path], remote: Remote | None = None) -> dict[str, list
     return {heading: findings for heading, findings in sections.items() if findings}
 
 
-def _coordinator(config: CoordinatorConfig, remote: Remote) -> Iterator[Finding]:
+def _coordinator(config: CoordinatorConfig, remote: Remote) -> Iterator[CheckResult]:
     try:
         yield from listener_findings(config.listen, Access.of(config).gate)
     except InputError as error:
-        yield Finding("fail", "access", str(error))
+        yield CheckResult("fail", "access", str(error))
         return
-    yield Finding("ok", "sites", f"{len(config.sites)} with a token each, and {len(config.links)} links")
+    yield CheckResult("ok", "sites", f"{len(config.sites)} with a token each, and {len(config.links)} links")
     if len(config.sites) > 1 and not config.links:
-        yield Finding("warn", "links", "there are none, so no load will move between sites; see [[links]]")
+        yield CheckResult("warn", "links", "there are none, so no load will move between sites; see [[links]]")
     yield from _running(config, remote)
 
 
-def _running(config: CoordinatorConfig, remote: Remote) -> Iterator[Finding]:
+def _running(config: CoordinatorConfig, remote: Remote) -> Iterator[CheckResult]:
     endpoint = remote.endpoint(url_of(config.listen, "https" if config.tls else "http"))
     pinned = config.tls if not (remote.urls or remote.ca_file) else None
     context = pinned_context(pinned, remote.cert_file, remote.key_file) if pinned else endpoint.context()
     url, token = endpoint.url, remote.token(reading=True) if remote.token_file else config.reader_token
-    yield from (Finding("warn", "tls", warning) for warning in plain_text_warnings(remote.urls if token else []))
+    yield from (CheckResult("warn", "tls", warning) for warning in plain_text_warnings(remote.urls if token else []))
     loads = defaultdict(list)
     try:
         with closing(PeerClient(endpoint, token, context)) as client:
             reply = client.call("GET", "/v1/status")
             if mend := _MENDS.get(reply.status):
-                yield Finding("warn", "running", f"{url}: HTTP {reply.status}; {mend}")
+                yield CheckResult("warn", "running", f"{url}: HTTP {reply.status}; {mend}")
                 return
             status = reply.content()
             rows = client.fetch("GET", "/v1/ledger", params={"limit": 2 * _COMPARED_STEPS * len(config.sites)})
@@ -76,36 +76,40 @@ def _running(config: CoordinatorConfig, remote: Remote) -> Iterator[Finding]:
             if None not in (pair := (row["interactive_arrived_rps"], row["interactive_served_rps"])):
                 loads[datetime.fromisoformat(row["time"])].append(pair)
     except CallError as error:
-        yield Finding("warn", "running", f"{url}: {error}; {mend_for(error)}")
+        yield CheckResult("warn", "running", f"{url}: {error}; {mend_for(error)}")
         return
     except (InputError, KeyError, TypeError):
-        yield Finding("fail", "running", f"{url} answers, but not as a coordinator; choose another port for listen")
+        yield CheckResult("fail", "running", f"{url} answers, but not as a coordinator; choose another port for listen")
         return
-    yield Finding("ok", "running", status["last_cycle"] or "it has made no plan yet")
-    yield from (Finding("warn", "degraded", cause) for cause in causes)
+    yield CheckResult("ok", "running", status["last_cycle"] or "it has made no plan yet")
+    yield from (CheckResult("warn", "degraded", cause) for cause in causes)
     yield from _balance(loads, len(config.sites))
 
 
-def _agreement(configs: Configs) -> Iterator[Finding]:
+def _agreement(configs: Configs) -> Iterator[CheckResult]:
     agents = list(configs.agents.values())
     daemons = [*agents, *filter(None, [configs.coordinator])]
     shared = (("work_unit", agents), ("timing", daemons), ("sla", daemons))
     for name, holders in shared:
         if len(set(map(attrgetter(name), holders))) > 1:
-            yield Finding("warn" if name == "sla" else "fail", name, "differs between the files, but must be the same")
+            yield CheckResult(
+                "warn" if name == "sla" else "fail", name, "differs between the files, but must be the same"
+            )
     if configs.coordinator:
         for agent in agents:
             yield from _accepted(agent, configs.coordinator)
     elif len({agent.carbon_signal for agent in agents}) > 1:
-        yield Finding("warn", "carbon", 'average and marginal are mixed; the coordinator needs carbon_signal = "mixed"')
+        yield CheckResult(
+            "warn", "carbon", 'average and marginal are mixed; the coordinator needs carbon_signal = "mixed"'
+        )
 
 
-def _accepted(agent: AgentConfig, coordinator: CoordinatorConfig) -> Iterator[Finding]:
+def _accepted(agent: AgentConfig, coordinator: CoordinatorConfig) -> Iterator[CheckResult]:
     name = agent.site.name
     if name not in {site.name for site in coordinator.sites}:
-        yield Finding("fail", name, "is not among the coordinator's [[sites]]")
+        yield CheckResult("fail", name, "is not among the coordinator's [[sites]]")
     if coordinator.carbon_signal not in (agent.carbon_signal, "mixed"):
-        yield Finding(
+        yield CheckResult(
             "fail",
             name,
             f"reports {agent.carbon_signal} intensity, but the coordinator plans on {coordinator.carbon_signal}; "
@@ -122,11 +126,11 @@ def _loads(sites: list[SiteCheck]) -> Loads:
     return loads
 
 
-def _balance(loads: Loads, sites: int) -> Iterator[Finding]:
+def _balance(loads: Loads, sites: int) -> Iterator[CheckResult]:
     """Judged on the latest steps that every site has."""
     if times := sorted(time for time in loads if len(loads[time]) == sites)[-_COMPARED_STEPS:]:
         pairs = [(arrived / len(times), served / len(times)) for time in times for arrived, served in loads[time]]
         if fault := imbalance(pairs):
-            yield Finding("warn", "balance", f"{fault}. This holds only over all sites that exchange traffic")
+            yield CheckResult("warn", "balance", f"{fault}. This holds only over all sites that exchange traffic")
         else:
-            yield Finding("ok", "balance", "arrivals and served load add up")
+            yield CheckResult("ok", "balance", "arrivals and served load add up")

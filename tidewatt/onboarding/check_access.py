@@ -5,7 +5,7 @@ from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from urllib.parse import quote
 
-from tidewatt.onboarding.findings import Finding
+from tidewatt.onboarding.findings import CheckResult
 from tidewatt_agents.api import gate_of
 from tidewatt_agents.config import AgentConfig
 from tidewatt_models.errors import InputError
@@ -21,27 +21,29 @@ _MENDS = {
 }
 
 
-def listener_findings(address: str, gate: Gate) -> Iterator[Finding]:
+def listener_findings(address: str, gate: Gate) -> Iterator[CheckResult]:
     for warning in listening_warnings(address, gate):
-        yield Finding("fail" if gate.tls else "warn", "tls", warning)
+        yield CheckResult("fail" if gate.tls else "warn", "tls", warning)
     if gate.expires_at and (left := gate.expires_at - datetime.now(UTC)) > timedelta():
-        yield Finding("warn" if left < _SOON else "ok", "tls", f"the certificate ends on {gate.expires_at:%Y-%m-%d}")
+        yield CheckResult(
+            "warn" if left < _SOON else "ok", "tls", f"the certificate ends on {gate.expires_at:%Y-%m-%d}"
+        )
 
 
-def agent_findings(config: AgentConfig) -> Iterator[Finding]:
+def agent_findings(config: AgentConfig) -> Iterator[CheckResult]:
     try:
         gate = gate_of(config)
     except InputError as error:
-        yield Finding("fail", "access", str(error))
+        yield CheckResult("fail", "access", str(error))
     else:
         yield from listener_findings(config.listen, gate) if config.listen else ()
     peer = config.coordinator
-    yield from (Finding("warn", "tls", warning) for warning in plain_text_warnings(peer.urls))
+    yield from (CheckResult("warn", "tls", warning) for warning in plain_text_warnings(peer.urls))
     try:
         for url in peer.urls:
             yield _coordinator(peer.replace(url=url, standby_urls=[]), config.site.name)
     except InputError as error:
-        yield Finding("fail", "coordinator", str(error))
+        yield CheckResult("fail", "coordinator", str(error))
 
 
 def mend_for(error: CallError) -> str:
@@ -52,14 +54,14 @@ def mend_for(error: CallError) -> str:
     return "it is not leading" if "HTTP 503" in str(error) else "start it with tidewatt coordinator"
 
 
-def _coordinator(peer: Peer, site: str) -> Finding:
+def _coordinator(peer: Peer, site: str) -> CheckResult:
     try:
         with closing(PeerClient(peer, peer.token)) as client:
             status = client.call("GET", f"/v1/sites/{quote(site, safe='')}/plan").status
     except CallError as error:
-        return Finding(
+        return CheckResult(
             "fail" if "SSL" in str(error) else "warn", "coordinator", f"{peer.url}: {error}; {mend_for(error)}"
         )
     if status == 200:
-        return Finding("ok", "coordinator", f"{peer.url} accepts this site's token")
-    return Finding("fail", "coordinator", f"{peer.url}: HTTP {status}; {_MENDS.get(status, 'check the url')}")
+        return CheckResult("ok", "coordinator", f"{peer.url} accepts this site's token")
+    return CheckResult("fail", "coordinator", f"{peer.url}: HTTP {status}; {_MENDS.get(status, 'check the url')}")

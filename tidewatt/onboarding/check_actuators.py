@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from tidewatt.onboarding.findings import Finding
+from tidewatt.onboarding.findings import CheckResult
 from tidewatt_agents.actuators.protocols import Dial, Drain, JobGate, Power, Router
 from tidewatt_agents.config import AgentConfig
-from tidewatt_agents.control.premises import stoppable
-from tidewatt_agents.live.fleet.fleet import LiveFleet
+from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
+from tidewatt_agents.telemetry.site_inventory import stoppable
 from tidewatt_models.errors import InputError
 
 _CONTROLLERS_TRIED = 16
@@ -17,11 +17,11 @@ class _LackingError(Exception):
     """The actuator answers, but not for all that it should."""
 
 
-def actuator_findings(config: AgentConfig, fleet: LiveFleet) -> Iterator[Finding]:
+def actuator_findings(config: AgentConfig, fleet: LiveFleet) -> Iterator[CheckResult]:
     try:
         drivers = config.actuators.build(config.site.name)
     except InputError as error:
-        yield Finding("fail", "actuators", str(error))
+        yield CheckResult("fail", "actuators", str(error))
         return
     servers = stoppable(fleet, config.control, config.vital_hosts())
     reads: dict[str, Callable[[], str]] = {}
@@ -34,15 +34,15 @@ def actuator_findings(config: AgentConfig, fleet: LiveFleet) -> Iterator[Finding
     if drivers.power:
         reads["power"] = partial(_answering, drivers.power, sorted(servers)[:_CONTROLLERS_TRIED])
         text = f"{len(servers):,} of {len(fleet.inventory):,} servers have opted in and are not protected by name"
-        yield Finding("ok" if servers else "warn", "opt_in", text)
+        yield CheckResult("ok" if servers else "warn", "opt_in", text)
     if drivers.battery:
         reads["battery"] = partial(_value, drivers.battery)
     for place, read in reads.items():
         mode = f"in {config.actuators.each()[place].mode}"
         try:
-            yield Finding("ok", place, f"{mode}; {read()}")
+            yield CheckResult("ok", place, f"{mode}; {read()}")
         except Exception as error:
-            yield Finding("warn" if isinstance(error, _LackingError) else "fail", place, f"{mode}; {error}")
+            yield CheckResult("warn" if isinstance(error, _LackingError) else "fail", place, f"{mode}; {error}")
 
 
 def _legs(router: Router) -> str:

@@ -7,17 +7,17 @@ from pathlib import Path
 from tidewatt.onboarding.check_access import agent_findings
 from tidewatt.onboarding.check_actuators import actuator_findings
 from tidewatt.onboarding.configs import UNHURRIED_SECONDS, copy_of_state
-from tidewatt.onboarding.findings import Finding
+from tidewatt.onboarding.findings import CheckResult
 from tidewatt_agents.config import AgentConfig
-from tidewatt_agents.live.feeds.build import build_feeds
-from tidewatt_agents.live.feeds.feed import Feed
-from tidewatt_agents.live.fleet.fleet import LiveFleet
-from tidewatt_agents.live.poll import refresh
-from tidewatt_agents.live.steps import Steps
-from tidewatt_agents.live.telemetry.gauges import Gauges
-from tidewatt_agents.live.telemetry.quantities import queue_quantity
-from tidewatt_agents.live.telemetry.recorder import Recorder
 from tidewatt_agents.ports import CARBON, PV
+from tidewatt_agents.telemetry.feeds.build import build_feeds
+from tidewatt_agents.telemetry.feeds.feed import Feed
+from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
+from tidewatt_agents.telemetry.poll import refresh
+from tidewatt_agents.telemetry.prometheus.gauges import Gauges
+from tidewatt_agents.telemetry.prometheus.quantities import queue_quantity
+from tidewatt_agents.telemetry.prometheus.recorder import Recorder
+from tidewatt_agents.telemetry.steps import Steps
 from tidewatt_models.errors import InputError
 from tidewatt_models.fleet import assumed_hardware
 
@@ -42,7 +42,7 @@ class SiteCheck:
     def past(self, query: str) -> Steps:
         return self._recorder.means.get(query, {})
 
-    def findings(self) -> Iterator[Finding]:
+    def findings(self) -> Iterator[CheckResult]:
         yield from self._prometheus()
         with copy_of_state(self._config) as state_dir:
             yield from self._fleet(state_dir)
@@ -51,69 +51,71 @@ class SiteCheck:
         yield from self._ledger()
         yield from agent_findings(self._config)
 
-    def _prometheus(self) -> Iterator[Finding]:
+    def _prometheus(self) -> Iterator[CheckResult]:
         if fault := self._gauges.poll.fault:
-            yield Finding("fail", "prometheus", f"{self._live.prometheus.url}: {fault}; see [prometheus]")
+            yield CheckResult("fail", "prometheus", f"{self._live.prometheus.url}: {fault}; see [prometheus]")
             return
         for name in _SHOWN_READINGS:
             if (value := getattr(self._readings, name)) is not None:
                 odd = name == "battery_soc" and not 0 <= value <= 1
                 text = f"{value:,.4g} now" if abs(value) < 1000 else f"{value:,.0f} now"
-                yield Finding(
+                yield CheckResult(
                     "fail" if odd else "ok", name, text + (", but it must lie between 0 and 1" if odd else "")
                 )
         for queue, backlog in self._readings.backlog.items():
             text = f"{sum(work.rps_hours for work in backlog):,.1f} waiting, with {len(backlog)} deadlines"
-            yield Finding("ok", queue_quantity(queue, "backlog_rps_hours"), text)
+            yield CheckResult("ok", queue_quantity(queue, "backlog_rps_hours"), text)
         for name, fault in (self._recorder.faults | self._readings.faults).items():
             query = self._live.queries.get(name, "").replace("$selector", self._live.prometheus.selector)
-            yield Finding("fail", name, fault + (f". The query: {query}" if query else ""))
+            yield CheckResult("fail", name, fault + (f". The query: {query}" if query else ""))
         if fault := self._gauges.utilization_poll.fault:
-            yield Finding("fail", "server_utilization", fault)
+            yield CheckResult("fail", "server_utilization", fault)
         yield self._history()
 
-    def _history(self) -> Finding:
+    def _history(self) -> CheckResult:
         if fault := self._recorder.poll.fault:
-            return Finding("fail", "history", f"{fault}; raise deadline_seconds, or use recording rules")
+            return CheckResult("fail", "history", f"{fault}; raise deadline_seconds, or use recording rules")
         known = len(self.past("arrivals_rps")) * self._live.timing.step
         text = f"{known / timedelta(days=1):.1f} days of arrivals, of the {self._config.backfill_days} asked for"
         if known < _GOOD_HISTORY:
-            return Finding("warn", "history", f"{text}; until there is a week, forecasts are rough and margins wide")
-        return Finding("ok", "history", text)
+            return CheckResult(
+                "warn", "history", f"{text}; until there is a week, forecasts are rough and margins wide"
+            )
+        return CheckResult("ok", "history", text)
 
-    def _fleet(self, state_dir: Path) -> Iterator[Finding]:
+    def _fleet(self, state_dir: Path) -> Iterator[CheckResult]:
         try:
             fleet = LiveFleet(self._live, state_dir, self._clock)
         except InputError as error:
-            yield Finding("fail", "inventory", str(error))
+            yield CheckResult("fail", "inventory", str(error))
             return
         fleet.look(self._now, self._readings.up, [], None)
         inventory, (clusters, _) = fleet.inventory, fleet.clusters()
         text = f"{len(inventory):,} servers of {len(inventory.rows_by_model)} models, in {len(clusters)} clusters"
-        yield Finding("ok", "inventory", text)
-        yield from (Finding("warn", "inventory", sentence) for sentence in inventory.assumptions)
+        yield CheckResult("ok", "inventory", text)
+        yield from (CheckResult("warn", "inventory", sentence) for sentence in inventory.assumptions)
         for sentence in assumed_hardware(inventory, self._live.fleet):
-            yield Finding("warn", "hardware", f"{sentence}; give yours in [fleet.hardware]")
+            yield CheckResult("warn", "hardware", f"{sentence}; give yours in [fleet.hardware]")
         if fleet.up is not None:
             text = f"{len(fleet.up):,} servers up, {len(fleet.off):,} off on purpose, {len(fleet.failed):,} failed"
-            yield Finding("ok", "up", text)
-        yield from (Finding("fail" if fleet.up is None else "warn", "up", fault) for fault in fleet.faults())
+            yield CheckResult("ok", "up", text)
+        yield from (CheckResult("fail" if fleet.up is None else "warn", "up", fault) for fault in fleet.faults())
         if arrivals := self.past("arrivals_rps"):
             capacity, peak = sum(cluster.capacity_rps * cluster.servers for cluster in clusters), max(arrivals.values())
             text = f"the fleet can carry {capacity:,.0f} {self._live.work_unit}, and arrivals peaked at {peak:,.0f}"
             short = peak > capacity
-            yield Finding("warn" if short else "ok", "capacity", text + ("; check rate_rps" if short else ""))
+            yield CheckResult("warn" if short else "ok", "capacity", text + ("; check rate_rps" if short else ""))
         yield from actuator_findings(self._config, fleet)
 
-    def _feed(self, signal: str, feed: Feed) -> Finding:
+    def _feed(self, signal: str, feed: Feed) -> CheckResult:
         timing, subject = self._live.timing, signal.partition("_")[0]
         window = feed.window(timing.window_start(self._now), timing.steps, self._now)
         if window.degraded:
-            return Finding("fail" if feed.poll.fault else "warn", subject, "; ".join(window.degraded))
+            return CheckResult("fail" if feed.poll.fault else "warn", subject, "; ".join(window.degraded))
         past = feed.cached.past
         unit = {CARBON: f"g/kWh ({self._live.carbon.signal})", PV: "kW"}.get(signal, "per kWh")
         latest = f"{past[max(past)]:,.4g} {unit} in {_hour(max(past))}, " if past else ""
-        return Finding(
+        return CheckResult(
             "ok",
             subject,
             f"{feed.role.name}: {latest}{len(past) * timing.step / timedelta(days=1):.1f} days of history, and a "
@@ -121,7 +123,7 @@ class SiteCheck:
             + ("; the rest is estimated" if window.estimated_steps else ""),
         )
 
-    def _ledger(self) -> Iterator[Finding]:
+    def _ledger(self) -> Iterator[CheckResult]:
         """Whether operating carbon can be booked."""
         live = self._live
         lacking = ["battery_kw"] if live.site.battery and "battery_kw" not in live.queries else []
@@ -129,7 +131,7 @@ class SiteCheck:
         if "power_kw" not in live.queries and not ("served_rps" in live.queries and queues_known):
             lacking.append("power_kw (or served_rps, for the site and each queue)")
         if lacking and "grid_kw" not in live.queries:
-            yield Finding("warn", "ledger", f"carbon cannot be booked without grid_kw, or {' and '.join(lacking)}")
+            yield CheckResult("warn", "ledger", f"carbon cannot be booked without grid_kw, or {' and '.join(lacking)}")
 
 
 def _hour(time: datetime) -> str:

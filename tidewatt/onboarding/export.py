@@ -13,11 +13,11 @@ import tomli_w
 
 from tidewatt.onboarding.configs import Configs, load_configs
 from tidewatt.onboarding.site_history import SiteHistory, read_history
-from tidewatt_agents.live.steps import Steps, step_starts
 from tidewatt_agents.ports import CARBON, PRICE
+from tidewatt_agents.telemetry.steps import Steps, step_starts
 from tidewatt_models.errors import InputError
 from tidewatt_models.fleet import Hardware
-from tidewatt_models.timing import Timing, stamp
+from tidewatt_models.formats.timing import Timing, stamp
 from tidewatt_runtime.files.text import make_folder, write_text
 from tidewatt_simulation.inputs import AS_RUN, LONGEST_GAP
 from tidewatt_simulation.scenario import Scenario

@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 
-class Finding(NamedTuple):
+class CheckResult(NamedTuple):
     status: Literal["ok", "warn", "fail"]  # with a warning, the site can still run in shadow
     subject: str
     text: str

@@ -25,7 +25,7 @@ def _fit_for_a_file(name: str) -> str:
     return name
 
 
-class Wishes(Record):
+class InitOptions(Record):
     site: Annotated[list[Annotated[str, AfterValidator(_fit_for_a_file)]], Field(min_length=1, max_length=_MOST_SITES)]
     coordinator: Url
     prometheus: Url
@@ -45,7 +45,7 @@ class Wishes(Record):
         return urlsplit(self.coordinator).port or _USUAL_PORT
 
 
-def write_configuration(folder: Path, wishes: Wishes) -> list[Path]:
+def write_configuration(folder: Path, wishes: InitOptions) -> list[Path]:
     """The files that a person edits. Nothing is written if any file is there already."""
     texts = _texts(folder.absolute(), wishes)
     tokens = [
@@ -69,7 +69,7 @@ def write_configuration(folder: Path, wishes: Wishes) -> list[Path]:
     return [folder / name for name in texts]
 
 
-def _texts(folder: Path, wishes: Wishes) -> dict[str, str]:
+def _texts(folder: Path, wishes: InitOptions) -> dict[str, str]:
     templates = Environment(
         loader=PackageLoader(__package__), undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True
     )

@@ -8,13 +8,13 @@ import numpy as np
 
 from tidewatt.onboarding.configs import UNHURRIED_SECONDS, copy_of_state
 from tidewatt_agents.config import AgentConfig
-from tidewatt_agents.live.signal import forget_other_signal
-from tidewatt_agents.live.source import LiveSource
-from tidewatt_agents.live.steps import Steps, step_starts
-from tidewatt_agents.live.telemetry.per_server import per_server
-from tidewatt_agents.live.telemetry.prometheus import Prometheus
 from tidewatt_agents.ports import DEMAND, batch_signal
 from tidewatt_agents.state import memory_file
+from tidewatt_agents.telemetry.prometheus.client import Prometheus
+from tidewatt_agents.telemetry.prometheus.per_server import per_server
+from tidewatt_agents.telemetry.signal import forget_other_signal
+from tidewatt_agents.telemetry.source import LiveSource
+from tidewatt_agents.telemetry.steps import Steps, step_starts
 from tidewatt_models.errors import InputError
 from tidewatt_models.fleet import Inventory, assumed_hardware
 from tidewatt_runtime.http.client import CallError

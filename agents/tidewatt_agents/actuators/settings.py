@@ -24,7 +24,7 @@ from tidewatt_agents.actuators.webhook import (
     WebhookSettings,
 )
 from tidewatt_models.base import PlainName, Record
-from tidewatt_models.messages import Levers
+from tidewatt_models.formats.messages import Levers
 
 _BY_DRIVER = Field(discriminator="driver")
 _Anything = WebhookSettings | PluginSettings

@@ -3,12 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from tidewatt_controller.overview.records import Carbon
-from tidewatt_controller.store.ledger import SavingTotal, Totals
+from tidewatt_controller.overview.records import CarbonTotals
+from tidewatt_controller.store.ledger import LedgerTotals, SavingTotal
 from tidewatt_models.wording import counted, mass
 
 
-def carbon_of(totals: Iterable[Totals]) -> list[Carbon]:
+def carbon_of(totals: Iterable[LedgerTotals]) -> list[CarbonTotals]:
     """One for each signal, since average and marginal carbon do not add."""
     by_signal = defaultdict(list)
     for row in totals:
@@ -16,7 +16,7 @@ def carbon_of(totals: Iterable[Totals]) -> list[Carbon]:
     return [_summed(signal, rows) for signal, rows in sorted(by_signal.items())]
 
 
-def _summed(signal: str, rows: list[Totals]) -> Carbon:
+def _summed(signal: str, rows: list[LedgerTotals]) -> CarbonTotals:
     steps = sum(row.steps for row in rows)
     operating_kg, embodied_kg = sum(row.operating_kg for row in rows), sum(row.embodied_kg for row in rows)
     real, estimate = _together([row.real for row in rows]), _together([row.estimate for row in rows])
@@ -27,7 +27,7 @@ def _summed(signal: str, rows: list[Totals]) -> Carbon:
         f"Emitted: {mass(operating_kg)} of operating carbon on the {signal} signal, and {mass(embodied_kg)} embodied, "
         f"in {counted(steps, 'site-step')}.{_lacking(sum(row.unmeasured_steps for row in rows))}"
     )
-    return Carbon(
+    return CarbonTotals(
         carbon_signal=signal,
         operating_kg=operating_kg,
         embodied_kg=embodied_kg,

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from tidewatt_controller.overview.outlook import FlowOutlook, SiteOutlook
+from tidewatt_controller.overview.schedule import FlowOutlook, SiteOutlook
 from tidewatt_models.base import Floats
 from tidewatt_models.wording import number
 
@@ -16,7 +16,7 @@ LEFT, RIGHT, TOP, BOTTOM = 36, 296, 8, 104  # of the plot, in a picture of 300 b
 _LEAST_SHOWN = 0.01
 
 
-class Series(NamedTuple):
+class Line(NamedTuple):
     label: str
     style: str  # a class of the style sheet
     values: Floats
@@ -24,20 +24,20 @@ class Series(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Chart:
+class PageChart:
     title: str
     unit: str
-    series: list[Series]
+    series: list[Line]
     paths: list[str]  # one for each series
     levels: list[tuple[float, str]]
     hours: list[tuple[float, str]]
     short: str  # a path over the steps with a shortfall
 
 
-def site_charts(site: SiteOutlook, times: Sequence[datetime], most_g_per_kwh: float) -> list[Chart]:
+def site_charts(site: SiteOutlook, times: Sequence[datetime], most_g_per_kwh: float) -> list[PageChart]:
     """All sites' intensities share one scale, since comparing them is the point."""
 
-    def chart(title: str, unit: str, *series: Series, least_top: float = 0.0) -> Chart:
+    def chart(title: str, unit: str, *series: Line, least_top: float = 0.0) -> PageChart:
         return _chart(title, unit, series, times, site.short, least_top)
 
     interactive_rps = np.maximum(site.served_rps - site.batch_rps, 0)
@@ -46,43 +46,43 @@ def site_charts(site: SiteOutlook, times: Sequence[datetime], most_g_per_kwh: fl
         chart(
             "Load",
             "requests/s",
-            Series("Own", "own", interactive_rps - received_rps),
-            Series("Received", "received", received_rps),
-            Series("Batch", "batch", site.batch_rps),
-            Series("Sent away", "sent", site.sent_rps, "below"),
+            Line("Own", "own", interactive_rps - received_rps),
+            Line("Received", "received", received_rps),
+            Line("Batch", "batch", site.batch_rps),
+            Line("Sent away", "sent", site.sent_rps, "below"),
         ),
         chart(
             "Servers",
             "",
-            Series("Primary", "own", site.primary),
-            Series("Backup", "sent", site.backup),
-            Series("Available", "limit", np.full(len(times), float(site.available)), "line"),
+            Line("Primary", "own", site.primary),
+            Line("Backup", "sent", site.backup),
+            Line("Available", "limit", np.full(len(times), float(site.available)), "line"),
         ),
         chart(
             "Power",
             "kW",
-            Series("Grid", "grid", site.grid_kw),
-            Series("PV", "pv", site.pv_used_kw),
-            Series("From battery", "battery", site.discharge_kw),
-            Series("To battery", "received", site.charge_kw, "below"),
+            Line("Grid", "grid", site.grid_kw),
+            Line("PV", "pv", site.pv_used_kw),
+            Line("From battery", "battery", site.discharge_kw),
+            Line("To battery", "received", site.charge_kw, "below"),
         ),
     ]
     if site.carbon_g_per_kwh is not None:
-        intensity = Series("Intensity", "carbon", site.carbon_g_per_kwh, "line")
+        intensity = Line("Intensity", "carbon", site.carbon_g_per_kwh, "line")
         charts.insert(2, chart("Grid carbon", "g/kWh", intensity, least_top=most_g_per_kwh))
     return charts
 
 
-def flow_chart(flow: FlowOutlook, times: Sequence[datetime]) -> Chart:
-    series = [Series("Moved", "own", flow.rps), Series("Kept for a surge", "sent", flow.surge_rps)]
+def flow_chart(flow: FlowOutlook, times: Sequence[datetime]) -> PageChart:
+    series = [Line("Moved", "own", flow.rps), Line("Kept for a surge", "sent", flow.surge_rps)]
     if flow.capacity_rps is not None and flow.capacity_rps < 4 * flow.rps.max():  # or the flow would be a sliver
-        series.append(Series("Capacity", "limit", np.full(len(times), flow.capacity_rps), "line"))
+        series.append(Line("Capacity", "limit", np.full(len(times), flow.capacity_rps), "line"))
     return _chart(f"{flow.source} \N{RIGHTWARDS ARROW} {flow.to}", "requests/s", series, times, [], 0.0)
 
 
 def _chart(
-    title: str, unit: str, series: Sequence[Series], times: Sequence[datetime], short: list[bool], least_top: float
-) -> Chart:
+    title: str, unit: str, series: Sequence[Line], times: Sequence[datetime], short: list[bool], least_top: float
+) -> PageChart:
     shown = [one for index, one in enumerate(series) if not index or one.values.max() > _LEAST_SHOWN]
     reached = {place: np.zeros(len(times)) for place in ("above", "below", "line")}
     bands = []
@@ -107,7 +107,7 @@ def _chart(
     ticks = np.arange(low, high + 1, dtype=np.float64) * tick
     hours = [index for index, time in enumerate(times) if not time.minute]
     every = next((count for count in (1, 2, 3) if len(hours) <= 5 * count), 6)
-    return Chart(
+    return PageChart(
         title=title,
         unit=unit,
         series=shown,

@@ -1,10 +1,10 @@
 """Which of a site's levers are in control, and what that meant for the plan."""
 
 from tidewatt_controller.coordinator import Coordinator
-from tidewatt_controller.levers import holding
 from tidewatt_controller.overview.records import Lever, Mode
+from tidewatt_controller.planning.levers import holding
 from tidewatt_controller.store import Published
-from tidewatt_models.messages import Levers, Report
+from tidewatt_models.formats.messages import Levers, Report
 from tidewatt_models.wording import override_words
 
 _WITHOUT: dict[Lever, str] = {

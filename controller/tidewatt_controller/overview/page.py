@@ -9,10 +9,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from tidewatt_controller.overview import charts
-from tidewatt_controller.overview.outlook import Outlook
 from tidewatt_controller.overview.records import Overview
+from tidewatt_controller.overview.schedule import Outlook
 from tidewatt_models import wording
-from tidewatt_models.savings import COUNTERFACTUAL
+from tidewatt_models.ledger.savings import COUNTERFACTUAL
 
 _MOST = {"charted": 8, "rows": 200, "flows": 8, "troubles": 6, "site_troubles": 12, "overrides": 20}
 _STYLE, _SCRIPT = ((files(__package__) / "templates" / name).read_text("utf-8") for name in ("page.css", "page.js"))

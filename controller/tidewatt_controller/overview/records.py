@@ -3,8 +3,8 @@
 from typing import Literal
 
 from tidewatt_models.base import Record, Time
-from tidewatt_models.plan import Plan
-from tidewatt_models.problem import Problem
+from tidewatt_models.formats.plan import Plan
+from tidewatt_models.formats.problem import Problem
 
 Lever = Literal["routing", "servers", "batch", "battery"]
 Mode = Literal["control", "shadow", "mixed", "none"]
@@ -31,7 +31,7 @@ class SiteOverview(Record):
     now: SiteNow | None
 
 
-class Carbon(Record):
+class CarbonTotals(Record):
     """The ledger's sums on one signal, over the steps in which each is known."""
 
     carbon_signal: str
@@ -52,7 +52,7 @@ class Overview(Record):
     plan_id: int | None
     doing: list[str]
     overrides: list[str]
-    carbon: list[Carbon] | None  # none while the ledger cannot be read
+    carbon: list[CarbonTotals] | None  # none while the ledger cannot be read
     sites: list[SiteOverview]  # the troubled first
 
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 from tidewatt_controller.coordinator import Coordinator
 from tidewatt_controller.overview.carbon import carbon_of
 from tidewatt_controller.overview.modes import modes_of
-from tidewatt_controller.overview.outlook import LEAST_RPS, Outlook, SiteOutlook
 from tidewatt_controller.overview.records import Overview, SiteNow, SiteOverview
-from tidewatt_controller.sites import SiteState
-from tidewatt_controller.status import SiteStatus, status_of
+from tidewatt_controller.overview.schedule import LEAST_RPS, Outlook, SiteOutlook
+from tidewatt_controller.overview.status import SiteStatus, status_of
+from tidewatt_controller.planning.sites import SiteState
 from tidewatt_controller.store.errors import StoreError
-from tidewatt_models.plan import Shortfall
+from tidewatt_models.formats.plan import Shortfall
 from tidewatt_models.wording import alike, counted, dated, listed, moment, number, override_words, shortfall_words
 
 _MOST_FLOWS_NAMED = 3

@@ -5,8 +5,8 @@ from pathlib import Path
 from pydantic import SecretStr
 
 from tidewatt_controller.store.database import Database
+from tidewatt_controller.store.settings import DatabaseSettings
 from tidewatt_controller.store.sqlite import Sqlite
-from tidewatt_controller.store_config import DatabaseSettings
 from tidewatt_models.errors import InputError
 
 

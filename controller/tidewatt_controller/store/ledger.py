@@ -9,12 +9,12 @@ from tidewatt_controller.store import rows
 from tidewatt_controller.store.errors import parsed
 from tidewatt_controller.store.ledger_schema import ledger, saving_totals, savings, totals
 from tidewatt_controller.store.savings import book_saving
-from tidewatt_models import booking
 from tidewatt_models.base import Record
-from tidewatt_models.ledger import Booked
-from tidewatt_models.messages import StepRecord
-from tidewatt_models.savings import KINDS, Saving
-from tidewatt_models.timing import stamp
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.formats.timing import stamp
+from tidewatt_models.ledger import booking
+from tidewatt_models.ledger.rows import LedgerRow
+from tidewatt_models.ledger.savings import KINDS, Saving
 
 _ROWS_OF_A_DAY = select(ledger.c.time, ledger.c.body).where(
     ledger.c.site == bindparam("site"), ledger.c.time >= bindparam("start"), ledger.c.time < bindparam("end")
@@ -30,7 +30,7 @@ class SavingTotal(Record):
     saved_embodied_kg: float | None = None
 
 
-class Totals(Record):
+class LedgerTotals(Record):
     """One site's sums on one signal, since average and marginal carbon do not add."""
 
     site: str
@@ -55,7 +55,7 @@ def book(connection: Connection, site: str, records: Iterable[StepRecord]) -> No
             server_days = booking.server_days(other, server_days)
         operating_kg, embodied_kg = booking.operating_kg(record), booking.embodied_kg(record, server_days)
         carbon = {"operating_kg": operating_kg, "embodied_kg": embodied_kg}
-        body = Booked(**dict(record), site=site, **carbon).model_dump_json(exclude={"saving", "estimate"})
+        body = LedgerRow(**dict(record), site=site, **carbon).model_dump_json(exclude={"saving", "estimate"})
         connection.execute(insert(ledger), {"site": site, "time": stamp(record.time), "body": body, **carbon})
         rows.add(
             connection,
@@ -70,11 +70,11 @@ def book(connection: Connection, site: str, records: Iterable[StepRecord]) -> No
             book_saving(connection, site, record, kind)
 
 
-def _booked(site: str, time: str, body: str, real: str | None = None, estimate: str | None = None) -> Booked:
+def _booked(site: str, time: str, body: str, real: str | None = None, estimate: str | None = None) -> LedgerRow:
     place = f"the ledger's row of site {site!r} at {time}"
     bodies = {"saving": real, "estimate": estimate}
     saved = {name: parsed(Saving, text, place) for name, text in bodies.items() if text}
-    row = parsed(Booked, body, place)
+    row = parsed(LedgerRow, body, place)
     return row.replace(**saved) if saved else row
 
 
@@ -88,7 +88,7 @@ class Ledger:
         start: datetime | None = None,
         end: datetime | None = None,
         limit: int | None = None,
-    ) -> list[Booked]:
+    ) -> list[LedgerRow]:
         """Oldest first. With a `limit`, the newest that many."""
         of_row = select(savings.c.body).where(savings.c.site == ledger.c.site, savings.c.time == ledger.c.time)
         saved = (of_row.where(savings.c.kind == kind).scalar_subquery() for kind in KINDS)
@@ -103,13 +103,15 @@ class Ledger:
             found = connection.execute(query.order_by(ledger.c.time.desc(), ledger.c.site.desc()).limit(limit)).all()
         return [_booked(*row) for row in reversed(found)]
 
-    def totals(self) -> list[Totals]:
+    def totals(self) -> list[LedgerTotals]:
         with self._engine.connect() as connection:
             # Savings first, so that a step booked in between cannot make more savings known than there are steps.
             saved = {(row.site, row.carbon_signal, row.kind): row for row in connection.execute(select(saving_totals))}
             booked = connection.execute(select(totals)).mappings().all()
         return [
-            Totals(**row, **{kind: _total(saved.get((row["site"], row["carbon_signal"], kind))) for kind in KINDS})
+            LedgerTotals(
+                **row, **{kind: _total(saved.get((row["site"], row["carbon_signal"], kind))) for kind in KINDS}
+            )
             for row in booked
         ]
 

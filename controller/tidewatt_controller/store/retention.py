@@ -6,7 +6,7 @@ from sqlalchemy import Connection, delete, func, select, update
 
 from tidewatt_controller.store.ledger_schema import ledger, savings
 from tidewatt_controller.store.schema import marks
-from tidewatt_models.timing import stamp
+from tidewatt_models.formats.timing import stamp
 
 
 def trusted_now(connection: Connection, now: datetime) -> datetime | None:

@@ -8,9 +8,9 @@ from sqlalchemy import Connection, insert, select, update
 from tidewatt_controller.store import rows
 from tidewatt_controller.store.errors import parsed
 from tidewatt_controller.store.ledger_schema import accounts, ledger, saving_totals, savings
-from tidewatt_models.messages import StepRecord
-from tidewatt_models.savings import Account, Kind, Saving, SiteStep, as_lived, savings_of
-from tidewatt_models.timing import stamp
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.formats.timing import stamp
+from tidewatt_models.ledger.savings import Account, Kind, Saving, SiteStep, as_lived, savings_of
 
 
 def book_saving(connection: Connection, site: str, record: StepRecord, kind: Kind) -> None:

@@ -17,12 +17,12 @@ from tidewatt_controller.store.health import Health
 from tidewatt_controller.store.lease import Lease, uptime_seconds
 from tidewatt_controller.store.ledger import Ledger, book
 from tidewatt_controller.store.rows import put
-from tidewatt_controller.store_config import Retention
+from tidewatt_controller.store.settings import Retention
 from tidewatt_models.base import Record, Time
-from tidewatt_models.control import Override
-from tidewatt_models.messages import Assignment, Report
-from tidewatt_models.plan import Plan
-from tidewatt_models.problem import Problem
+from tidewatt_models.formats.heartbeat import Override
+from tidewatt_models.formats.messages import Assignment, Report
+from tidewatt_models.formats.plan import Plan
+from tidewatt_models.formats.problem import Problem
 from tidewatt_runtime.files.text import write_text
 
 logger = logging.getLogger(__name__)

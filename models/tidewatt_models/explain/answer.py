@@ -14,10 +14,10 @@ from tidewatt_models.explain.reasons import finding
 from tidewatt_models.explain.records import Explanation, Finding, SiteExplanation
 from tidewatt_models.explain.trials import Trials
 from tidewatt_models.explain.view import SiteView, routes_of
-from tidewatt_models.plan import Plan
+from tidewatt_models.formats.plan import Plan
+from tidewatt_models.formats.problem import Problem
 from tidewatt_models.planner.highs import Budget
 from tidewatt_models.planner.sensitivity import Relaxation
-from tidewatt_models.problem import Problem
 from tidewatt_models.verify import verify
 from tidewatt_models.window import Window
 from tidewatt_models.wording import alike, counted, mass, number, shortfall_words

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 
 from tidewatt_models.base import Record, Time
 from tidewatt_models.errors import InputError
-from tidewatt_models.problem import Problem
-from tidewatt_models.timing import stamp
+from tidewatt_models.formats.problem import Problem
+from tidewatt_models.formats.timing import stamp
 
 MOST_SITES = 3
 _MOST_NAMES_SHOWN = 12

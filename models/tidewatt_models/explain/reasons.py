@@ -6,7 +6,7 @@ import numpy as np
 
 from tidewatt_models.explain.records import Effect, Finding, Topic
 from tidewatt_models.explain.trials import Trials, would
-from tidewatt_models.explain.view import NEAR, Route, SiteView
+from tidewatt_models.explain.view import NEAR, RouteView, SiteView
 from tidewatt_models.planner.sensitivity import Bound
 from tidewatt_models.wording import counted, listed, mass, moment, number
 
@@ -57,7 +57,7 @@ def traffic(site: SiteView, trials: Trials) -> Iterator[Finding]:
     yield from left_out("traffic", len(site.outbound), "link")
 
 
-def _route(site: SiteView, route: Route, trials: Trials, may_send: bool) -> Finding:
+def _route(site: SiteView, route: RouteView, trials: Trials, may_send: bool) -> Finding:
     to = next(one for one in trials.problem.sites if one.name == route.link.to)
     intensities = (
         f"{number(to.carbon_g_per_kwh[site.step])} g/kWh against {number(site.spec.carbon_g_per_kwh[site.step])}"

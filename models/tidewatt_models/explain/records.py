@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from tidewatt_models.base import Record, Time
-from tidewatt_models.plan import ShortfallKind
+from tidewatt_models.formats.plan import ShortfallKind
 
 Topic = Literal["plan", "limits", "traffic", "servers", "batch", "power", "margin", "worth"]
 

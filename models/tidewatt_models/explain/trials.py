@@ -4,8 +4,8 @@ from functools import cached_property
 from typing import Any
 
 from tidewatt_models.explain.records import Effect
+from tidewatt_models.formats.problem import Problem
 from tidewatt_models.planner.sensitivity import Bound, Relaxation, Totals
-from tidewatt_models.problem import Problem
 from tidewatt_models.wording import given_up, listed, mass, number
 
 _NOISE = 1e-5  # of a typical server's load, power or cost in a step

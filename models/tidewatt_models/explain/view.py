@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tidewatt_models.plan import Plan
-from tidewatt_models.problem import Link
+from tidewatt_models.formats.plan import Plan
+from tidewatt_models.formats.problem import Link
 from tidewatt_models.window import Window
 
 NEAR = 0.01  # requests/s, kW or kWh: twice the verifier's tolerance
 
 
-class Route(NamedTuple):
+class RouteView(NamedTuple):
     """A link in one step."""
 
     row: int
@@ -24,11 +24,11 @@ class Route(NamedTuple):
         return self.rps + self.surge_rps >= self.link.capacity_rps - NEAR
 
 
-def routes_of(window: Window, plan: Plan, step: int) -> list[Route]:
+def routes_of(window: Window, plan: Plan, step: int) -> list[RouteView]:
     """The busiest first."""
     carried = {(flow.source, flow.to): (flow.rps[step], flow.surge_rps[step]) for flow in plan.flows}
     routes = [
-        Route(row, link, *carried.get((link.source, link.to), (0.0, 0.0)))
+        RouteView(row, link, *carried.get((link.source, link.to), (0.0, 0.0)))
         for row, link in enumerate(window.problem.links)
     ]
     return sorted(routes, key=lambda route: -route.rps)
@@ -37,7 +37,7 @@ def routes_of(window: Window, plan: Plan, step: int) -> list[Route]:
 class SiteView:
     """Arrays are [cluster or queue, step]. A `first_` is the site's first row among all sites' in the model."""
 
-    def __init__(self, window: Window, plan: Plan, index: int, step: int, routes: list[Route]) -> None:
+    def __init__(self, window: Window, plan: Plan, index: int, step: int, routes: list[RouteView]) -> None:
         self.index, self.step = index, step
         self.arrays = window.sites[index]
         self.spec = spec = self.arrays.spec

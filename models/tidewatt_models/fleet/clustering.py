@@ -11,7 +11,7 @@ from tidewatt_models.errors import InputError
 from tidewatt_models.fleet.groups import cluster_name, group_of, model_of, server_groups
 from tidewatt_models.fleet.inventory import Inventory, Texts, rows_by_value
 from tidewatt_models.fleet.settings import GROUPS, FleetSettings, Group
-from tidewatt_models.problem import MAX_CLUSTERS_PER_SITE
+from tidewatt_models.formats.problem import MAX_CLUSTERS_PER_SITE
 
 _RESTARTS = 10
 

@@ -3,17 +3,20 @@
 from collections.abc import Mapping
 from math import fsum
 
-from tidewatt_models import reliability
 from tidewatt_models.base import Floats
 from tidewatt_models.fleet.failures import MINUTES_PER_DAY, software_failure_probability, wear_per_day
 from tidewatt_models.fleet.groups import group_of
 from tidewatt_models.fleet.inventory import Inventory, rows_by_value
 from tidewatt_models.fleet.settings import FleetSettings, Group, Hardware, Learned
 from tidewatt_models.fleet.utilization import allowed_utilizations, carbon_kg_per_rps_day
-from tidewatt_models.problem import Cluster
+from tidewatt_models.formats.messages import PowerModel
+from tidewatt_models.formats.problem import Cluster
+from tidewatt_models.physics import reliability
+from tidewatt_models.physics.power import Facility
 
 _MOST_FAILURE_PROBABILITY = 0.999  # a problem admits no certain failure
 _DIGITS = 12
+_USUAL_FACILITY = PowerModel(pue=1.3)
 
 
 def describe_clusters(
@@ -23,7 +26,7 @@ def describe_clusters(
     step_minutes: int = 60,
     learned: Mapping[Group, Learned] | None = None,
     *,
-    pue: float = 1.3,
+    facility: Facility = _USUAL_FACILITY,
     carbon_g_per_kwh: float = 400,
     confidence: float = 0.99,
     scope: str = "site",
@@ -51,7 +54,7 @@ def describe_clusters(
             for utilization in allowed_utilizations(name, fields["rate_rps"], settings)
         ]
         pool = len(inventory) if scope == "site" else len(rows)
-        costs = [carbon_kg_per_rps_day(option, pool, pue, carbon_g_per_kwh, confidence) for option in candidates]
+        costs = [carbon_kg_per_rps_day(option, pool, facility, carbon_g_per_kwh, confidence) for option in candidates]
         clusters.append(candidates[costs.index(min(costs))])
     return clusters
 

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tidewatt_models import reliability
 from tidewatt_models.base import Floats
 from tidewatt_models.fleet.groups import group_of
 from tidewatt_models.fleet.inventory import Inventory, Texts
 from tidewatt_models.fleet.settings import FleetSettings
+from tidewatt_models.physics import reliability
 
 MINUTES_PER_DAY = 24 * 60
 

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, Self
 from numpy.typing import ArrayLike
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from tidewatt_models import reliability
 from tidewatt_models.base import Count, Flag, Floats, Name, NonNegative, Positive, Record, Share
-from tidewatt_models.problem import Utilization
+from tidewatt_models.formats.problem import Utilization
+from tidewatt_models.physics import reliability
 
 Group = Literal["repair", "replace"]
 GROUPS: tuple[Group, ...] = ("repair", "replace")

@@ -3,11 +3,11 @@
 from math import sqrt
 from statistics import NormalDist
 
-from tidewatt_models.embodied import embodied_kg_per_day
 from tidewatt_models.errors import InputError
 from tidewatt_models.fleet.settings import PAPER_UTILIZATION, FleetSettings
-from tidewatt_models.power import delay_seconds, dynamic_kw_per_rps, standing_kw
-from tidewatt_models.problem import Cluster
+from tidewatt_models.formats.problem import Cluster
+from tidewatt_models.physics.embodied import embodied_kg_per_day
+from tidewatt_models.physics.power import Facility, delay_seconds, loaded_kw
 
 _CANDIDATES = [percent / 100 for percent in range(10, 95, 5)]
 _ROUNDING = 1e-9  # a delay exactly at the bound is within it
@@ -31,7 +31,7 @@ def allowed_utilizations(cluster: str, rate_rps: float, settings: FleetSettings)
 
 
 def carbon_kg_per_rps_day(
-    cluster: Cluster, pool_servers: int, pue: float, carbon_g_per_kwh: float, confidence: float
+    cluster: Cluster, pool_servers: int, facility: Facility, carbon_g_per_kwh: float, confidence: float
 ) -> float:
     """Operating and embodied carbon of a day's work when the whole cluster is on, its backups included.
 
@@ -40,7 +40,6 @@ def carbon_kg_per_rps_day(
     chance = cluster.failure_probability
     margin = NormalDist().inv_cdf(confidence) * sqrt(chance * (1 - chance) / pool_servers)
     load_rps = cluster.capacity_rps * min(1.0, max(1 - chance - margin, _LEAST_WORKING_SHARE))
-    power_kw = standing_kw(cluster.idle_kw, cluster.peak_kw, pue)
-    power_kw += load_rps * dynamic_kw_per_rps(cluster.idle_kw, cluster.peak_kw, cluster.rate_rps)
+    power_kw = loaded_kw(cluster, facility, load_rps)
     embodied_kg = embodied_kg_per_day(1, 1, cluster.embodied_kg, cluster.calendar_age_days, cluster.remaining_life_days)
     return (24 * power_kw * carbon_g_per_kwh / 1000 + float(embodied_kg)) / load_rps

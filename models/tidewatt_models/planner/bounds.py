@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from tidewatt_models.base import Floats
-from tidewatt_models.reserve import backups_needed
+from tidewatt_models.physics.reserve import backups_needed
 from tidewatt_models.window import SiteArrays
 
 _SPLITS = 8

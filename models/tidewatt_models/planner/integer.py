@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from tidewatt_models.base import Floats, Ints
+from tidewatt_models.physics.reserve import backups_needed
 from tidewatt_models.planner.model import Builder, Expression
 from tidewatt_models.planner.numbers import Terms
-from tidewatt_models.reserve import backups_needed
 
 
 class Cut(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tidewatt_models.embodied import embodied_kg_per_day
+from tidewatt_models.physics.embodied import embodied_kg_per_day
 from tidewatt_models.planner.model import Builder
 from tidewatt_models.planner.numbers import Terms
 

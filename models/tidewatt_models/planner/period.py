@@ -6,6 +6,7 @@ from statistics import NormalDist
 import numpy as np
 
 from tidewatt_models.base import Floats
+from tidewatt_models.formats.problem import Period
 from tidewatt_models.planner.firmness import fitted_when_full_rps
 from tidewatt_models.planner.highs import Budget
 from tidewatt_models.planner.model import define_embodied_tangents
@@ -15,7 +16,6 @@ from tidewatt_models.planner.search import PlanningError, net_discharge_kw, rela
 from tidewatt_models.planner.shape import Shape
 from tidewatt_models.planner.solver import Solution, Solver
 from tidewatt_models.planner.tangents import Tangents
-from tidewatt_models.problem import Period
 from tidewatt_models.window import SiteArrays, Window
 
 

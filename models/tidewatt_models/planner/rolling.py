@@ -2,7 +2,8 @@
 
 from functools import lru_cache
 
-from tidewatt_models.plan import Plan
+from tidewatt_models.formats.plan import Plan
+from tidewatt_models.formats.problem import Problem
 from tidewatt_models.planner.firmness import fitted_when_full_rps
 from tidewatt_models.planner.highs import Budget
 from tidewatt_models.planner.model import define_embodied_tangents
@@ -11,7 +12,6 @@ from tidewatt_models.planner.program import Program
 from tidewatt_models.planner.search import Search
 from tidewatt_models.planner.shape import Shape
 from tidewatt_models.planner.solver import Solver
-from tidewatt_models.problem import Problem
 from tidewatt_models.window import Window
 
 _SHAPES_KEPT = 8

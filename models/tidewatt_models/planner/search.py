@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tidewatt_models.base import Floats
-from tidewatt_models.plan import Plan, ShortfallKind
+from tidewatt_models.formats.plan import Plan, ShortfallKind
 from tidewatt_models.planner.batteries import settled_bounds
 from tidewatt_models.planner.firmness import fitted_rps
 from tidewatt_models.planner.highs import Budget

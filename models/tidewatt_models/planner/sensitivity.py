@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tidewatt_models.base import Floats
-from tidewatt_models.plan import ShortfallKind
+from tidewatt_models.formats.plan import ShortfallKind
+from tidewatt_models.formats.problem import Problem
 from tidewatt_models.planner.batteries import settled_bounds
 from tidewatt_models.planner.firmness import fitted_rps, fitted_when_full_rps, tangent_rps
 from tidewatt_models.planner.highs import Budget
@@ -22,7 +23,6 @@ from tidewatt_models.planner.search import relax
 from tidewatt_models.planner.shape import Shape
 from tidewatt_models.planner.solver import Solution, Solver
 from tidewatt_models.planner.tangents import Tangents
-from tidewatt_models.problem import Problem
 from tidewatt_models.rules.draft import embodied_kg
 from tidewatt_models.window import Window
 

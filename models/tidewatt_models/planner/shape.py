@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Self
 
-from tidewatt_models.problem import Period
+from tidewatt_models.formats.problem import Period
 from tidewatt_models.window import SiteArrays, Window
 
 Indices = tuple[int, ...]

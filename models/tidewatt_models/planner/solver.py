@@ -7,7 +7,7 @@ import highspy
 import numpy as np
 
 from tidewatt_models.base import Floats, Ints
-from tidewatt_models.plan import SHORTFALL_UNITS, ShortfallKind
+from tidewatt_models.formats.plan import SHORTFALL_UNITS, ShortfallKind
 from tidewatt_models.planner.highs import Budget, Highs, Method, Option
 from tidewatt_models.planner.numbers import Numbers
 from tidewatt_models.planner.program import Arrays, Program

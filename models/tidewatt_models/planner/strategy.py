@@ -5,7 +5,8 @@ import time
 from functools import partial
 from typing import Literal
 
-from tidewatt_models.plan import Plan
+from tidewatt_models.formats.plan import Plan
+from tidewatt_models.formats.problem import Problem
 from tidewatt_models.planner.bounds import generous_rps
 from tidewatt_models.planner.branch import branch_briefly, branch_in_full, branch_in_pairs
 from tidewatt_models.planner.highs import Budget
@@ -18,7 +19,6 @@ from tidewatt_models.planner.screening import screen_routing
 from tidewatt_models.planner.search import Search
 from tidewatt_models.planner.shape import Shape
 from tidewatt_models.planner.solver import Branching, Solver
-from tidewatt_models.problem import Problem
 from tidewatt_models.window import Window
 
 Formulation = Literal["tidewatt", "paper"]

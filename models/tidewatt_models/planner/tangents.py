@@ -3,7 +3,7 @@
 import numpy as np
 
 from tidewatt_models.base import Floats
-from tidewatt_models.embodied import embodied_kg_per_day, marginal_kg_per_day
+from tidewatt_models.physics.embodied import embodied_kg_per_day, marginal_kg_per_day
 from tidewatt_models.planner.numbers import Numbers, Terms
 from tidewatt_models.planner.shape import TANGENTS
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from tidewatt_models.base import Floats
-from tidewatt_models.plan import Plan
-from tidewatt_models.problem import Problem
+from tidewatt_models.formats.plan import Plan
+from tidewatt_models.formats.problem import Problem
 from tidewatt_models.rules.draft import Wishes, realise
 from tidewatt_models.rules.publish import publish
 from tidewatt_models.window import Window

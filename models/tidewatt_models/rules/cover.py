@@ -3,7 +3,7 @@
 import numpy as np
 
 from tidewatt_models.base import Floats
-from tidewatt_models.rules.dispatch import pour
+from tidewatt_models.physics.queue import pour
 
 
 def uncovered_rps(running_rps: Floats, cover_rps: Floats) -> Floats:

@@ -3,12 +3,8 @@
 import numpy as np
 
 from tidewatt_models.base import Floats
+from tidewatt_models.physics.queue import pour
 from tidewatt_models.window import SiteArrays
-
-
-def pour(amount: Floats, room: Floats) -> Floats:
-    """Fill the rows of `room`, first to last, with each step's `amount`."""
-    return np.minimum(np.maximum(amount - (np.cumsum(room, axis=0) - room), 0), room)
 
 
 class Dispatch:

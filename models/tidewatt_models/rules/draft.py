@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tidewatt_models.base import Floats
-from tidewatt_models.plan import ShortfallKind
+from tidewatt_models.formats.plan import ShortfallKind
 from tidewatt_models.rules.clipping import clip_battery, clip_routing, clip_to_queues, clip_to_room
 from tidewatt_models.rules.cover import spread_cover, uncovered_rps
 from tidewatt_models.rules.dispatch import Dispatch

@@ -3,8 +3,8 @@
 import numpy as np
 
 from tidewatt_models.base import Floats
-from tidewatt_models.plan import ClusterPlan, Flow, Plan, Shortfall, SitePlan
-from tidewatt_models.problem import Problem, Site
+from tidewatt_models.formats.plan import ClusterPlan, Flow, Plan, Shortfall, SitePlan
+from tidewatt_models.formats.problem import Problem, Site
 from tidewatt_models.rules.draft import Draft, SiteDraft
 from tidewatt_models.window import Window
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from tidewatt_models.base import Floats
-from tidewatt_models.plan import Plan
-from tidewatt_models.problem import Problem
+from tidewatt_models.formats.plan import Plan
+from tidewatt_models.formats.problem import Problem
 from tidewatt_models.verify.findings import Findings
 from tidewatt_models.verify.layout import layout_faults
 from tidewatt_models.verify.site import SiteAudit

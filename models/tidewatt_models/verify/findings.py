@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tidewatt_models.base import Floats
-from tidewatt_models.plan import Plan, ShortfallKind
-from tidewatt_models.problem import Problem
+from tidewatt_models.formats.plan import Plan, ShortfallKind
+from tidewatt_models.formats.problem import Problem
 
 TOLERANCE = 5e-3  # kW, kWh or requests/s
 

@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
-from tidewatt_models.plan import Plan, SitePlan
-from tidewatt_models.problem import Problem, Site
+from tidewatt_models.formats.plan import Plan, SitePlan
+from tidewatt_models.formats.problem import Problem, Site
 
 
 def layout_faults(problem: Problem, plan: Plan) -> list[str]:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from tidewatt_models.base import Floats
-from tidewatt_models.plan import SitePlan
-from tidewatt_models.problem import Battery, Problem, Site
+from tidewatt_models.formats.plan import SitePlan
+from tidewatt_models.formats.problem import Battery, Problem, Site
 from tidewatt_models.verify.findings import TOLERANCE, Findings
 from tidewatt_models.verify.survival import chance_of_few_failures, chance_of_loss_within, most_failures
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from tidewatt_agents.ports import Observation, Signals
 from tidewatt_models.base import Ints
-from tidewatt_models.messages import StepRecord
-from tidewatt_models.problem import Cluster
-from tidewatt_models.setpoint import Setpoint
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.formats.problem import Cluster
+from tidewatt_models.formats.setpoint import Setpoint
 from tidewatt_simulation.world import SimulatedSite
 
 _AVERAGED = ("embodied_kg", "calendar_age_days", "remaining_life_days", "failure_probability", "start_kg")

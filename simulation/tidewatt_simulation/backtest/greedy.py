@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tidewatt_models.base import Floats
-from tidewatt_models.plan import Plan
-from tidewatt_models.power import dynamic_kw_per_rps, standing_kw
-from tidewatt_models.problem import BatchQueue, Costs, Problem, Site
+from tidewatt_models.formats.plan import Plan
+from tidewatt_models.formats.problem import BatchQueue, Costs, Problem, Site
+from tidewatt_models.physics.power import dynamic_kw_per_rps, standing_kw
 from tidewatt_models.rules import staff
 
 _USABLE_SHARE = 0.98  # of the expected capacity; the rest is for the reserve
@@ -79,8 +79,8 @@ def _place(site: Site, costs: Costs, step_hours: float) -> _Place:
         ]
     ).T
     total_rps = max(float(servers @ each_rps), _NEGLIGIBLE)
-    standing = float(servers @ standing_kw(idle_kw, peak_kw, site.pue)) / total_rps
-    dynamic = float((servers * each_rps) @ dynamic_kw_per_rps(idle_kw, peak_kw, rate_rps)) / total_rps
+    standing = float(servers @ standing_kw(idle_kw, peak_kw, site)) / total_rps
+    dynamic = float((servers * each_rps) @ dynamic_kw_per_rps(idle_kw, peak_kw, rate_rps, site)) / total_rps
     spare_pv_kw = np.array(site.pv_kw or [0.0] * site.steps) - site.base_load_kw
     capacity_rps = np.full(site.steps, _USABLE_SHARE * total_rps)
     if site.grid_limit_kw is not None:

@@ -7,7 +7,7 @@ from tidewatt_agents.agent import Agent
 from tidewatt_controller.config import Schedule
 from tidewatt_controller.coordinator import Coordinator, Cycle, Planner
 from tidewatt_controller.store import Store, open_database
-from tidewatt_models.messages import Assignment, Report, StepRecord
+from tidewatt_models.formats.messages import Assignment, Report, StepRecord
 from tidewatt_runtime.clock import ManualClock
 from tidewatt_simulation.backtest.blind import AgeBlindSite
 from tidewatt_simulation.inputs import Inputs

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from tidewatt_agents.ports import CARBON, DEMAND, PRICE, PV
-from tidewatt_models.messages import StepRecord
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.formats.problem import BatchQueue, Battery, Period, Site
+from tidewatt_models.formats.setpoint import Setpoint
 from tidewatt_models.planner import plan_period
-from tidewatt_models.problem import BatchQueue, Battery, Period, Site
-from tidewatt_models.setpoint import Setpoint
 from tidewatt_simulation.backtest.tally import Ending
 from tidewatt_simulation.inputs import BATCH, Inputs, SiteInputs
 from tidewatt_simulation.scenario import QUEUE

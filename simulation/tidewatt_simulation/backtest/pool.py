@@ -15,21 +15,21 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from threadpoolctl import threadpool_limits
 
-from tidewatt_simulation.backtest.replay import Job, Result, replay
+from tidewatt_simulation.backtest.replay import Result, Run, replay
 
 _REFRESH_SECONDS = 0.5
 _LINES_PER_JOB = 4  # of progress, where standard error is not a terminal
 _shares: Any = None  # in a worker: the array of each job's progress that it shares with the parent
 
 
-def run_jobs(jobs: Sequence[Job], scratch: Path, workers: int | None = None) -> dict[str, Result]:
+def run_jobs(jobs: Sequence[Run], scratch: Path, workers: int | None = None) -> dict[str, Result]:
     """Results by label. A job that ends like another waits for it. Each gets its own folder in `scratch`."""
     context = multiprocessing.get_context("spawn")
     shares = context.RawArray("d", len(jobs))
     lifeline, held = context.Pipe(duplex=False)
     results: dict[str, Result] = {}
     waiting = dict(enumerate(jobs))
-    running: dict[Future[Result], Job] = {}
+    running: dict[Future[Result], Run] = {}
     workers = min(workers or _cores(), len(jobs))
     pool = ProcessPoolExecutor(workers, context, _start_worker, (shares, lifeline))
     with lifeline, pool, held, _Display(jobs) as display:
@@ -64,13 +64,13 @@ def _start_worker(shares: Any, lifeline: Connection) -> None:
     threading.Thread(target=end_with_parent, daemon=True).start()
 
 
-def _work(job: Job, number: int, folder: Path) -> Result:
+def _work(job: Run, number: int, folder: Path) -> Result:
     folder.mkdir()
     return replay(job, folder, lambda share: _shares.__setitem__(number, share))
 
 
 class _Display(Progress):
-    def __init__(self, jobs: Sequence[Job]) -> None:
+    def __init__(self, jobs: Sequence[Run]) -> None:
         console = Console(stderr=True, markup=False, highlight=False)
         columns = (
             TextColumn("{task.description}", markup=False),

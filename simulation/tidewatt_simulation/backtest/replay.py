@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from tidewatt_controller.coordinator import Planner
-from tidewatt_controller.solver import SolveError
-from tidewatt_models.messages import StepRecord
-from tidewatt_models.plan import Plan
+from tidewatt_controller.planning.solver import SolveError
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.formats.plan import Plan
+from tidewatt_models.formats.problem import Problem
+from tidewatt_models.formats.setpoint import Setpoint
 from tidewatt_models.planner import PlanningError, RollingPlanner
-from tidewatt_models.problem import Problem
-from tidewatt_models.setpoint import Setpoint
 from tidewatt_simulation.backtest.blind import spread
 from tidewatt_simulation.backtest.greedy import greedy_plan
 from tidewatt_simulation.backtest.loop import Loop
@@ -29,7 +29,7 @@ Steps = Iterator[Mapping[str, StepRecord]]
 
 
 @dataclass(frozen=True)
-class Job:
+class Run:
     label: str  # its name in the tables
     policy: Policy
     path: Path
@@ -49,7 +49,7 @@ class Result:
     folder: Path  # holds the job's rows of each table
 
 
-def replay(job: Job, folder: Path, on_progress: Callable[[float], None] = lambda share: None) -> Result:
+def replay(job: Run, folder: Path, on_progress: Callable[[float], None] = lambda share: None) -> Result:
     """Run `job`, and leave its rows in `folder`."""
     inputs = job.inputs()
     tally, scores = Tally(inputs), ForecastScores(inputs)

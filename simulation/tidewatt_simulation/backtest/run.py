@@ -9,7 +9,7 @@ from tidewatt_runtime.files.documents import read_toml
 from tidewatt_runtime.files.text import write_text
 from tidewatt_simulation.backtest.policies import POLICIES
 from tidewatt_simulation.backtest.pool import run_jobs
-from tidewatt_simulation.backtest.replay import Job
+from tidewatt_simulation.backtest.replay import Run
 from tidewatt_simulation.backtest.summary import Summary, SweepPoint
 from tidewatt_simulation.backtest.tables import COLUMNS, join_tables
 from tidewatt_simulation.backtest.variants import BASE, variants_of
@@ -50,7 +50,7 @@ def run_backtest(
     labels = {variant.label: variant for variant in variants_of(scenario)} if variant_days else {}
     base_is_run = variant_days == scenario.days and PRODUCT in names
     jobs += [
-        Job(label, variant.policy, path, document, variant_days)
+        Run(label, variant.policy, path, document, variant_days)
         for label, variant in labels.items()
         if not (label == BASE and base_is_run)
     ]
@@ -95,11 +95,11 @@ def run_backtest(
 
 def _policy_jobs(
     names: Sequence[str], path: Path, document: dict[str, Any], days: int | None, suffix: str = ""
-) -> list[Job]:
+) -> list[Run]:
     """The product comes first, because the oracle has to wait for how it ends."""
     needed = [PRODUCT] if {PRODUCT, "oracle"} & set(names) else []
     needed += [name for name in reversed(names) if name != PRODUCT]
     return [
-        Job(name + suffix, POLICIES[name], path, document, days, PRODUCT + suffix if name == "oracle" else None)
+        Run(name + suffix, POLICIES[name], path, document, days, PRODUCT + suffix if name == "oracle" else None)
         for name in needed
     ]

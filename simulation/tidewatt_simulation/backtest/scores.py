@@ -7,7 +7,7 @@ import numpy as np
 
 from tidewatt_agents.ports import CARBON, DEMAND, PRICE, PV
 from tidewatt_models.base import Floats, Record
-from tidewatt_models.problem import Site
+from tidewatt_models.formats.problem import Site
 from tidewatt_simulation.inputs import Inputs, SiteInputs
 
 

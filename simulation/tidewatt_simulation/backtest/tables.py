@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from tidewatt_models.messages import StepRecord
-from tidewatt_models.setpoint import Routing
-from tidewatt_models.timing import stamp
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.formats.setpoint import Routing
+from tidewatt_models.formats.timing import stamp
 from tidewatt_runtime.spreadsheet import cell
 
 STEPS, CLUSTERS = "steps.csv", "clusters.csv"

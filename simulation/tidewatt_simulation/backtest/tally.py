@@ -2,9 +2,9 @@
 
 from collections import Counter, defaultdict
 
-from tidewatt_models import booking
 from tidewatt_models.base import Record
-from tidewatt_models.messages import StepRecord
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.ledger import booking
 from tidewatt_simulation.inputs import Inputs
 from tidewatt_simulation.world import World
 

@@ -6,10 +6,10 @@ from pathlib import Path
 from rich.console import Console
 from rich.table import Table
 
-from tidewatt_controller.status import Status
-from tidewatt_models import booking
-from tidewatt_models.ledger import Booked
-from tidewatt_models.messages import StepRecord
+from tidewatt_controller.overview.status import Status
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.ledger import booking
+from tidewatt_models.ledger.rows import LedgerRow
 from tidewatt_simulation.inputs import Inputs
 from tidewatt_simulation.world import World
 
@@ -67,9 +67,9 @@ class Display:
             yield from (f"coordinator: {cause}" for cause in status.degraded)
             yield from (f"{name}: {cause}" for name, site in status.sites.items() for cause in site.degraded)
 
-    def summary(self, rows: list[Booked], world: World, faults: list[str]) -> None:
+    def summary(self, rows: list[LedgerRow], world: World, faults: list[str]) -> None:
         hours = self._inputs.scenario.timing.step_hours
-        measures: dict[str, Callable[[Booked], float | None]] = {
+        measures: dict[str, Callable[[LedgerRow], float | None]] = {
             "Operating carbon, kg": lambda row: row.operating_kg,
             "Saved against always-on, kg": lambda row: row.saving.saved_kg if row.saving else None,
             "Embodied carbon, kg": lambda row: row.embodied_kg,

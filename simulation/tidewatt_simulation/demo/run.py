@@ -9,11 +9,11 @@ from datetime import timedelta
 from itertools import chain
 from pathlib import Path
 
-from tidewatt_controller.status import Status
+from tidewatt_controller.overview.status import Status
 from tidewatt_models.errors import InputError
-from tidewatt_models.ledger import LedgerPage
-from tidewatt_models.messages import StepRecord
-from tidewatt_models.timing import stamp
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.formats.timing import stamp
+from tidewatt_models.ledger.rows import LedgerPage
 from tidewatt_runtime.clock import FileClock
 from tidewatt_runtime.http.client import CallError, HttpClient
 from tidewatt_runtime.http.server import listen, serving

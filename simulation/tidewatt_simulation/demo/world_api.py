@@ -13,8 +13,8 @@ from tidewatt_agents.forecast import HISTORY_DAYS
 from tidewatt_agents.ports import Observation
 from tidewatt_models.base import Count, Name, Record, Time
 from tidewatt_models.errors import InputError
-from tidewatt_models.messages import StepRecord
-from tidewatt_models.setpoint import Setpoint
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.formats.setpoint import Setpoint
 from tidewatt_runtime.config import Limits, ServerConfig
 from tidewatt_runtime.http.body import Body
 from tidewatt_runtime.http.gate import Gate

@@ -6,13 +6,13 @@ from datetime import timedelta
 import numpy as np
 
 from tidewatt_agents.ports import CARBON, DEMAND, PV
-from tidewatt_models import reliability
 from tidewatt_models.base import Floats
-from tidewatt_models.embodied import embodied_kg_per_day
 from tidewatt_models.fleet import FleetSettings, group_of, software_failure_probability, wear_per_day
-from tidewatt_models.plan import Plan
+from tidewatt_models.formats.plan import Plan
+from tidewatt_models.formats.problem import BatchQueue, Battery, Cluster, Costs, Problem, Reserve, Site
+from tidewatt_models.physics import reliability
+from tidewatt_models.physics.embodied import embodied_kg_per_day
 from tidewatt_models.planner import RollingPlanner
-from tidewatt_models.problem import BatchQueue, Battery, Cluster, Costs, Problem, Reserve, Site
 from tidewatt_simulation.backtest.blind import alike, merged
 from tidewatt_simulation.inputs import BATCH, Inputs, SiteInputs
 from tidewatt_simulation.scenario import QUEUE

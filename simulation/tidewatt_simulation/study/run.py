@@ -18,7 +18,7 @@ _METHODS = {"M1": Method(migrates=False, sees_age=False), "M2": Method(sees_age=
 _UTILIZATIONS = (0.5, 0.6, 0.7)
 
 
-class Claim(Record):
+class PaperClaim(Record):
     measure: str
     paper: str
     ours: str
@@ -40,7 +40,7 @@ class Study(Record):
     carbon: dict[str, Outcome]
     reserve: dict[str, Outcome]
     utilization: dict[str, Outcome]
-    claims: list[Claim]
+    claims: list[PaperClaim]
 
 
 def run_paper_study(scenario: Path | None, out: Path, days: int) -> Study:
@@ -91,7 +91,7 @@ def _outcome(run: Days, delays: Delays | None) -> Outcome:
     )
 
 
-def _claims(runs: dict[str, Outcome], delays: Delays) -> list[Claim]:
+def _claims(runs: dict[str, Outcome], delays: Delays) -> list[PaperClaim]:
     def change(name: str, against: str, measure: str) -> str:
         before = getattr(runs[against], measure)
         return f"{getattr(runs[name], measure) / before - 1:+.0%}" if before else "n/a"
@@ -111,4 +111,4 @@ def _claims(runs: dict[str, Outcome], delays: Delays) -> list[Claim]:
         ("Utilisation with the least carbon", "0.6", least("total_kg")),
         ("Utilisation with the fewest servers", "0.6", least("mean_active_servers")),
     ]
-    return [Claim(measure=measure, paper=paper, ours=ours) for measure, paper, ours in rows]
+    return [PaperClaim(measure=measure, paper=paper, ours=ours) for measure, paper, ours in rows]

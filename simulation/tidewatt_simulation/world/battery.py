@@ -1,10 +1,10 @@
 """A simulated battery."""
 
-from tidewatt_agents.settings import BatterySettings
+from tidewatt_models.formats.problem import BatterySpec
 
 
 class SimulatedBattery:
-    def __init__(self, settings: BatterySettings, soc: float, step_hours: float) -> None:
+    def __init__(self, settings: BatterySpec, soc: float, step_hours: float) -> None:
         self._settings = settings
         self._kw_per_soc = settings.capacity_kwh / step_hours
         self.soc = soc

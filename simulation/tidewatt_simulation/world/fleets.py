@@ -17,7 +17,7 @@ from tidewatt_models.fleet import (
     software_failure_probability,
     wear_per_day,
 )
-from tidewatt_models.problem import Cluster
+from tidewatt_models.formats.problem import Cluster
 from tidewatt_simulation.inputs import Inputs, SiteInputs
 
 
@@ -95,7 +95,7 @@ class AgeingFleet:
             self._assignment,
             settings,
             step_minutes,
-            pue=self._spec.pue,
+            facility=self._spec.settings(),
             confidence=reserve.confidence,
             scope=reserve.scope,
             **self._usual,

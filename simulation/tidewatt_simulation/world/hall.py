@@ -4,8 +4,8 @@ import numpy as np
 
 from tidewatt_agents.settings import SiteSettings
 from tidewatt_models.base import Floats
-from tidewatt_models.power import dynamic_kw_per_rps, standing_kw
-from tidewatt_models.problem import Cluster
+from tidewatt_models.formats.problem import Cluster
+from tidewatt_models.physics.power import dynamic_kw_per_rps, standing_kw
 
 
 class Hall:
@@ -18,14 +18,14 @@ class Hall:
         survivors = active - down
         self.capacity_rps = float(survivors @ capacity_rps)
         self.full_rate_rps = float(survivors @ rate_rps)
-        kw_per_rps = dynamic_kw_per_rps(idle_kw, peak_kw, rate_rps)
+        kw_per_rps = dynamic_kw_per_rps(idle_kw, peak_kw, rate_rps, site)
         order = np.argsort(kw_per_rps, kind="stable")
         slices_rps = np.concatenate(
             [[0.0], (survivors * capacity_rps)[order], (survivors * (rate_rps - capacity_rps))[order]]
         )
         slices_kw = slices_rps * np.concatenate([[0.0], kw_per_rps[order], kw_per_rps[order]])
         self._load_rps = np.cumsum(slices_rps)
-        self._power_kw = site.base_load_kw + active @ standing_kw(idle_kw, peak_kw, site.pue) + np.cumsum(slices_kw)
+        self._power_kw = site.base_load_kw + active @ standing_kw(idle_kw, peak_kw, site) + np.cumsum(slices_kw)
 
     def power_kw(self, load_rps: float) -> float:
         return float(np.interp(load_rps, self._load_rps, self._power_kw))

@@ -12,8 +12,8 @@ from pydantic import Field
 from tidewatt_agents.ports import CARBON, DEMAND, PRICE, PV, Observation, Signals, Work
 from tidewatt_models.base import Floats, Ints, Record
 from tidewatt_models.errors import InputError
-from tidewatt_models.messages import BatteryRating, Changes, ClusterUse, PowerModel, QueueUse, StepRecord
-from tidewatt_models.setpoint import Setpoint
+from tidewatt_models.formats.messages import BatteryRating, Changes, ClusterUse, PowerModel, QueueUse, StepRecord
+from tidewatt_models.formats.setpoint import Setpoint
 from tidewatt_simulation.inputs import BATCH, Inputs, SiteInputs
 from tidewatt_simulation.scenario import QUEUE
 from tidewatt_simulation.world.backlog import Backlog

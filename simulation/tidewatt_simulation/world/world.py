@@ -7,7 +7,7 @@ import numpy as np
 
 from tidewatt_agents.ports import DEMAND
 from tidewatt_models.base import Record
-from tidewatt_models.messages import StepRecord
+from tidewatt_models.formats.messages import StepRecord
 from tidewatt_simulation.inputs import Inputs
 from tidewatt_simulation.world.site import SimulatedSite, SiteState
 

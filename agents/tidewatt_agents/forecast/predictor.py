@@ -1,0 +1,119 @@
+"""A site's forecasts for the coming window: the providers' where there are any, and our own for the rest."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from tidewatt_agents.forecast import Forecaster, Headroom
+from tidewatt_agents.forecast.history import History, StoredHistory, clean
+from tidewatt_agents.forecast.scorecard import Score, Scorecard
+from tidewatt_agents.ports import CARBON, DEMAND, PRICE, PV, Source
+from tidewatt_models.base import Floats, Record, Time
+from tidewatt_models.formats.sla import Sla
+from tidewatt_models.formats.timing import Timing
+
+_LATE_DATA = timedelta(hours=3)
+_KINDS: dict[str, Literal["carbon", "pv", "price"]] = {CARBON: "carbon", PV: "pv", PRICE: "price"}
+
+
+class PredictorState(Record):
+    history: StoredHistory | None = None
+    headroom: dict[str, Any] | None = None
+    unscored: list[tuple[Time, float]] = Field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    start: datetime
+    signals: dict[str, Floats]  # only those of which something is known
+    headroom: Floats
+    blind: bool  # the latest arrivals are unknown
+    degraded: list[str]
+    scores: dict[str, Score]  # of the last day's forecasts
+
+
+class Predictor:
+    def __init__(self, source: Source, timing: Timing, sla: Sla, timezone: str, state: PredictorState) -> None:
+        self._source = source
+        self._timing = timing
+        self._timezone = timezone
+        self._history = History(timing.step, state.history)
+        self._forecasters: dict[str, Forecaster] = {}
+        self._headroom = Headroom(sla.violation_share, timing.step_minutes, timezone)
+        self._unscored = dict(state.unscored)  # the demand forecast that each unfinished step was planned on
+        self._room_rps: dict[datetime, float] = {}
+        self._scorecard = Scorecard(timing.step)
+        self._warm = False
+        if state.headroom is not None and self._history.end is not None:
+            self._headroom.restore(state.headroom)
+            self._warm = True
+
+    def state(self) -> PredictorState:
+        headroom = self._headroom.state() if self._warm else None
+        return PredictorState(history=self._history.stored(), headroom=headroom, unscored=list(self._unscored.items()))
+
+    def note_room(self, time: datetime, room_rps: float) -> None:
+        """The plan for the step at `time` leaves this much capacity beyond the load that cannot yield."""
+        if time in self._unscored:
+            self._room_rps[time] = room_rps
+
+    def predict(self, now: datetime) -> Prediction:
+        start, steps = self._timing.window_start(now), self._timing.steps
+        degraded = self._read_history(start)
+        self._score(now, start)
+        provided, faults = clean(self._source.forecasts(start, steps), start, self._timing.step)
+        degraded += faults
+        signals = {}
+        for name in sorted(provided.keys() | self._history.signals.keys()):
+            values = self._complete(name, start, provided.get(name, np.empty(0)))
+            if values is None:
+                degraded.append(f"nothing is known of {name}")
+            else:
+                signals[name] = values
+        blind = bool(np.isnan(self._history.value_at(DEMAND, start - self._timing.step)))
+        if blind:
+            degraded.append(f"the latest {DEMAND} is missing, so no server will stop")
+        if DEMAND in signals:
+            self._unscored.setdefault(start, float(signals[DEMAND][0]))
+        self._scorecard.note(start, signals)
+        scores = self._scorecard.scores(self._history, now)
+        return Prediction(start, signals, self._headroom.shares(start, steps), blind, degraded, scores)
+
+    def _read_history(self, end: datetime) -> list[str]:
+        if not self._warm:
+            self._history.end = None  # back-fill until the source has given some arrivals
+            self._history.signals.clear()
+        start = self._history.wanted_from(end, _LATE_DATA)
+        signals, faults = clean(self._source.history(start, end), start, self._timing.step)
+        self._history.write(end, signals)
+        return faults
+
+    def _score(self, now: datetime, start: datetime) -> None:
+        demand = self._history.signals.get(DEMAND)
+        if not self._warm and demand is not None and not np.isnan(demand).all():
+            self._headroom.warm_up(demand, start)
+            self._warm = True
+        for time in sorted(self._unscored):
+            if time + self._timing.step <= now:
+                actual_rps = self._history.value_at(DEMAND, time)
+                self._headroom.observe(time, self._unscored.pop(time), actual_rps, self._room_rps.pop(time, 0.0))
+
+    def _complete(self, name: str, start: datetime, provided: Floats) -> Floats | None:
+        """A full window, or None if nothing at all is known."""
+        values = np.full(self._timing.steps, np.nan)
+        values[: len(provided)] = provided[: len(values)]
+        missing = np.isnan(values)
+        if not missing.any():
+            return values
+        past = self._history.signals.get(name)
+        if past is not None and not np.isnan(past).all():
+            return np.where(missing, self._forecaster(name).forecast(past, start, len(values)), values)
+        return None if missing.all() else np.where(missing, np.nanmean(values), values)
+
+    def _forecaster(self, name: str) -> Forecaster:
+        if name not in self._forecasters:
+            self._forecasters[name] = Forecaster(_KINDS.get(name, "demand"), self._timing.step_minutes, self._timezone)
+        return self._forecasters[name]

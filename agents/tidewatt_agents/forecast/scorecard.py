@@ -1,0 +1,44 @@
+"""How the forecasts that steps were planned on have turned out."""
+
+import math
+from collections.abc import Mapping
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from tidewatt_agents.forecast.history import History
+from tidewatt_agents.ports import CARBON, DEMAND, PRICE, PV
+from tidewatt_models.base import Floats
+
+_SCORED = (DEMAND, CARBON, PV, PRICE)
+_SPAN = timedelta(hours=24)
+
+
+class Score(NamedTuple):
+    """Sums of errors over the sum of the actual values, so that a night without PV divides nothing by zero."""
+
+    error: float
+    bias: float  # positive when forecasts were too high
+
+
+class Scorecard:
+    """It keeps each step's first forecast for a day, in memory."""
+
+    def __init__(self, step: timedelta) -> None:
+        self._step = step
+        self._forecasts: dict[datetime, dict[str, float]] = {}
+
+    def note(self, start: datetime, signals: Mapping[str, Floats]) -> None:
+        self._forecasts.setdefault(start, {name: float(signals[name][0]) for name in _SCORED if name in signals})
+
+    def scores(self, history: History, now: datetime) -> dict[str, Score]:
+        """Of the steps that have ended within the last day, and whose actual value is known."""
+        self._forecasts = {time: row for time, row in self._forecasts.items() if time + self._step > now - _SPAN}
+        ended = {time: row for time, row in self._forecasts.items() if time + self._step <= now}
+        scores = {}
+        for name in _SCORED:
+            pairs = [(row[name], history.value_at(name, time)) for time, row in ended.items() if name in row]
+            known = [(forecast - actual, abs(actual)) for forecast, actual in pairs if not math.isnan(actual)]
+            if size := sum(actual for _, actual in known):
+                errors = [error for error, _ in known]
+                scores[name] = Score(sum(map(abs, errors)) / size, sum(errors) / size)
+        return scores

@@ -1,0 +1,65 @@
+"""Time-weighted sums of what a steering does, by step. They are part of control's memory."""
+
+from collections.abc import Mapping
+from datetime import datetime, timedelta
+
+from pydantic import Field
+
+from tidewatt_models.base import Record, Time
+from tidewatt_models.formats.timing import Timing
+
+_KEPT = timedelta(days=1)  # longer than a source holds a step back
+_LEAST_COVERAGE = 0.5
+
+
+class Doings(Record):
+    """Rates and counts at one look, or their means over a step."""
+
+    off: dict[str, float] = Field(default_factory=dict)  # by cluster
+    starts_per_hour: dict[str, float] = Field(default_factory=dict)
+    shares: dict[str, float] = Field(default_factory=dict)  # of the site's arrivals, by destination
+    steered: dict[str, float] = Field(default_factory=dict)  # 1 for each battery or queue that tidewatt runs
+    # These three are the imagined site's, since no meter shows them.
+    guests_rps: dict[str, float] = Field(default_factory=dict)  # by source
+    inflows: dict[str, float] = Field(default_factory=dict)  # charge, and arriving work, by actuator
+    outflows: dict[str, float] = Field(default_factory=dict)
+
+
+class Tally(Record):
+    seconds: float = 0.0
+    means: Doings = Doings()
+
+    def with_more(self, doings: Doings, seconds: float) -> "Tally":
+        weight = seconds / (self.seconds + seconds)
+        means = {name: _blend(old, getattr(doings, name), weight) for name, old in self.means}
+        return Tally(seconds=self.seconds + seconds, means=Doings(**means))
+
+
+class Tallies(Record):
+    """Its table changes in place."""
+
+    steps: dict[Time, Tally] = Field(default_factory=dict)
+
+    def add(self, doings: Doings, start: datetime, end: datetime, timing: Timing) -> None:
+        while start < end:
+            step = timing.floor(start)
+            until = min(end, step + timing.step)
+            self.steps[step] = self.steps.get(step, Tally()).with_more(doings, (until - start).total_seconds())
+            start = until
+        for old in list(self.steps)[: -(_KEPT // timing.step)]:
+            del self.steps[old]
+
+    def of(self, step: datetime, timing: Timing) -> Doings | None:
+        """None unless most of the step was watched."""
+        tally = self.steps.get(step)
+        return tally.means if tally and tally.seconds >= _LEAST_COVERAGE * timing.step.total_seconds() else None
+
+
+def _blend(old: Mapping[str, float], new: Mapping[str, float], weight: float) -> dict[str, float]:
+    means = {key: old.get(key, 0.0) + weight * (new.get(key, 0.0) - old.get(key, 0.0)) for key in {**old, **new}}
+    return {key: mean for key, mean in means.items() if mean > 0}
+
+
+class ChangeMemory(Record):
+    real: Tallies = Field(default_factory=Tallies)
+    imagined: Tallies = Field(default_factory=Tallies)

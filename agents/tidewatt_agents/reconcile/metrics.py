@@ -1,0 +1,72 @@
+"""What control does, or in shadow would do. `mode` says which: `control` or `shadow`."""
+
+from collections.abc import Iterator
+
+from tidewatt_agents.reconcile.control import Control
+from tidewatt_agents.reconcile.journal import batch_actuator
+from tidewatt_agents.reconcile.reconciler import Steering
+from tidewatt_agents.reconcile.shadow import actuators_of
+from tidewatt_runtime.metrics import Reading, Spec, StateCollector
+
+SPECS = {
+    "setpoint_route_ratio": Spec("The share of arrivals that is sent to another site.", ("site", "mode", "to")),
+    "setpoint_batch_rps": Spec(
+        "The rate at which a queue may run: the site's whole capacity when released.", ("site", "mode", "queue")
+    ),
+    "setpoint_battery_kw": Spec("The battery's power. Discharge is positive.", ("site", "mode")),
+    "setpoint_servers": Spec("Servers that the plan and the pins want on.", ("site", "mode", "cluster")),
+    "server_resting": Spec(
+        "1 for a server that is out of service on purpose: draining, stopping, off or booting.",
+        ("site", "mode", "server", "phase"),
+    ),
+    "actions_total": Spec(
+        "Changes asked of an actuator, that were done or failed.", ("site", "mode", "actuator", "outcome")
+    ),
+    "actuator_fault": Spec("1 if an actuator failed or drifted in the last cycle.", ("site", "actuator")),
+    "actuator_drift": Spec("1 if what was read back in the last cycle is not what was asked.", ("site", "actuator")),
+    "serving_capacity_rps": Spec("The capacity of the servers that really serve.", ("site",)),
+    "paused": Spec("1 while the site is paused.", ("site",)),
+}
+
+
+def control_collector(control: Control, site: str) -> StateCollector:
+    def read() -> Iterator[Reading]:
+        for name, labels, value in _readings(control):
+            yield name, (site, *labels), value
+
+    return StateCollector("tidewatt_agent_", SPECS, read)
+
+
+def _readings(control: Control) -> Iterator[Reading]:
+    journal, shadow = control.real.journal, control.imagined.steering
+    yield "paused", (), control.paused
+    yield "serving_capacity_rps", (), None if control.real.census.blind else control.real.census.serving_rps
+    for actuator in sorted(journal.actuators):
+        yield "actuator_fault", (actuator,), actuator in journal.faults
+        yield "actuator_drift", (actuator,), actuator in journal.drifting
+    for steering, actuators in ((control.real, actuators_of(control.levers)), (shadow, set(shadow.journal.actuators))):
+        for name, labels, value in _steering(steering, actuators):
+            yield name, (steering.journal.mode, *labels), value
+
+
+def _steering(steering: Steering, actuators: set[str]) -> Iterator[Reading]:
+    # The cycle runs on another thread, so its tables are copied first.
+    stints, shares = dict(steering.memory.servers), dict(steering.memory.shares)
+    for actuator in sorted(actuators):
+        for outcome in ("done", "failed"):
+            yield "actions_total", (actuator, outcome), steering.journal.actions[actuator, outcome]
+    for to in (steering.routes.legs or shares) if "routing" in actuators else ():
+        yield "setpoint_route_ratio", (to,), shares.get(to, 0.0)
+    for name, queue in steering.queues.items():
+        if batch_actuator(name) in actuators:
+            # Released, it may take the whole site. A scaler would read a missing sample as zero.
+            whole_rps = sum(cluster.capacity_rps * cluster.usable for cluster in steering.census.clusters.values())
+            yield "setpoint_batch_rps", (name,), (whole_rps or None) if queue.rate_rps is None else queue.rate_rps
+    if "battery" in actuators:
+        yield "setpoint_battery_kw", (), steering.battery_kw
+    for cluster, count in steering.counts.items() if "power" in actuators else ():
+        yield "setpoint_servers", (cluster,), count
+    if "power" in actuators or steering.journal.mode == "control":
+        for server, stint in stints.items():
+            if stint.phase not in ("serving", "failed"):
+                yield "server_resting", (server, stint.phase), 1

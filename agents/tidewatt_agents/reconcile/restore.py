@@ -1,0 +1,74 @@
+"""Seeing a pause through: by watching the agent if it runs, and in its place if it does not."""
+
+import time
+from collections.abc import Callable, Generator
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from tidewatt_agents.actuators.settings import Drivers
+from tidewatt_agents.reconcile.clock_step import steady_now
+from tidewatt_agents.reconcile.journal import Journal
+from tidewatt_agents.reconcile.memory import ControlMemory, control_file
+from tidewatt_agents.reconcile.reconciler import Orders, Rules, Steering
+from tidewatt_agents.reconcile.shadow import actuators_of
+from tidewatt_models.errors import InputError
+from tidewatt_models.formats.heartbeat import Override
+from tidewatt_runtime.clock import Clock
+from tidewatt_runtime.process import sole_use
+
+_ROUND_SECONDS = 1.0
+_UNANSWERED = "the agent runs, but has not seen the pause yet; if it hangs, stop it, and this command takes over"
+
+
+def restore(
+    pause: Override,
+    rules: Rules,
+    drivers: Callable[[], Drivers],
+    state_dir: Path,
+    clock: Clock,
+    patience_seconds: float,
+    progress: Callable[[list[str]], None],
+) -> list[str]:
+    """What could not be restored in time. A server that has failed to boot is not waited for."""
+    ends_at = time.monotonic() + patience_seconds
+    with closing(_rounds(pause, rules, drivers, state_dir, clock)) as rounds:
+        for left in rounds:
+            if all(item.endswith("(failed)") for item in left) or time.monotonic() >= ends_at:
+                break
+            progress(left)
+            time.sleep(_ROUND_SECONDS)
+    return left + control_file(state_dir).faults()  # without its memory, nobody knows what was changed
+
+
+def _rounds(
+    pause: Override, rules: Rules, drivers: Callable[[], Drivers], state_dir: Path, clock: Clock
+) -> Generator[list[str], None, None]:
+    """What is left to undo, round after round."""
+    file = control_file(state_dir)
+    with ExitStack() as held:
+        while not _take_over(state_dir, held):
+            seen = file.load() or ControlMemory()
+            yield seen.unrestored if seen.pause_made_at == pause.made_at else [_UNANSWERED]
+        stored, built = file.load(), drivers()
+        memory = stored or ControlMemory()
+
+        def save() -> bool:
+            """An agent rebuilds a lost memory from the fleet's, unless it finds an empty one."""
+            return stored is not None and file.save(memory)
+
+        journal = Journal("control", actuators_of(built.levers))
+        steering = Steering(rules, built, memory.real, journal, save)
+        while True:
+            steering.look([], [], steady_now(memory, clock))
+            steering.act(Orders(paused=True), steady_now(memory, clock))
+            save()
+            left = steering.unrestored()
+            yield left and left + [f"actuator {name} {cause}" for name, cause in journal.faults.items()]
+
+
+def _take_over(state_dir: Path, held: ExitStack) -> bool:
+    try:
+        held.enter_context(sole_use(state_dir))
+    except InputError:
+        return False
+    return True

@@ -1,0 +1,99 @@
+"""From a plan, or the lack of one, to what the site does now."""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime
+
+from tidewatt_agents.ports import Observation
+from tidewatt_agents.settings import SiteSettings
+from tidewatt_models.formats.messages import URGENT_SUFFIX, Assignment
+from tidewatt_models.formats.setpoint import Setpoint
+from tidewatt_models.formats.timing import Timing
+from tidewatt_models.physics.power import loaded_kw
+
+_TOLERANCE = 0.05  # kW or requests/s
+
+
+def broken_limit(assignment: Assignment, settings: SiteSettings, observation: Observation | None) -> str | None:
+    """Why the site must not follow this plan, if there is a reason."""
+    site = assignment.site
+    if site.name != settings.name:
+        return f"it is for site {site.name!r}"
+    battery_kw = settings.battery.power_kw if settings.battery else 0.0
+    if max(site.charge_kw + site.discharge_kw) > battery_kw + _TOLERANCE:
+        return f"it moves more than the battery's {battery_kw:g} kW"
+    if settings.grid_limit_kw is not None:
+        limit_kw = max(settings.grid_limit_kw, settings.base_load_kw)
+        if max(site.grid_kw) > limit_kw + _TOLERANCE:
+            return f"it draws more than the grid limit of {settings.grid_limit_kw:g} kW"
+    for step, forecast_rps in enumerate(assignment.forecast_rps):
+        if sum(flow.rps[step] for flow in assignment.outbound) > settings.movable_share * forecast_rps + _TOLERANCE:
+            return f"it sends away more than the movable share of {settings.movable_share:g}"
+    servers = {cluster.name: cluster.servers for cluster in observation.clusters} if observation else None
+    for cluster in site.clusters:
+        wanted = max(map(cluster.active, range(len(cluster.primary))))
+        if servers is not None and wanted > servers.get(cluster.name, 0):
+            return f"it wants {wanted} servers in cluster {cluster.name!r}, which has {servers.get(cluster.name, 0)}"
+    return None
+
+
+def planned_setpoint(assignment: Assignment, step: int, time: datetime) -> Setpoint:
+    site = assignment.site
+    batch_rps: dict[str, float] = {}
+    for name, rates in site.batch_rps.items():
+        queue = name.removesuffix(URGENT_SUFFIX)
+        batch_rps[queue] = batch_rps.get(queue, 0.0) + rates[step]
+    return Setpoint(
+        time=time,
+        plan_id=assignment.plan_id,
+        active={cluster.name: cluster.active(step) for cluster in site.clusters},
+        routing=assignment.routing(step),
+        batch_rps=batch_rps,
+        batch_fills=True,
+        battery_kw=site.discharge_kw[step] - site.charge_kw[step],
+        battery_follows=assignment.uses_battery,
+        grid_kw=site.grid_kw[step],
+    )
+
+
+def setpoint_at(assignments: Sequence[Assignment], time: datetime, timing: Timing) -> Setpoint | None:
+    """From the newest of `assignments` that holds at `time`."""
+    for assignment in assignments:
+        if (step := assignment.step_at(time)) is not None:
+            return planned_setpoint(assignment, step, timing.floor(time))
+    return None
+
+
+def present_setpoint(assignments: Sequence[Assignment], now: datetime, timing: Timing) -> Setpoint | None:
+    """With the coming step's servers as well, since they boot before it begins."""
+    setpoint = setpoint_at(assignments, now, timing)
+    if setpoint and (coming := timing.window_start(now)) > now and (ahead := setpoint_at(assignments, coming, timing)):
+        return with_at_least(setpoint, ahead.active)
+    return setpoint
+
+
+def with_newest(assignments: Sequence[Assignment], newest: Assignment) -> list[Assignment]:
+    """A plan arrives before its first step, and until then the one before it holds."""
+    return [newest, *[kept for kept in assignments if kept.start < newest.start][:1]]
+
+
+def server_budget_kw(settings: SiteSettings) -> float:
+    return math.inf if settings.grid_limit_kw is None else settings.grid_limit_kw - settings.base_load_kw
+
+
+def fail_safe_setpoint(settings: SiteSettings, observation: Observation | None, time: datetime) -> Setpoint:
+    """Every server that the grid limit allows is on, traffic stays home, batch is released and the battery idles."""
+    if observation is None:
+        return Setpoint(time=time, active={})
+    left_kw = server_budget_kw(settings)
+    active = {}
+    for cluster in sorted(observation.clusters, key=lambda one: loaded_kw(one, settings) / one.capacity_rps):
+        working = cluster.working(observation.failed.get(cluster.name, 0))
+        each_kw = loaded_kw(cluster, settings)
+        active[cluster.name] = working if working * each_kw <= max(0.0, left_kw) else int(max(0.0, left_kw) / each_kw)
+        left_kw -= active[cluster.name] * each_kw
+    return Setpoint(time=time, active=active)
+
+
+def with_at_least(setpoint: Setpoint, active: dict[str, int]) -> Setpoint:
+    return setpoint.replace(active={name: max(count, active.get(name, 0)) for name, count in setpoint.active.items()})

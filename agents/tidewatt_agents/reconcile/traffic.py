@@ -1,0 +1,165 @@
+"""The handshake between sites. A source claims capacity, the destination grants what serves, and only then it moves.
+
+A destination keeps servers for every claim, and a claim falls only once the traffic has been read back as gone.
+"""
+
+from collections.abc import Mapping
+
+from tidewatt_agents.actuators.protocols import Leg
+from tidewatt_agents.reconcile.memory import SteeringMemory
+from tidewatt_models.formats.heartbeat import Claim, Grant, Peers
+from tidewatt_models.formats.setpoint import Routing
+
+SHARE_TOLERANCE = 0.01  # a router's weights are coarse
+_ROUNDING = 1e-12
+_FALLS_TO = 0.9  # a claim that waits for a grant falls only by a clear step, since falling voids the grant
+
+
+def merged(old: Peers, new: Peers) -> Peers:
+    """The latest word, with the last one of the sites that have gone silent."""
+    silent = set(new.silent)
+    return new.replace(
+        claims={site: claim for site, claim in old.claims.items() if site in silent} | new.claims,
+        grants={site: grant for site, grant in old.grants.items() if site in silent} | new.grants,
+    )
+
+
+class Traffic:
+    """One cycle's view of a site's traffic. Shares are of its own arrivals."""
+
+    def __init__(
+        self, memory: SteeringMemory, legs: Mapping[str, Leg], arrivals_rps: float, routing: Routing, trusted: bool
+    ) -> None:
+        """Without being `trusted`, the readings and the peers' word justify sending no more than now."""
+        self._memory = memory
+        self._legs = legs
+        self._routing = routing
+        self._trusted = trusted
+        self._rps = max(arrivals_rps, 1e-9)
+        self._wanted_rps = {to: rps for to, rps in routing.split(self._rps).items() if to in legs and legs[to].up}
+        self._have = {to: self._current(to) if leg.up else 0.0 for to, leg in legs.items()}
+        self._goal = {to: self._allowed(to) for to in legs}
+        # A leg that is down leaves its share to the others.
+        live = 1 - sum(leg.share for leg in legs.values() if not leg.up)
+        away = sum(leg.share for leg in legs.values() if leg.up) / max(live, 1e-9)
+        self.home_now_rps = arrivals_rps * max(0.0, 1 - away)
+        self.home_rps = max(self.home_now_rps, arrivals_rps * (1 - sum(self._goal.values())))
+
+    def _current(self, to: str) -> float:
+        """What was asked, which a reloaded router has forgotten; unless clearly more is being sent."""
+        asked, share = self._memory.shares.get(to, 0.0), self._legs[to].share
+        return share if share > asked + SHARE_TOLERANCE else asked
+
+    def _allowed(self, to: str) -> float:
+        peers, claim = self._memory.peers, self._memory.claims.get(to)
+        grant = peers.grants.get(to)
+        if grant is None or claim is None:
+            return 0.0
+        share = min(self._wanted_rps.get(to, 0.0), grant.rps) / self._rps
+        may_rise = self._trusted and to not in peers.silent and grant.round == claim.round
+        return share if may_rise else min(share, self._have[to])
+
+    def _promises(self) -> dict[str, float]:
+        """What each site may send without asking again. It may still go by a grant that we have since lowered."""
+        peaks, claims = self._memory.peaks, self._memory.peers.claims
+        return {
+            site: max(claim.sent_rps, min(claim.rps, max(peaks.get(site, (0.0, 0.0)))))
+            for site, claim in sorted(claims.items())
+        }
+
+    @property
+    def promised_rps(self) -> float:
+        return sum(self._promises().values())
+
+    @property
+    def has_guests(self) -> bool:
+        """As last heard."""
+        return any(claim.sent_rps for claim in self._memory.peers.claims.values())
+
+    def guests_rps(self, served_rps: float | None) -> float:
+        """For a site that is taking its own traffic back. Where no word can say that guests have left, readings do."""
+        peers = self._memory.peers
+        if self._trusted and peers.claims.keys().isdisjoint(peers.silent):
+            return self.promised_rps
+        return min(self.promised_rps, max(0.0, (served_rps or 0.0) - self.home_now_rps))
+
+    @property
+    def inbound_rps(self) -> float:
+        """What other sites send, or are about to."""
+        grants = self._memory.grants
+        claims = self._memory.peers.claims.items()
+        return sum(max(claim.sent_rps, min(claim.wanted_rps, _rps(grants.get(site)))) for site, claim in claims)
+
+    def claimed_rps(self, welcome: bool) -> float:
+        """What servers are kept for. A site that wants no guests keeps them until its grants are withdrawn."""
+        return sum(claim.rps for claim in self._memory.peers.claims.values()) if welcome else self.promised_rps
+
+    def grant(self, spare_rps: float, may_rise: bool) -> None:
+        """Share out `spare_rps`. What was granted comes first, and a grant rises only on what no site may be using."""
+        memory, claims, promises = self._memory, self._memory.peers.claims, self._promises()
+        held = {
+            site: min(rps, max(claims[site].sent_rps, _rps(memory.grants.get(site)))) for site, rps in promises.items()
+        }
+        kept = _within(held, max(0.0, spare_rps))
+        unmet = {site: max(0.0, claims[site].rps - rps) for site, rps in kept.items()}
+        more = _within(unmet, max(0.0, spare_rps - sum(promises.values())) if may_rise else 0.0)
+        grants, peaks = {}, {}
+        for site, claim in claims.items():
+            rps, serial = kept[site] + more[site], memory.grants[site].serial if site in memory.grants else 0
+            earlier_rps, peak_rps = (min(peak, claim.rps) for peak in memory.peaks.get(site, (0.0, 0.0)))
+            if claim.heard == serial:  # so no grant of an earlier serial is in use any more
+                serial, earlier_rps, peak_rps = serial + 1, peak_rps, 0.0
+            grants[site] = Grant(rps=rps, round=claim.round, serial=serial)
+            peaks[site] = earlier_rps, max(peak_rps, rps)
+        memory.grants, memory.peaks = grants, peaks
+
+    def next_shares(self, room_rps: float, stride: float) -> dict[str, float]:
+        """One step towards the goal. No more comes home than there is `room_rps` for, except to keep a link's cap."""
+        ups = {to: min(stride, max(0.0, self._goal[to] - have)) for to, have in self._have.items()}
+        downs = {
+            to: min(max(stride, have - _rps(self._memory.peers.grants.get(to)) / self._rps), have - self._goal[to])
+            for to, have in self._have.items()
+            if have > self._goal[to]
+        }
+        downs = _within(downs, sum(ups.values()) + max(0.0, room_rps) / self._rps)
+        ups = _within(ups, max(0.0, 1 - sum(self._have.values())) + sum(downs.values()))
+        caps = {route.to: route.capacity_rps / self._rps for route in self._routing.routes}
+        for to, leg in self._legs.items():
+            if room_rps >= 0 and self._have[to] > leg.share + SHARE_TOLERANCE:  # it came home by itself, and fits
+                caps[to] = min(caps.get(to, 1.0), max(leg.share, self._goal[to] if self._trusted else 0.0))
+        shares = {to: min(have + ups[to] - downs.get(to, 0.0), caps.get(to, 1.0)) for to, have in self._have.items()}
+        return {to: share if share > _ROUNDING else 0.0 for to, share in shares.items()}
+
+    def claim(self, coming: Routing, guessed: bool) -> None:
+        """Call it after the router has been told, as a claim covers both what was read and what was asked."""
+        planned_rps: dict[str, float] = {}
+        for route in (*self._routing.routes, *coming.routes):
+            planned_rps[route.to] = max(planned_rps.get(route.to, 0.0), route.rps + route.surge_rps)
+        claims = {}
+        for to, leg in self._legs.items():
+            sent_rps = self._rps * max(leg.share, self._memory.shares.get(to, 0.0))
+            old = self._memory.claims.get(to) or Claim(rps=0, wanted_rps=0, sent_rps=0)
+            if guessed and sent_rps:  # a forecast in place of the arrivals is no reason to claim less
+                sent_rps = max(sent_rps, old.sent_rps)
+            wanted_rps = self._wanted_rps.get(to, 0.0)
+            rps = max(planned_rps.get(to, 0.0), wanted_rps, sent_rps)
+            if wanted_rps > sent_rps + SHARE_TOLERANCE * self._rps and rps > _FALLS_TO * old.rps:
+                rps = max(rps, old.rps)
+            grant = self._memory.peers.grants.get(to)
+            claims[to] = Claim(
+                rps=rps,
+                wanted_rps=wanted_rps,
+                sent_rps=sent_rps,
+                round=old.round + (rps < old.rps),
+                heard=grant.serial if grant else 0,
+            )
+        self._memory.claims = claims
+
+
+def _rps(grant: Grant | None) -> float:
+    return grant.rps if grant else 0.0
+
+
+def _within(parts: dict[str, float], most: float) -> dict[str, float]:
+    total = sum(parts.values())
+    return parts if total <= most else {name: part * most / total for name, part in parts.items()}

@@ -1,0 +1,126 @@
+"""The site as Prometheus sees it now."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+
+from tidewatt_agents.ports import Work
+from tidewatt_agents.telemetry.poll import Poll
+from tidewatt_agents.telemetry.prometheus.client import Prometheus, QueryError, TimeSeries, single
+from tidewatt_agents.telemetry.prometheus.quantities import Quantity, queue_quantity, site_quantities
+from tidewatt_agents.telemetry.prometheus.settings import QueueQueries
+from tidewatt_agents.telemetry.settings import LiveSettings
+from tidewatt_agents.telemetry.steps import SIGNED, Bounds
+from tidewatt_runtime.clock import Clock
+
+_UTILIZATION_EVERY_SECONDS = 300  # the dearest query, and wear is slow
+_FARTHEST_DEADLINE = timedelta(days=3650)
+_NO_MATCH = "matches no series; check its metric names, its labels and the selector"
+
+
+@dataclass(frozen=True)
+class Readings:
+    """What is unknown or too old is None, or has no entry."""
+
+    arrivals_rps: float | None = None
+    served_rps: float | None = None
+    power_kw: float | None = None
+    grid_kw: float | None = None
+    pv_kw: float | None = None
+    battery_kw: float | None = None  # discharge is positive
+    battery_soc: float | None = None  # as read, even if impossible
+    backlog: dict[str, list[Work]] = field(default_factory=dict)
+    up: list[TimeSeries] | None = None
+    faults: dict[str, str] = field(default_factory=dict)  # by query
+
+
+class Gauges:
+    def __init__(self, live: LiveSettings, clock: Clock) -> None:
+        self._live = live
+        self._clock = clock
+        self._prometheus = Prometheus(live.prometheus)
+        self._quantities = site_quantities(live)
+        if "battery_soc" in live.queries:
+            self._quantities["battery_soc"] = Quantity(live.queries["battery_soc"], SIGNED)
+        self._latest: tuple[float, Readings] | None = None  # with when it was asked for
+        self.utilization: list[TimeSeries] = []
+        self.poll = Poll(self._read, 0, live.timing, clock)
+        self.utilization_poll = Poll(self._read_utilization, _UTILIZATION_EVERY_SECONDS, live.timing, clock)
+
+    def age_seconds(self) -> float | None:
+        return self._clock.monotonic() - self._latest[0] if self._latest else None
+
+    def readings(self) -> Readings:
+        latest = self._latest
+        fresh = latest and self._clock.monotonic() - latest[0] <= self._live.prometheus.max_age_seconds
+        return latest[1] if latest and fresh else Readings()
+
+    def _read(self, now: datetime) -> None:
+        asked_at = self._clock.monotonic()
+        faults: dict[str, str] = {}
+        values, backlog, up = {}, {}, None
+
+        @contextmanager
+        def query(name: str) -> Iterator[None]:
+            try:
+                yield
+            except QueryError as error:
+                faults[name] = str(error)
+
+        with query("up"):
+            up = self._some(self._live.queries["up"], now)
+        for name, quantity in self._quantities.items():
+            with query(name):
+                values[name] = _checked(single(self._some(quantity.query, now)).popitem()[1], quantity.bounds)
+        for queue, queries in self._live.prometheus.queues.items():
+            with query(queue_quantity(queue, "backlog_rps_hours")):
+                backlog[queue], undated = self._backlog(queries, now)
+                if undated:
+                    faults[queue_quantity(queue, "deadline")] = (
+                        f"gives no Unix time for {undated} series, now due at once"
+                    )
+        if "pv_kw" in values:
+            values["pv_kw"] = max(0.0, values["pv_kw"])
+        self._latest = asked_at, Readings(**values, backlog=backlog, up=up, faults=faults)
+
+    def _read_utilization(self, now: datetime) -> None:
+        if query := self._live.queries.get("server_utilization"):
+            try:
+                self.utilization = self._prometheus.at(query, now)
+            except Exception:
+                self.utilization = []
+                raise
+
+    def _some(self, query: str, now: datetime) -> list[TimeSeries]:
+        if series := self._prometheus.at(query, now):
+            return series
+        raise QueryError(_NO_MATCH)
+
+    def _backlog(self, queries: QueueQueries, now: datetime) -> tuple[list[Work], int]:
+        """The work, and how many of its series have no deadline."""
+        amounts = self._prometheus.at(queries.backlog_rps_hours, now)
+        if not amounts:
+            raise QueryError('matches no series; if that means an empty queue, end it with "or vector(0)"')
+        deadlines = {_identity(series): series.value for series in self._prometheus.at(queries.deadline, now)}
+        rps_hours: dict[datetime, float] = {}
+        undated = 0
+        for series in amounts:
+            if _checked(series.value, Bounds()) > 0:
+                seconds = deadlines.get(_identity(series), deadlines.get(frozenset(), math.nan))
+                dated = abs(seconds - now.timestamp()) <= _FARTHEST_DEADLINE.total_seconds()
+                undated += not dated
+                deadline = datetime.fromtimestamp(seconds, UTC) if dated else now
+                rps_hours[deadline] = rps_hours.get(deadline, 0.0) + series.value
+        return [Work(deadline=deadline, rps_hours=rps_hours[deadline]) for deadline in sorted(rps_hours)], undated
+
+
+def _identity(series: TimeSeries) -> frozenset[tuple[str, str]]:
+    return frozenset(label for label in series.labels.items() if label[0] != "__name__")
+
+
+def _checked(value: float, bounds: Bounds) -> float:
+    if not bounds.hold(value):
+        raise QueryError(f"gives {value:,.7g}, which is impossible; check the query and its unit")
+    return value

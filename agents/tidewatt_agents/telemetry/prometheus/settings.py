@@ -1,0 +1,69 @@
+"""The table `[prometheus]`."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from tidewatt_agents.telemetry.prometheus.presets import PRESETS, PresetName, WorkUnit
+from tidewatt_models.base import Name, PlainName, Positive, Record
+from tidewatt_runtime.config import LocalPath, Secret
+from tidewatt_runtime.http.address import Url
+
+PromQl = Annotated[str, Field(strict=True, min_length=1, max_length=10_000)]
+
+
+class Queries(Record):
+    """PromQL. `up` and the `server_` queries give a series for each server, and the others one for the site."""
+
+    arrivals_rps: PromQl | None = None  # at their origin: without what other sites forward
+    served_rps: PromQl | None = None  # by this site's servers, wherever it arrived
+    power_kw: PromQl | None = None  # the whole site's use, cooling included
+    grid_kw: PromQl | None = None
+    pv_kw: PromQl | None = None
+    battery_kw: PromQl | None = None  # discharge is positive
+    battery_soc: PromQl | None = None  # from 0 to 1
+    up: PromQl | None = None
+    server_utilization: PromQl | None = None  # from 0 to 1
+    server_load_rps: PromQl | None = None
+    server_power_kw: PromQl | None = None
+
+
+class QueueQueries(Record):
+    """PromQL for one of the site's batch queues."""
+
+    backlog_rps_hours: PromQl  # any number of series
+    deadline: PromQl  # in Unix time: one series for all, or one with the labels of each
+    arrivals_rps: PromQl | None = None
+    served_rps: PromQl | None = None
+
+
+class PrometheusSettings(Record):
+    """Any server with Prometheus's query API."""
+
+    url: Url
+    token: Secret | None = None
+    username: Name | None = None
+    password: Secret | None = None
+    tenant: Annotated[Name, Field(pattern=r"^[ -~]+$")] | None = None  # X-Scope-OrgID, for Mimir and Cortex
+    ca_file: LocalPath | None = None
+    deadline_seconds: Annotated[Positive, Field(le=300)] = 10.0  # of one query, retries included
+    max_age_seconds: Positive = 120.0
+    presets: list[PresetName] = Field(default_factory=list)  # of two that give a query, the first counts
+    selector: Annotated[str, Field(strict=True, max_length=2000)] = ""
+    queries: Queries = Queries()
+    queues: dict[PlainName, QueueQueries] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _one_way_in(self) -> Self:
+        if (self.username is None) != (self.password is None):
+            raise ValueError("give both username and password, or neither")
+        if self.token and self.password:
+            raise ValueError("give a token or a password, not both")
+        return self
+
+    def queries_in(self, work_unit: WorkUnit) -> dict[str, str]:
+        """By name, from the presets and from `queries`."""
+        queries: dict[str, str] = {}
+        for preset in (PRESETS[name] for name in reversed(self.presets)):
+            queries |= preset.servers | (preset.load if preset.work_unit == work_unit else {})
+        return queries | self.queries.model_dump(exclude_none=True)

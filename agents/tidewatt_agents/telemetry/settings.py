@@ -1,0 +1,69 @@
+"""All that a live source needs to know, and what its parts demand of each other."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import cached_property
+
+from tidewatt_agents.settings import SiteSettings
+from tidewatt_agents.telemetry.feeds.settings import CarbonSettings, PriceSettings, PvHistory, PvSettings
+from tidewatt_agents.telemetry.fleet.settings import FailureSettings, InventorySettings
+from tidewatt_agents.telemetry.prometheus.presets import WorkUnit
+from tidewatt_agents.telemetry.prometheus.settings import PrometheusSettings
+from tidewatt_models.fleet import FleetSettings
+from tidewatt_models.formats.timing import Timing
+from tidewatt_runtime.config import Secret
+
+_MOST_PV_SHARE = 1.25  # cold panels under bright clouds do exceed their rating
+
+
+@dataclass(frozen=True)
+class LiveSettings:
+    site: SiteSettings
+    timing: Timing
+    work_unit: WorkUnit
+    backfill: timedelta
+    prometheus: PrometheusSettings
+    inventory: InventorySettings
+    fleet: FleetSettings
+    failures: FailureSettings
+    carbon: CarbonSettings
+    pv: PvSettings | None
+    price: PriceSettings | None
+
+    def __post_init__(self) -> None:
+        self._require("arrivals_rps", f"a site that counts {self.work_unit}")
+        self._require("up", "every site")
+        if self.site.battery:
+            self._require("battery_soc", "a site with a battery")
+        if isinstance(self.pv, PvHistory):
+            self._require("pv_kw", 'PV with provider = "history"')
+        if "pv_kw" in self.queries and self.pv is None:
+            raise ValueError("the query pv_kw needs a table [pv], which gives the array's capacity_kw")
+        if odd := {queue.name for queue in self.site.queues} ^ self.prometheus.queues.keys():
+            raise ValueError(
+                f"queue {min(odd)!r} needs both an entry in [[site.queues]] and one in [prometheus.queues]"
+            )
+        if self.work_unit == "cores" and self.site.movable_share > 0 and not self.prometheus.queries.arrivals_rps:
+            raise ValueError(
+                "busy cores show where work ran, not where it arrived, so moved work would count twice: set "
+                "movable_share = 0 in [site], or give your own query arrivals_rps"
+            )
+
+    def _require(self, query: str, needed_by: str) -> None:
+        if query not in self.queries:
+            raise ValueError(f"{needed_by} needs the query {query}: give it in [prometheus.queries], or by a preset")
+
+    def read_secrets(self) -> None:
+        """Raise now if one is missing. Each is read again whenever it is used, so it can be rotated."""
+        for table in filter(None, (self.prometheus, self.failures, self.carbon, self.pv)):
+            for _, value in table:
+                if isinstance(value, Secret):
+                    value.read()
+
+    @cached_property
+    def queries(self) -> dict[str, str]:
+        return self.prometheus.queries_in(self.work_unit)
+
+    @property
+    def most_pv_kw(self) -> float:
+        return _MOST_PV_SHARE * self.pv.capacity_kw if self.pv else 0.0

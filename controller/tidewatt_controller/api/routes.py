@@ -1,0 +1,104 @@
+"""The coordinator's routes."""
+
+from fastapi import FastAPI, HTTPException, Request, Response
+
+from tidewatt_controller.api.access import Access
+from tidewatt_controller.api.ledger import ledger_routes
+from tidewatt_controller.coordinator import Coordinator
+from tidewatt_controller.metrics.collector import Metrics
+from tidewatt_controller.overview.routes import overview_routes
+from tidewatt_controller.overview.status import Status, status_of
+from tidewatt_controller.store import Published
+from tidewatt_models.base import Name, Record
+from tidewatt_models.errors import InputError
+from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply, Override, OverrideRequest
+from tidewatt_models.formats.messages import Assignment, Report
+from tidewatt_runtime.http.body import Body
+from tidewatt_runtime.http.gate import SPECS
+from tidewatt_runtime.http.openapi import METRICS_REPLY, faults, takes
+from tidewatt_runtime.http.server import metrics_response, new_app
+from tidewatt_runtime.metrics import StateCollector
+
+
+class OverrideList(Record):
+    overrides: list[Override]
+
+
+class Lifting(Record):
+    by: Name
+
+
+def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> FastAPI:
+    app = new_app("tidewatt coordinator", access.gate)
+    metrics.registry.register(StateCollector("tidewatt_", SPECS, access.gate.readings))
+    reader, own_site = access.readers, access.own_site
+
+    @app.get("/readyz", responses=faults(503))
+    async def readyz() -> dict[str, str]:
+        """There is a plan that has not expired."""
+        if coordinator.plan is None or coordinator.plan.expires_at <= coordinator.clock.now():
+            raise HTTPException(503, "there is no plan in force")
+        return {"status": "ok"}
+
+    @app.get("/metrics", dependencies=reader, response_class=Response, responses=METRICS_REPLY)
+    def scrape(request: Request) -> Response:
+        return metrics_response(metrics.registry, request)
+
+    @app.get("/v1/status", dependencies=reader)
+    def status() -> Status:
+        return status_of(coordinator)
+
+    @app.get("/v1/plan", dependencies=reader, responses=faults(404))
+    def plan() -> Published:
+        """The newest plan."""
+        if coordinator.plan is None:
+            raise HTTPException(404, "there is no plan yet")
+        return coordinator.plan
+
+    @app.post("/v1/sites/{site}/report", dependencies=own_site, openapi_extra=takes(Report, tolerant=True))
+    def report(site: str, body: Body) -> dict[str, str]:
+        """A site's state and forecasts. Success means that it is stored."""
+        try:
+            coordinator.receive(site, Report.parse(body, f"report of site {site!r}", tolerant=True))
+        except InputError as error:
+            coordinator.refuse(site, str(error))
+            raise
+        return {"status": "ok"}
+
+    @app.get("/v1/sites/{site}/plan", dependencies=own_site)
+    async def share(site: str) -> Assignment | None:
+        """The site's share of the newest plan that it was part of, or null."""
+        return coordinator.assignment(site)
+
+    @app.post("/v1/sites/{site}/standing", dependencies=own_site, openapi_extra=takes(Heartbeat, tolerant=True))
+    def standing(site: str, body: Body) -> HeartbeatReply:
+        """What the site claims and grants. The answer holds what the others do, and the overrides."""
+        return coordinator.exchange(site, Heartbeat.parse(body, f"standing of site {site!r}", tolerant=True))
+
+    @app.get("/v1/overrides", dependencies=reader)
+    def overrides(ended: bool = False) -> OverrideList:
+        """Those that hold now or will, oldest first. With `ended`, the whole record."""
+        return OverrideList(overrides=coordinator.overrides.all() if ended else coordinator.overrides.open())
+
+    app.include_router(ledger_routes(coordinator), dependencies=reader)
+    app.include_router(overview_routes(coordinator), dependencies=reader)
+    _add_operator_routes(app, coordinator, access)
+    return app
+
+
+def _add_operator_routes(app: FastAPI, coordinator: Coordinator, access: Access) -> None:
+    operator = access.operator
+
+    @app.post("/v1/overrides", dependencies=operator, status_code=201, openapi_extra=takes(OverrideRequest))
+    def override(body: Body) -> Override:
+        """Pause a site or all, pin a cluster, or drain a site. Success means that it is stored."""
+        return coordinator.overrides.add(OverrideRequest.parse(body, "the override"), coordinator.sites())
+
+    @app.post(
+        "/v1/overrides/{override_id}/lift", dependencies=operator, responses=faults(404), openapi_extra=takes(Lifting)
+    )
+    def lift(override_id: int, body: Body) -> Override:
+        """End an override. It stays on record, with who lifted it."""
+        if lifted := coordinator.overrides.lift(override_id, Lifting.parse(body, "the body").by):
+            return lifted
+        raise HTTPException(404, f"there is no override {override_id}")

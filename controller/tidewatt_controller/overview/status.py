@@ -1,0 +1,115 @@
+"""Whether the controller is healthy, and if not, why."""
+
+from datetime import datetime
+
+from tidewatt_controller.coordinator import Coordinator
+from tidewatt_controller.planning.sites import SiteState
+from tidewatt_models.base import Record, Time
+from tidewatt_models.formats.messages import AgentState, Levers, StepRecord
+from tidewatt_runtime.balance import imbalance
+
+
+class SiteStatus(Record):
+    silent: bool
+    planned: bool  # part of the newest plan
+    state: AgentState | None
+    plan_id: int | None  # that the agent says it follows
+    report_age_seconds: float | None
+    degraded: list[str]
+    levers: Levers | None = None  # that are in control; none at a simulated site
+    paused: bool = False
+
+
+class Status(Record):
+    time: Time
+    plan_id: int | None
+    planned_for: Time | None  # the first step of the latest cycle's window
+    last_cycle: str | None
+    fallback: bool  # the latest cycle did not end in a plan from the solver
+    degraded: list[str]
+    sites: dict[str, SiteStatus]
+    leader: bool = True
+    store_up: bool = True
+    epoch: int | None = None
+
+
+def status_without_state(now: datetime, leader: bool, faults: list[str]) -> Status:
+    """Of a coordinator that cannot use its database."""
+    return Status(
+        time=now,
+        plan_id=None,
+        planned_for=None,
+        last_cycle=None,
+        fallback=False,
+        degraded=faults,
+        sites={},
+        leader=leader,
+        store_up=False,
+    )
+
+
+def status_of(coordinator: Coordinator) -> Status:
+    now = coordinator.clock.now()
+    cycle, plan = coordinator.last_cycle, coordinator.plan  # in this order, since a cycle is noted after its plan
+    degraded = coordinator.store.degraded() + ([cycle.failure] if cycle and cycle.failure else [])
+    if plan is None:
+        degraded.append("there is no plan yet")
+    elif plan.expires_at <= now:
+        degraded.append(f"plan {plan.id} has expired")
+    elif plan.termination == "rule":
+        degraded.append(f"plan {plan.id} is a fallback, made without the solver")
+    degraded += [coordinator.preview_failure] if coordinator.preview_failure else []
+    sites = coordinator.sites()
+    degraded += filter(None, [_imbalance([site.last_step for site in sites.values()])])
+    planned = {site.name for site in plan.sites} if plan else set()
+    pauses = [override for override in coordinator.overrides.open() if override.kind == "pause"]
+    return Status(
+        time=now,
+        plan_id=plan.id if plan else None,
+        planned_for=cycle.start if cycle else None,
+        fallback=bool(cycle and cycle.failure) or bool(plan and plan.termination == "rule"),
+        last_cycle=cycle.sentence if cycle else None,
+        degraded=degraded,
+        store_up=not coordinator.store.health.faults(),
+        epoch=coordinator.epoch,
+        sites={
+            name: _site_status(
+                site, name in planned, any(one.holds(name, now, now) for one in pauses), now, coordinator
+            )
+            for name, site in sites.items()
+        },
+    )
+
+
+def _imbalance(steps: list[StepRecord | None]) -> str | None:
+    """It can be judged only when every site has measured the same step."""
+    pairs = [
+        (step.interactive_arrived_rps, step.interactive_served_rps)
+        for step in steps
+        if step and step.interactive_arrived_rps is not None and step.interactive_served_rps is not None
+    ]
+    comparable = len(pairs) == len(steps) and len({step.time for step in steps if step}) == 1
+    return imbalance(pairs) if comparable else None
+
+
+def _site_status(site: SiteState, planned: bool, paused: bool, now: datetime, coordinator: Coordinator) -> SiteStatus:
+    monotonic = coordinator.clock.monotonic()
+    degraded = [f"its report was refused: {site.refusal}"] if site.refusal else []
+    silent = not site.speaks(monotonic, coordinator.planning.schedule.silent_after_seconds)
+    if silent:
+        degraded.append("its agent is silent")
+    elif coordinator.plan and not planned:
+        degraded.append("it is left out of the plan, for want of a usable report on the plan's first step")
+    levers = site.report.levers if site.report else None
+    if levers and levers.servers and not coordinator.planning.may_stop_servers:
+        degraded.append("no server will stop until the coordinator's [reserve] gives a site_loss_share")
+    return SiteStatus(
+        levers=levers,
+        paused=paused or bool(site.report and site.report.paused),
+        silent=silent,
+        planned=planned,
+        state=site.report.state if site.report else None,
+        plan_id=site.report.plan_id if site.report else None,
+        report_age_seconds=site.report_age_seconds(now, monotonic),
+        degraded=degraded + (site.report.degraded if site.report else []),
+    )

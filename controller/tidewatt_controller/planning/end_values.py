@@ -1,0 +1,34 @@
+"""What charge and backlog are worth when the window ends.
+
+Without a value, each plan would end with an empty battery and all the work that may wait. The value is a share of
+what a typical step of the window pays for the same energy, since both can be moved to a better step than that.
+"""
+
+import numpy as np
+
+from tidewatt_models.formats.problem import Costs, Site
+from tidewatt_models.physics.power import loaded_kw
+
+_SHARE_OF_TYPICAL = 0.8
+
+
+def with_end_values(site: Site, costs: Costs) -> Site:
+    """Values that the site has set itself, and a final charge that it asks for, are kept."""
+    cost_per_kwh = costs.per_kwh(site.carbon_g_per_kwh, site.price_per_kwh)
+    value_per_kwh = _SHARE_OF_TYPICAL * max(0.0, float(np.median(cost_per_kwh)))
+    battery = site.battery
+    if battery and battery.final_soc is None and not battery.stored_value_per_kwh:
+        battery = battery.replace(final_soc=battery.min_soc, stored_value_per_kwh=value_per_kwh)
+    backlog_cost = value_per_kwh * _kw_per_rps(site)
+    batch = [
+        queue.replace(backlog_cost_per_rps_hour=queue.backlog_cost_per_rps_hour or backlog_cost) for queue in site.batch
+    ]
+    return site.replace(battery=battery, batch=batch)
+
+
+def _kw_per_rps(site: Site) -> float:
+    """Of the site's average server, when it is full."""
+    each = [loaded_kw(cluster, site) / cluster.capacity_rps for cluster in site.clusters]
+    return float(
+        np.average(each, weights=[max(1, cluster.servers) * cluster.capacity_rps for cluster in site.clusters])
+    )

@@ -1,0 +1,66 @@
+"""What a plan may change: only what is in control, and what the operator allows."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime, timedelta
+
+from tidewatt_models.formats.heartbeat import Override
+from tidewatt_models.formats.messages import URGENT_SUFFIX, Levers, Report
+from tidewatt_models.formats.problem import Cluster, Problem, Site
+from tidewatt_models.formats.timing import Timing
+
+
+def all_in_shadow(reports: Iterable[Report]) -> bool:
+    """Whether no site has a lever in control, so that the plan can only be an estimate."""
+    return not any(report.levers is None or report.levers for report in reports)
+
+
+def imagined(report: Report) -> Report:
+    """The report of the site as its shadow has it."""
+    shadow = report.shadow
+    return report.replace(levers=shadow.levers, outlook=shadow.outlook or report.outlook) if shadow else report
+
+
+def holding(overrides: Iterable[Override], site: str, start: datetime, now: datetime, timing: Timing) -> list[Override]:
+    """Those that bear on a plan from `start`. It looks a little past its first step, so that they are met in time."""
+    end = start + timing.step + timedelta(minutes=timing.lead_minutes)
+    return [one for one in overrides if one.holds(site, max(start, now), now if one.kind == "pause" else end)]
+
+
+def restricted(
+    problem: Problem, reports: Mapping[str, Report], overrides: Mapping[str, Sequence[Override]], may_stop: bool
+) -> Problem:
+    """`overrides` are by site. Unless `may_stop`, a real site keeps every server on."""
+    sites, closed = [], set()
+    for site in problem.sites:
+        report, own = reports[site.name], overrides[site.name]
+        kinds = {override.kind for override in own}
+        levers = Levers() if report.paused or "pause" in kinds else report.levers
+        if levers is not None:
+            site = _with_only(site, levers if may_stop else levers.replace(servers=False))
+        if report.paused or kinds & {"pause", "drain"}:
+            closed.add(site.name)
+        if "drain" in kinds:
+            site = site.replace(clusters=[cluster.replace(available=0) for cluster in site.clusters])
+        if "pin" in kinds:
+            site = site.replace(clusters=[_pinned(cluster, own) for cluster in site.clusters])
+        sites.append(site)
+    return problem.replace(sites=sites, links=[link for link in problem.links if link.to not in closed])
+
+
+def _with_only(site: Site, levers: Levers) -> Site:
+    return site.replace(
+        movable_share=site.movable_share if levers.routing else 0.0,
+        clusters=[one if levers.servers else one.replace(min_active=one.usable) for one in site.clusters],
+        battery=site.battery if levers.battery else None,
+        batch=[
+            queue
+            if queue.name.removesuffix(URGENT_SUFFIX) in levers.queues
+            else queue.replace(due=queue.released, preemptible=False)
+            for queue in site.batch
+        ],
+    )
+
+
+def _pinned(cluster: Cluster, overrides: Sequence[Override]) -> Cluster:
+    pins = [cluster.servers if pin.servers is None else pin.servers for pin in overrides if pin.cluster == cluster.name]
+    return cluster.replace(min_active=min(cluster.servers, max([cluster.min_active, *pins])))

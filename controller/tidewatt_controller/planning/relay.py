@@ -1,0 +1,55 @@
+"""Passing each site's claims and grants on to the others, so that agents need make only outbound calls."""
+
+import secrets
+import threading
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+from tidewatt_models.formats.heartbeat import Heartbeat, Peers, Position
+from tidewatt_runtime.clock import Clock
+
+
+class Relay:
+    """It stores nothing. After a restart every site counts as silent, and each agent keeps what it last heard."""
+
+    def __init__(self, sites: Sequence[str], silent_after_seconds: float, clock: Clock) -> None:
+        self._sites = sites
+        self._silent_after_seconds = silent_after_seconds
+        self._clock = clock
+        self._lock = threading.Lock()
+        self._heard: dict[str, tuple[float, Heartbeat]] = {}
+        self._tickets = {site: _new_ticket() for site in sites}
+
+    def hear(self, site: str, standing: Heartbeat) -> tuple[bool, int]:
+        """Whether it was taken, and the site's next ticket. Each ticket is good once, which needs no clock."""
+        with self._lock:
+            if taken := standing.ticket in (None, self._tickets[site]):
+                self._heard[site], self._tickets[site] = (self._clock.monotonic(), standing), _new_ticket()
+            return taken, self._tickets[site]
+
+    def positions(self, side: Literal["real", "shadow"]) -> dict[str, Position]:
+        """Of the sites that are not silent."""
+        oldest = self._clock.monotonic() - self._silent_after_seconds
+        with self._lock:
+            return {site: getattr(standing, side) for site, (at, standing) in self._heard.items() if at >= oldest}
+
+    def peers(self, site: str, side: Literal["real", "shadow"], may_stop: bool, shares_cover: bool) -> Peers:
+        """Where sites cover each other's loss, one stops no server until the others have theirs."""
+        others = self.positions(side)
+        own = others.pop(site, Position())
+        silent = [name for name in self._sites if name != site and name not in others]
+        return Peers(
+            claims={name: other.claims[site] for name, other in others.items() if site in other.claims},
+            grants={name: other.grants[site] for name, other in others.items() if site in other.grants},
+            silent=silent,
+            may_stop=may_stop and not (shares_cover and (silent or _behind(others, own))),
+        )
+
+
+def _new_ticket() -> int:
+    return 1 + secrets.randbits(52)
+
+
+def _behind(others: Mapping[str, Position], own: Position) -> bool:
+    plan_ids = [other.plan_id for other in others.values() if other.plan_id is not None]
+    return any(other.waking for other in others.values()) or any(id_ < (own.plan_id or 0) for id_ in plan_ids)

@@ -1,0 +1,70 @@
+"""Whether a plan is due.
+
+The scheduler asks every second, instead of firing on the hour. So a clock that jumps, a missed tick or a change of
+daylight saving can neither skip a step nor pile up cycles.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+
+from tidewatt_controller.config import Schedule
+from tidewatt_controller.planning.assembly import available_servers
+from tidewatt_models.formats.messages import Report
+
+
+@dataclass
+class _Attempt:
+    start: datetime | None = None
+    ended_at: float = -math.inf
+    available: dict[str, dict[str, int]] = field(default_factory=dict)  # by site and cluster
+    failures: int = 0  # in a row, for this step
+
+
+class Triggers:
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule = schedule
+        self._last = _Attempt()
+        self._first_report: tuple[datetime, float] | None = None
+        self._wanted: str | None = None
+
+    def want_plan(self, reason: str) -> None:
+        self._wanted = reason
+
+    def reason(self, start: datetime, reports: Mapping[str, Report], awaited: set[str], monotonic: float) -> str | None:
+        """Why to plan now, given the usable `reports` for `start`, and the sites that are worth waiting for."""
+        if not reports:
+            return None
+        if self._last.start != start:
+            if self._first_report is None or self._first_report[0] != start:
+                self._first_report = start, monotonic
+            waited = monotonic - self._first_report[1] >= self._schedule.report_wait_seconds
+            return "new step" if waited or awaited <= reports.keys() else None
+        if monotonic - self._last.ended_at < self._schedule.debounce_seconds:
+            return None
+        if 0 < self._last.failures <= self._schedule.retries:
+            return "retry"
+        return self._wanted or self._change(reports)
+
+    def attempted(self, start: datetime, reports: Mapping[str, Report], failed: bool, monotonic: float) -> None:
+        earlier_failures = self._last.failures if self._last.start == start else 0
+        available = {name: available_servers(report) for name, report in reports.items()}
+        self._last = _Attempt(start, monotonic, available, earlier_failures + 1 if failed else 0)
+        self._wanted = None
+
+    def _change(self, reports: Mapping[str, Report]) -> str | None:
+        for name in self._last.available:
+            if name not in reports:
+                return f"{name} left"
+        for name, report in reports.items():
+            if name not in self._last.available:
+                return f"{name} returned"
+            before, now = self._last.available[name], available_servers(report)
+            changes = [now.get(cluster, 0) - before.get(cluster, 0) for cluster in before.keys() | now.keys()]
+            burst = max(self._schedule.burst_servers, self._schedule.burst_share * sum(before.values()))
+            if (lost := -sum(change for change in changes if change < 0)) >= burst:
+                return f"{lost} servers lost at {name}"
+            if (gained := sum(changes)) >= burst:
+                return f"{gained} servers back at {name}"
+        return None

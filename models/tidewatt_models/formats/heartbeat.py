@@ -1,0 +1,106 @@
+"""What the daemons say to each other so that plans happen in order, and what an operator says to them."""
+
+from datetime import datetime
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from tidewatt_models.base import Count, Flag, Name, NonNegative, PlainName, Record, Time
+from tidewatt_models.formats.messages import MESSAGE_VERSION, Assignment, Serial, Version
+from tidewatt_models.formats.problem import MAX_SITES
+
+
+class Claim(Record):
+    """The capacity that a site asks another to keep for it."""
+
+    rps: NonNegative  # with the planned surge, and the coming step
+    wanted_rps: NonNegative  # what it would send now
+    sent_rps: NonNegative  # what it really sends
+    round: Serial = 0  # rises whenever `rps` falls, which voids the grants made before
+    heard: Serial = 0  # the `serial` of the grant that it goes by
+
+
+class Grant(Record):
+    """How much of a claim is backed by servers that really serve."""
+
+    rps: NonNegative
+    round: Serial  # of the claim that it answers
+    serial: Serial = 0
+
+
+class Position(Record):
+    """A site's side of the handshake, by the name of the other site."""
+
+    claims: dict[Name, Claim] = Field(default_factory=dict, max_length=MAX_SITES)
+    grants: dict[Name, Grant] = Field(default_factory=dict, max_length=MAX_SITES)
+    plan_id: Serial | None = None
+    waking: Flag = False  # servers that the plan counts on do not serve yet
+
+
+class Peers(Record):
+    """The other sites' positions towards one site."""
+
+    claims: dict[Name, Claim] = Field(default_factory=dict)
+    grants: dict[Name, Grant] = Field(default_factory=dict)
+    silent: list[Name] = Field(default_factory=list)  # what these said last still holds
+    may_stop: Flag = False  # as far as the other sites go, servers may stop
+
+
+class OverrideRequest(Record):
+    """`pause` undoes all that tidewatt changed, `pin` keeps servers on, and `drain` empties a site."""
+
+    kind: Literal["pause", "pin", "drain"]
+    site: PlainName | None = None  # a pause without one is for every site
+    cluster: Name | None = None
+    servers: Count | None = None  # a pin without a number is for the whole cluster
+    start: Time | None = None
+    end: Time | None = None
+    by: Name
+    reason: Annotated[str, Field(strict=True, max_length=500)] = ""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.site is None and self.kind != "pause":
+            raise ValueError(f"a {self.kind} needs a site")
+        if self.kind == "pin" and self.cluster is None:
+            raise ValueError("a pin needs a cluster")
+        if self.kind != "pin" and (self.cluster is not None or self.servers is not None):
+            raise ValueError("only a pin takes a cluster and servers")
+        if self.start and self.end and self.end <= self.start:
+            raise ValueError("end should lie after start")
+        return self
+
+
+class Override(OverrideRequest):
+    id: Serial
+    made_at: Time
+    lifted_by: Name | None = None
+    lifted_at: Time | None = None
+
+    def over(self, now: datetime) -> bool:
+        return self.lifted_at is not None or (self.end is not None and self.end <= now)
+
+    def holds(self, site: str, start: datetime, end: datetime) -> bool:
+        """Whether it applies to `site` at any time from `start` to `end`."""
+        return self.site in (None, site) and not self.over(start) and (self.start is None or self.start <= end)
+
+
+class Heartbeat(Record):
+    """From an agent, every cycle. The shadow's traffic has a handshake of its own, so it never touches real servers."""
+
+    version: Version = MESSAGE_VERSION
+    real: Position = Position()
+    shadow: Position = Position()
+    ticket: Serial | None = None  # from the last answer, or 0; with one, a late message cannot undo a newer
+
+
+class HeartbeatReply(Record):
+    """The coordinator's answer to a Heartbeat."""
+
+    version: Version = MESSAGE_VERSION
+    ticket: Serial = 0  # for the next Heartbeat
+    taken: bool = True  # if not, the Heartbeat's ticket was not the newest
+    real: Peers = Peers()
+    shadow: Peers = Peers()
+    overrides: list[Override] = Field(default_factory=list)  # that are not over, for every site
+    preview: Assignment | None = None  # the shadow plan, while the plan in force is a real one

@@ -1,0 +1,262 @@
+"""What the daemons say to each other.
+
+A new field needs a default and leaves `version` alone, because readers skip what they do not know. `version` rises
+only when an older reader would misread a message.
+"""
+
+from datetime import datetime, timedelta
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from tidewatt_models.base import Count, Flag, Name, NonNegative, Number, Positive, Record, Share, Time, require_unique
+from tidewatt_models.formats.plan import Flow, SitePlan
+from tidewatt_models.formats.problem import (
+    MAX_CLUSTERS_PER_SITE,
+    MAX_QUEUES_PER_SITE,
+    Cluster,
+    Overhead,
+    Pue,
+    Site,
+    StepMinutes,
+)
+from tidewatt_models.formats.setpoint import Route, Routing
+
+MESSAGE_VERSION = 1
+MAX_STEPS_PER_REPORT = 200
+CLOCK_TOLERANCE = timedelta(minutes=5)  # how far two daemons' clocks may differ
+MAX_CAUSES = 50
+MAX_CAUSE_LENGTH = 500
+URGENT_SUFFIX = "/urgent"  # names the part of a preemptible queue that can wait no longer
+
+
+def _readable(version: int) -> int:
+    if version > MESSAGE_VERSION:
+        raise ValueError(f"this daemon reads messages up to version {MESSAGE_VERSION}; upgrade it")
+    return version
+
+
+Version = Annotated[Count, AfterValidator(_readable)]
+Serial = Annotated[int, Field(strict=True, ge=0, lt=2**53)]
+CarbonSignal = Literal["average", "marginal"]
+WorkUnit = Literal["requests/s", "cores"]
+AgentState = Literal["waiting", "following", "fail_safe"]
+Cause = Annotated[str, Field(max_length=MAX_CAUSE_LENGTH)]
+
+
+class ClusterUse(Record):
+    """A cluster in a finished step, with all that its power and its embodied carbon depend on."""
+
+    name: Name
+    active: NonNegative
+    failed: NonNegative = 0  # active, but down during the step
+    starts: NonNegative = 0
+    servers: Count
+    embodied_kg: NonNegative
+    calendar_age_days: NonNegative
+    remaining_life_days: Positive
+    start_kg: NonNegative = 0.0
+    idle_kw: NonNegative | None = None
+    peak_kw: NonNegative | None = None
+    rate_rps: Positive | None = None
+    utilization: Share | None = None  # the most within the delay bound
+
+    @classmethod
+    def of(cls, cluster: Cluster, *, active: float, failed: float, starts: float) -> Self:
+        facts = {name: getattr(cluster, name) for name in cls.model_fields.keys() - {"active", "failed", "starts"}}
+        return cls(**facts, active=active, failed=failed, starts=starts)
+
+
+class PowerModel(Record):
+    """What turns a site's running servers and its load into power."""
+
+    pue: Pue
+    base_load_kw: NonNegative = 0.0
+    overhead: Overhead = "peak"
+    frugal_first: Flag = False  # load fills the most frugal servers first, and is not spread evenly
+    failed_draw_power: Flag = False
+
+
+class QueueUse(Record):
+    """A batch queue in a finished step."""
+
+    name: Name
+    deadline_hours: Positive
+    arrived_rps: NonNegative | None = None
+    served_rps: NonNegative | None = None
+
+
+class BatteryRating(Record):
+    capacity_kwh: Positive
+    efficiency: Share  # each way
+
+
+class Changes(Record):
+    """What tidewatt itself did to a site, as means over a step. The default is nothing."""
+
+    off: dict[Name, NonNegative] = Field(default_factory=dict)  # servers that would have run, by cluster
+    starts: dict[Name, NonNegative] = Field(default_factory=dict)
+    sent_rps: dict[Name, NonNegative] = Field(default_factory=dict)  # by destination
+    queues: list[Name] = Field(default_factory=list, max_length=MAX_QUEUES_PER_SITE)  # whose work it timed
+    battery: BatteryRating | None = None  # if it ran the battery
+
+
+class ShadowStep(Record):
+    """A step as it would have gone with every lever in control, on the real arrivals and weather."""
+
+    changes: Changes | None = None  # none if the agent did not watch the step
+    interactive_served_rps: NonNegative | None = None
+    queues: list[QueueUse] = Field(default_factory=list, max_length=MAX_QUEUES_PER_SITE)
+    charge_kw: NonNegative | None = None
+    discharge_kw: NonNegative | None = None
+
+
+class StepRecord(Record):
+    """What really happened at a site in one finished step. What was not measured is None, never zero."""
+
+    time: Time
+    step_minutes: StepMinutes
+    carbon_g_per_kwh: NonNegative | None = None
+    carbon_signal: CarbonSignal = "average"
+    price_per_kwh: Number | None = None
+    interactive_arrived_rps: NonNegative | None = None
+    interactive_served_rps: NonNegative | None = None
+    interactive_dropped_rps: NonNegative | None = None
+    batch_arrived_rps: NonNegative | None = None
+    batch_served_rps: NonNegative | None = None
+    batch_late_rps: NonNegative | None = None  # work that passed its deadline at the end of this step
+    capacity_rps: NonNegative | None = None  # of the active servers that did not fail, within the delay bound
+    firm_rps: NonNegative | None = None  # the load that could not yield, which the SLA sets against capacity_rps
+    sla_violated: Flag | None = None
+    power_kw: NonNegative | None = None
+    metered: Flag = False  # whether power_kw is a reading, not the power model's figure
+    pv_kw: NonNegative | None = None  # what the array could give
+    pv_used_kw: NonNegative | None = None
+    charge_kw: NonNegative | None = None
+    discharge_kw: NonNegative | None = None
+    grid_kw: NonNegative | None = None
+    clusters: list[ClusterUse] = Field(default_factory=list, max_length=MAX_CLUSTERS_PER_SITE)
+    queues: list[QueueUse] = Field(default_factory=list, max_length=MAX_QUEUES_PER_SITE)
+    work_unit: WorkUnit | None = None  # what `rps` stands for
+    power_model: PowerModel | None = None
+    changes: Changes | None = None  # none if they are unknown
+    imagined: ShadowStep | None = None  # none if nothing was in shadow
+
+    @model_validator(mode="after")
+    def _on_a_step(self) -> Self:
+        # Otherwise one hour could be booked under two times.
+        if self.time.timestamp() % (self.step_minutes * 60):
+            raise ValueError(f"time is not the start of a {self.step_minutes}-minute step")
+        require_unique((cluster.name for cluster in self.clusters), "cluster")
+        require_unique((queue.name for queue in self.queues), "queue")
+        return self
+
+    @property
+    def end(self) -> datetime:
+        return self.time + timedelta(minutes=self.step_minutes)
+
+
+class Levers(Record):
+    """What a plan may change at a site."""
+
+    routing: Flag = False
+    servers: Flag = False
+    battery: Flag = False
+    queues: list[Name] = Field(default_factory=list, max_length=MAX_QUEUES_PER_SITE)
+
+    def __bool__(self) -> bool:
+        return self.routing or self.servers or self.battery or bool(self.queues)
+
+
+class Shadow(Record):
+    """The site as it would be, had its actuators in shadow obeyed the shadow plans so far."""
+
+    levers: Levers  # with those that are in control
+    outlook: Site | None = None
+
+
+class Report(Record):
+    """An agent's whole state, so that a repeated or lost report does no harm."""
+
+    version: Version = MESSAGE_VERSION
+    sent_at: Time
+    start: Time  # of the outlook's first step
+    step_minutes: StepMinutes
+    outlook: Site | None = None  # none when the agent knows too little to be planned
+    failed: dict[Name, Count] = Field(default_factory=dict)  # servers waiting for a hardware repair, by cluster
+    backlog_rps_hours: NonNegative | None = None
+    carbon_signal: CarbonSignal = "average"
+    state: AgentState = "waiting"
+    plan_id: Serial | None = None  # the plan being followed
+    highest_rank: tuple[Serial, Serial] = (0, 0)  # of any plan that the agent has taken
+    degraded: list[Cause] = Field(default_factory=list, max_length=MAX_CAUSES)
+    steps: list[StepRecord] = Field(default_factory=list, max_length=MAX_STEPS_PER_REPORT)  # not yet acknowledged
+    levers: Levers | None = None  # that are in control; none at a simulated site, which obeys everything
+    shadow: Shadow | None = None  # none when nothing is in shadow
+    paused: Flag = False  # at the site itself
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        imagined = self.shadow.outlook if self.shadow else None
+        if imagined and self.outlook and (imagined.name, imagined.steps) != (self.outlook.name, self.outlook.steps):
+            raise ValueError("the shadow's outlook is for another site or window")
+        if self.outlook:
+            servers = {cluster.name: cluster.servers for cluster in self.outlook.clusters}
+            for name, count in self.failed.items():
+                if count > servers.get(name, 0):
+                    raise ValueError(f"failed: {count} in cluster {name!r}, which has {servers.get(name, 0)} servers")
+        return self
+
+
+class Outbound(Flow):
+    capacity_rps: NonNegative
+
+
+class Assignment(Record):
+    """One site's share of a plan."""
+
+    version: Version = MESSAGE_VERSION
+    epoch: Serial
+    plan_id: Serial  # the sequence number
+    issued_at: Time
+    expires_at: Time
+    start: Time
+    step_minutes: StepMinutes
+    site: SitePlan
+    forecast_rps: list[NonNegative] = Field(min_length=1)
+    surge_rps: list[NonNegative]
+    outbound: list[Outbound] = Field(default_factory=list)
+    uses_battery: Flag = False  # if not, the battery stays idle whatever PV does
+    shadow: Flag = False  # an estimate, which no actuator in control may follow
+    served_at: Time | None = None  # the coordinator's clock as it answered, by which an agent checks its own
+    age_seconds: NonNegative | None = None  # by a clock that cannot jump; unknown after the coordinator restarts
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        site = self.site
+        lists: list[list[float] | list[int]] = [self.surge_rps, site.grid_kw, site.charge_kw, site.discharge_kw]
+        lists += site.batch_rps.values()
+        for cluster in site.clusters:
+            lists += [cluster.primary, cluster.backup, cluster.load_rps]
+        for flow in self.outbound:
+            lists += [flow.rps, flow.surge_rps]
+        if any(len(values) != len(self.forecast_rps) for values in lists):
+            raise ValueError("its lists differ in length")
+        return self
+
+    @property
+    def rank(self) -> tuple[int, int]:
+        """A plan of lower rank is older, and must not be followed after this one."""
+        return self.epoch, self.plan_id
+
+    def step_at(self, time: datetime) -> int | None:
+        """The step that holds `time`, unless that lies outside the window or past the expiry."""
+        step = (time - self.start) // timedelta(minutes=self.step_minutes)
+        return step if 0 <= step < len(self.forecast_rps) and time < self.expires_at else None
+
+    def routing(self, step: int) -> Routing:
+        routes = [
+            Route(to=flow.to, rps=flow.rps[step], surge_rps=flow.surge_rps[step], capacity_rps=flow.capacity_rps)
+            for flow in self.outbound
+        ]
+        return Routing(forecast_rps=self.forecast_rps[step], surge_rps=self.surge_rps[step], routes=routes)

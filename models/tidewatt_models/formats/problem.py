@@ -1,0 +1,269 @@
+"""What the planner is asked: sites, links, costs and reserve over one window. A list has one value per step."""
+
+import math
+from datetime import datetime, timedelta
+from itertools import pairwise
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from tidewatt_models.base import (
+    LARGEST_NUMBER,
+    Count,
+    Flag,
+    Floats,
+    Name,
+    NonNegative,
+    Number,
+    Positive,
+    Record,
+    Share,
+    Time,
+    require_unique,
+)
+
+MAX_SITES = 2_000
+MAX_LINKS = 50_000
+MAX_CLUSTERS_PER_SITE = 200
+MAX_QUEUES_PER_SITE = 50
+MAX_CLUSTER_STEPS = 500_000
+MAX_WINDOW_HOURS = 72
+
+StepMinutes = Literal[15, 30, 60]
+Utilization = Annotated[Share, Field(gt=0, lt=1)]
+Pue = Annotated[Number, Field(ge=1, le=10)]
+Overhead = Literal["peak", "it"]  # what the PUE applies to: the powered servers' peak power, or what they draw
+BootMinutes = Annotated[NonNegative, Field(le=120)]  # from power on to serving
+
+
+def _number_or_list(value: Any) -> str:
+    return "list" if isinstance(value, list) else "number"
+
+
+PerStep = Annotated[
+    Annotated[NonNegative, Tag("number")] | Annotated[list[NonNegative], Tag("list")], Discriminator(_number_or_list)
+]
+
+
+class Costs(Record):
+    carbon_per_kg: NonNegative = 0.1
+    operating_weight: NonNegative = 1.0
+    embodied_weight: NonNegative = 1.0
+    migration_weight: NonNegative = 1.0
+    energy_weight: NonNegative = 0.0
+
+    def per_kwh(self, carbon_g_per_kwh: list[float], price_per_kwh: list[float] | None) -> Floats:
+        """What a kWh from the grid adds to the objective, in each step."""
+        carbon = self.carbon_per_kg * self.operating_weight * np.array(carbon_g_per_kwh) / 1000
+        return np.asarray(carbon + self.energy_weight * np.array(price_per_kwh or 0.0))
+
+
+class Reserve(Record):
+    confidence: Annotated[Share, Field(gt=0, lt=1)] = 0.99
+    scope: Literal["site", "cluster"] = "site"
+    site_loss_share: Share = 0.0
+
+
+class Cluster(Record):
+    """Servers of one hardware model and of like age."""
+
+    name: Name
+    servers: Count
+    available: Count | None = None
+    min_active: Count = 0
+    active_now: Count | None = None
+    rate_rps: Positive
+    utilization: Utilization
+    idle_kw: NonNegative
+    peak_kw: NonNegative
+    embodied_kg: NonNegative
+    calendar_age_days: NonNegative
+    remaining_life_days: Positive
+    failure_probability: Annotated[Share, Field(lt=1)] = 0.0
+    start_kg: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        for field in ("available", "active_now", "min_active"):
+            if (getattr(self, field) or 0) > self.servers:
+                raise ValueError(f"{field} ({getattr(self, field)}) is above servers ({self.servers})")
+        if self.idle_kw > self.peak_kw:
+            raise ValueError(f"idle_kw ({self.idle_kw}) is above peak_kw ({self.peak_kw})")
+        if self.capacity_rps < 1 / LARGEST_NUMBER:
+            raise ValueError(f"rate_rps times utilization is below {1 / LARGEST_NUMBER:g}")
+        return self
+
+    @property
+    def usable(self) -> int:
+        """`available`, with its default."""
+        return self.servers if self.available is None else self.available
+
+    def working(self, failed: int) -> int:
+        """How many servers are available while `failed` wait for a repair: the paper's N^R."""
+        return max(0, min(self.usable, self.servers - failed))
+
+    def held(self) -> Self:
+        """This cluster with no server allowed to stop, for when data is missing."""
+        running = self.servers if self.active_now is None else self.active_now
+        return self.replace(min_active=max(self.min_active, running))
+
+    @property
+    def capacity_rps(self) -> float:
+        """What one server carries within the delay bound."""
+        return self.rate_rps * self.utilization
+
+
+class BatchQueue(Record):
+    """Work that stays at its site. Both lists are cumulative by the end of each step, in requests/s x hours."""
+
+    name: Name
+    released: list[NonNegative]
+    due: list[NonNegative]
+    preemptible: Flag = False
+    backlog_cost_per_rps_hour: NonNegative = 0.0  # added to the objective for released work left at the end
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        for field in ("released", "due"):
+            for step, (before, after) in enumerate(pairwise(getattr(self, field)), start=1):
+                if after < before:
+                    raise ValueError(f"{field} is cumulative, but falls from {before} to {after} at step {step}")
+        for step, (released, due) in enumerate(zip(self.released, self.due, strict=False)):
+            if due > released:
+                raise ValueError(f"more is due ({due}) than released ({released}) at step {step}")
+        return self
+
+
+class BatterySpec(Record):
+    capacity_kwh: Positive
+    power_kw: NonNegative
+    efficiency: Annotated[Share, Field(gt=0)]
+    min_soc: Share
+    max_soc: Share
+
+    @model_validator(mode="after")
+    def _has_a_band(self) -> Self:
+        if self.min_soc > self.max_soc:
+            raise ValueError(f"min_soc ({self.min_soc}) is above max_soc ({self.max_soc})")
+        return self
+
+
+class Battery(BatterySpec):
+    soc: Share
+    final_soc: Share | None = None
+    stored_value_per_kwh: NonNegative = 0.0  # taken off the objective for each kWh gained over the window
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        if (self.final_soc or 0) > self.max_soc:
+            raise ValueError(f"final_soc ({self.final_soc}) is above max_soc ({self.max_soc})")
+        return self
+
+    @property
+    def target_soc(self) -> float:
+        """`final_soc`, with its default."""
+        return min(self.soc, self.max_soc) if self.final_soc is None else self.final_soc
+
+
+class Site(Record):
+    name: Name
+    pue: Pue
+    clusters: list[Cluster] = Field(min_length=1, max_length=MAX_CLUSTERS_PER_SITE)
+    carbon_g_per_kwh: list[NonNegative] = Field(min_length=1)
+    interactive_rps: list[NonNegative]
+    pinned_rps: list[NonNegative] | None = None  # interactive load that cannot move, and brings no surge
+    pv_kw: list[NonNegative] | None = None
+    price_per_kwh: list[Number] | None = None
+    headroom: PerStep = 0.0
+    movable_share: Share = 1.0
+    base_load_kw: NonNegative = 0.0
+    overhead: Overhead = "peak"
+    grid_limit_kw: NonNegative | None = None
+    boot_minutes: BootMinutes = 0.0
+    stops_per_hour: Positive | None = None
+    wakes_per_hour: Positive | None = None
+    batch: list[BatchQueue] = Field(default=[], max_length=MAX_QUEUES_PER_SITE)
+    battery: Battery | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        require_unique((cluster.name for cluster in self.clusters), "cluster")
+        require_unique((queue.name for queue in self.batch), "queue")
+        fields = ("interactive_rps", "pinned_rps", "pv_kw", "price_per_kwh", "headroom")
+        lists = {field: getattr(self, field) for field in fields}
+        for queue in self.batch:
+            lists |= {f"queue {queue.name!r}, released": queue.released, f"queue {queue.name!r}, due": queue.due}
+        for field, values in lists.items():
+            if isinstance(values, list) and len(values) != self.steps:
+                raise ValueError(f"{field} has {len(values)} values, but carbon_g_per_kwh has {self.steps}")
+        return self
+
+    @property
+    def steps(self) -> int:
+        return len(self.carbon_g_per_kwh)
+
+
+class Link(Record):
+    """One direction between two sites."""
+
+    source: Name = Field(validation_alias="from", serialization_alias="from")
+    to: Name
+    capacity_rps: NonNegative
+    cost_per_rps_hour: NonNegative = 0.0
+
+
+def check_links(links: list[Link], sites: list[str]) -> None:
+    require_unique(sites, "site")
+    require_unique((f"{link.source} -> {link.to}" for link in links), "link")
+    known = set(sites)
+    for number, link in enumerate(links, start=1):
+        for end in (link.source, link.to):
+            if end not in known:
+                raise ValueError(f"link no. {number} names {end!r}, which is not a site")
+        if link.source == link.to:
+            raise ValueError(f"link no. {number} leads from {link.source!r} to itself")
+
+
+class Problem(Record):
+    max_window_hours: ClassVar[float] = MAX_WINDOW_HOURS
+    max_cluster_steps: ClassVar[float] = MAX_CLUSTER_STEPS
+
+    start: Time
+    step_minutes: StepMinutes = 60
+    sites: list[Site] = Field(min_length=1, max_length=MAX_SITES)
+    links: list[Link] = Field(default=[], max_length=MAX_LINKS)
+    costs: Costs = Costs()
+    reserve: Reserve = Reserve()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        check_links(self.links, [site.name for site in self.sites])
+        for site in self.sites:
+            if site.steps != self.steps:
+                raise ValueError(
+                    f"site {site.name!r} has {site.steps} steps, but {self.sites[0].name!r} has {self.steps}"
+                )
+        if (hours := self.steps * self.step_hours) > self.max_window_hours:
+            raise ValueError(f"the window is {hours:g} hours; the limit is {self.max_window_hours}")
+        if (size := self.steps * sum(len(site.clusters) for site in self.sites)) > self.max_cluster_steps:
+            raise ValueError(f"clusters x steps is {size:,}; the limit is {self.max_cluster_steps:,}")
+        return self
+
+    @property
+    def steps(self) -> int:
+        return self.sites[0].steps
+
+    @property
+    def step_hours(self) -> float:
+        return self.step_minutes / 60
+
+    def time_of(self, step: int) -> datetime:
+        return self.start + timedelta(minutes=self.step_minutes * step)
+
+
+class Period(Problem):
+    """A long stretch, such as a year, to be optimised at once. Its embodied carbon is booked per UTC day."""
+
+    max_window_hours: ClassVar[float] = math.inf
+    max_cluster_steps: ClassVar[float] = math.inf

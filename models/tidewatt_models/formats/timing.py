@@ -1,0 +1,49 @@
+"""The steps of time that the coordinator and its agents must agree on."""
+
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from tidewatt_models.base import Count, Record
+from tidewatt_models.formats.problem import MAX_WINDOW_HOURS, StepMinutes
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+class Timing(Record):
+    step_minutes: StepMinutes = 60
+    window_hours: Annotated[Count, Field(ge=1, le=MAX_WINDOW_HOURS)] = 24
+    lead_minutes: Count = 14  # a step is planned this long before it begins, so that servers can boot
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        if self.lead_minutes >= self.step_minutes:
+            raise ValueError(f"lead_minutes ({self.lead_minutes}) must be below step_minutes ({self.step_minutes})")
+        return self
+
+    @property
+    def step(self) -> timedelta:
+        return timedelta(minutes=self.step_minutes)
+
+    @property
+    def step_hours(self) -> float:
+        return self.step_minutes / 60
+
+    @property
+    def steps(self) -> int:
+        """How many steps a window has."""
+        return self.window_hours * 60 // self.step_minutes
+
+    def floor(self, time: datetime) -> datetime:
+        """The start, in UTC, of the step that holds `time`."""
+        return _EPOCH + (time - _EPOCH) // self.step * self.step
+
+    def window_start(self, now: datetime) -> datetime:
+        """The first step of a plan made at `now`."""
+        return self.floor(now + timedelta(minutes=self.lead_minutes))
+
+
+def stamp(time: datetime) -> str:
+    """A time as every file, route and log writes it."""
+    return time.astimezone(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

@@ -1,0 +1,1 @@
+"""What a finished step emitted and saved, and the sums over a period."""

@@ -1,0 +1,41 @@
+"""Realised carbon of a finished step. The ledger and the backtest both book with these."""
+
+from collections.abc import Mapping
+
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.physics.embodied import embodied_kg_per_day
+
+
+def operating_kg(record: StepRecord) -> float | None:
+    if record.grid_kw is None or record.carbon_g_per_kwh is None:
+        return None
+    return record.grid_kw * record.step_minutes / 60 * record.carbon_g_per_kwh / 1000
+
+
+def server_days(record: StepRecord, earlier: Mapping[str, float]) -> dict[str, float]:
+    """Each cluster's use in the UTC day, given its use in the day's `earlier` steps."""
+    used = dict(earlier)
+    for cluster in record.clusters:
+        used[cluster.name] = used.get(cluster.name, 0.0) + cluster.active * record.step_minutes / 1440
+    return used
+
+
+def embodied_kg(record: StepRecord, earlier: Mapping[str, float]) -> float | None:
+    """What this step adds to its UTC day's embodied carbon, given each cluster's server-days in `earlier` steps.
+
+    The formula is for a whole day. Booking the increase keeps every row final, and a day's rows add up to it.
+    """
+    if not record.clusters:
+        return None
+    used = server_days(record, earlier)
+    total_kg = 0.0
+    for cluster in record.clusters:
+        before_kg, after_kg = embodied_kg_per_day(
+            [earlier.get(cluster.name, 0.0), used[cluster.name]],
+            cluster.servers,
+            cluster.embodied_kg,
+            cluster.calendar_age_days,
+            cluster.remaining_life_days,
+        )
+        total_kg += float(after_kg - before_kg) + cluster.starts * cluster.start_kg
+    return total_kg

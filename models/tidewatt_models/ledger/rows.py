@@ -1,0 +1,27 @@
+"""The ledger's rows, as the coordinator serves them."""
+
+from tidewatt_models.base import Name, Record
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.ledger.modelled_power import load_rps
+from tidewatt_models.ledger.savings import Saving
+
+
+class LedgerRow(StepRecord):
+    """A figure is None where a reading that it needs was missing."""
+
+    site: Name
+    operating_kg: float | None
+    embodied_kg: float | None
+    saving: Saving | None = None  # none if the record does not say what tidewatt changed
+    estimate: Saving | None = None  # had every lever been in control; none if nothing was in shadow
+
+    @property
+    def requests(self) -> float | None:
+        """Interactive and batch, served here. With cores as the unit of work, they are core-seconds."""
+        rps = load_rps(self)
+        return None if rps is None else rps * self.step_minutes * 60
+
+
+class LedgerPage(Record):
+    steps: list[LedgerRow]
+    truncated: bool  # older rows were left out: ask again with an earlier `end`

@@ -1,0 +1,19 @@
+"""What a step saved, against the same step with tidewatt having done nothing. docs/ledger.md gives the rules."""
+
+from tidewatt_models.ledger.savings.account import Account
+from tidewatt_models.ledger.savings.fleet import COUNTERFACTUAL, Figures, Saving, savings_of
+from tidewatt_models.ledger.savings.kinds import KINDS, Kind, as_lived
+from tidewatt_models.ledger.savings.site import NOT_RECORDED, SiteStep
+
+__all__ = [
+    "COUNTERFACTUAL",
+    "KINDS",
+    "NOT_RECORDED",
+    "Account",
+    "Figures",
+    "Kind",
+    "Saving",
+    "SiteStep",
+    "as_lived",
+    "savings_of",
+]

@@ -1,0 +1,78 @@
+"""The savings of one step at all sites. A site that sends traffic away pays for what that emits elsewhere."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+from tidewatt_models.base import Record
+from tidewatt_models.ledger.savings.account import Account
+from tidewatt_models.ledger.savings.site import SiteStep
+
+COUNTERFACTUAL = (
+    "the same sites, hours, weather, carbon intensity and arrivals with tidewatt having done nothing: the servers "
+    "that it switched off are on, traffic is served where it arrived, batch runs when it arrived, and the battery "
+    "idles."
+)
+
+
+class Figures(Record):
+    """Operating carbon, but for `saved_embodied_kg`. A loss is negative."""
+
+    saved_kg: float | None = None  # the sum of the next four
+    servers_kg: float | None = None
+    traffic_kg: float | None = None
+    batch_kg: float | None = None
+    battery_kg: float | None = None
+    saved_embodied_kg: float | None = None
+    baseline_kg: float | None = None  # the counterfactual, by the power model
+    modelled_kg: float | None = None  # what happened, by the same model
+
+
+class Saving(Figures):
+    """A site's in one step."""
+
+    unknown: str | None = None  # why there are no figures
+    received_rps: float = 0.0  # that tidewatt sent from other sites
+    guests_kg: float | None = None  # what that added here, which the senders pay
+    opening: Account = Account()  # as the site's previous step left it
+
+
+def savings_of(steps: Mapping[str, SiteStep]) -> dict[str, Saving]:
+    """`steps` are by site, and begin together. They must include every sender to any of them that is known."""
+    received_rps: defaultdict[str, float] = defaultdict(float)
+    for _, step in sorted(steps.items()):  # in one order, so that a sum comes out the same
+        for to, rps in step.sent_rps.items():
+            if to in steps and steps[to].record.step_minutes == step.record.step_minutes:
+                received_rps[to] += rps
+    guests_kg = {to: steps[to].guests_kg(rps) for to, rps in received_rps.items()}
+    savings = {}
+    for site, step in steps.items():
+        saving = Saving(received_rps=received_rps[site], guests_kg=guests_kg.get(site), opening=step.opening)
+        faults = (_fault_of_destination(step, steps.get(to)) for to in step.sent_rps)
+        if unknown := step.unknown or next(filter(None, faults), None):
+            savings[site] = saving.replace(unknown=unknown)
+            continue
+        caused_kg = sum((guests_kg[to] or 0.0) * rps / received_rps[to] for to, rps in step.sent_rps.items())
+        traffic_kg = step.spared_kg - caused_kg
+        savings[site] = saving.replace(
+            saved_kg=step.credit.servers_kg + traffic_kg + step.credit.batch_kg + step.battery_kg,
+            servers_kg=step.credit.servers_kg,
+            traffic_kg=traffic_kg,
+            batch_kg=step.credit.batch_kg,
+            battery_kg=step.battery_kg,
+            saved_embodied_kg=step.credit.embodied_kg,
+            baseline_kg=step.baseline_kg(saving.received_rps),
+            modelled_kg=step.emissions.modelled_kg if step.emissions else None,
+        )
+    return savings
+
+
+def _fault_of_destination(sender: SiteStep, destination: SiteStep | None) -> str | None:
+    if destination is None or destination.record.step_minutes != sender.record.step_minutes:
+        return "traffic went to a site whose row is missing"
+    if destination.emissions is None:
+        return "traffic went to a site with missing readings"
+    if destination.record.carbon_signal != sender.record.carbon_signal:
+        return "traffic went to a site on another carbon signal"
+    if destination.record.interactive_dropped_rps:
+        return "traffic went to a site that dropped requests"
+    return None

@@ -1,0 +1,27 @@
+"""A real saving and a shadow's estimate follow the same rules, each on its own record of the step."""
+
+from typing import Literal
+
+from tidewatt_models.formats.messages import Changes, StepRecord
+
+Kind = Literal["real", "estimate"]
+KINDS: tuple[Kind, ...] = ("real", "estimate")
+
+
+def as_lived(record: StepRecord, kind: Kind) -> StepRecord | None:
+    """The step at the real site or at the imagined one. None if the record says nothing of that."""
+    if kind == "real":
+        return record if record.changes else None
+    if (imagined := record.imagined) is None:
+        return None
+    really_off, off = (record.changes or Changes()).off, (imagined.changes or Changes()).off
+    served_rps = [queue.served_rps for queue in imagined.queues if queue.served_rps is not None]
+    return record.replace(
+        **dict(imagined),
+        interactive_dropped_rps=None,
+        batch_served_rps=sum(served_rps) if len(served_rps) == len(imagined.queues) else None,
+        clusters=[
+            one.replace(active=max(0.0, one.active + really_off.get(one.name, 0.0) - off.get(one.name, 0.0)))
+            for one in record.clusters
+        ],
+    )

@@ -1,0 +1,1 @@
+"""What a site does, as pure functions. Everything but the linear program and the verifier calls these."""

@@ -1,0 +1,50 @@
+"""What a server costs its site in power, and its delay. Every function takes numbers or arrays."""
+
+from typing import Protocol, TypeVar
+
+from tidewatt_models.base import Floats
+from tidewatt_models.formats.problem import Cluster, Overhead
+
+Quantity = TypeVar("Quantity", float, Floats)
+
+
+class Facility(Protocol):
+    """What a site draws beside its servers. A problem's site, an agent's settings and a ledger row all say it."""
+
+    @property
+    def pue(self) -> float: ...
+
+    @property
+    def overhead(self) -> Overhead: ...
+
+    @property
+    def base_load_kw(self) -> float: ...
+
+
+def with_overhead_kw(it_kw: Quantity, peak_kw: Quantity | float, facility: Facility) -> Quantity:
+    """`it_kw` plus its cooling and losses, for powered servers that would draw `peak_kw` at their full rate."""
+    if facility.overhead == "it":
+        return facility.pue * it_kw
+    return it_kw + (facility.pue - 1) * peak_kw
+
+
+def standing_kw(idle_kw: Quantity, peak_kw: Quantity, facility: Facility) -> Quantity:
+    """What one powered server costs the site before any load."""
+    return with_overhead_kw(idle_kw, peak_kw, facility)
+
+
+def dynamic_kw_per_rps(idle_kw: Quantity, peak_kw: Quantity, rate_rps: Quantity, facility: Facility) -> Quantity:
+    """What each request per second adds."""
+    return with_overhead_kw(peak_kw - idle_kw, 0.0, facility) / rate_rps
+
+
+def loaded_kw(cluster: Cluster, facility: Facility, load_rps: float | None = None) -> float:
+    """What one server costs the site at `load_rps`, or else when it carries all that it may."""
+    kw_per_rps = dynamic_kw_per_rps(cluster.idle_kw, cluster.peak_kw, cluster.rate_rps, facility)
+    load_rps = cluster.capacity_rps if load_rps is None else load_rps
+    return standing_kw(cluster.idle_kw, cluster.peak_kw, facility) + kw_per_rps * load_rps
+
+
+def delay_seconds(rate_rps: float, utilization: float) -> float:
+    """Mean time in an M/M/1 queue."""
+    return 1 / ((1 - utilization) * rate_rps)
