@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, SecretStr, model_validator
 
 from tidewatt_models.base import Count, Flag, Name, NonNegative, Positive, Record
 from tidewatt_models.errors import InputError
-from tidewatt_models.timing import Timing
+from tidewatt_models.formats.timing import Timing
 from tidewatt_runtime.clock import Clock, FileClock, SystemClock
 from tidewatt_runtime.files.documents import read_toml
 from tidewatt_runtime.files.text import read_text

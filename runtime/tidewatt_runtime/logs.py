@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from typing import Literal
 
 from tidewatt_models.base import Record
-from tidewatt_models.timing import stamp
+from tidewatt_models.formats.timing import stamp
 
 
 class LogSettings(Record):
