@@ -59,7 +59,12 @@ def explain(
 
 
 def backtest(
-    scenario: str | PathLike[str], out: str | PathLike[str], *, policies: Sequence[str] = (), days: int | None = None
+    scenario: str | PathLike[str],
+    out: str | PathLike[str],
+    *,
+    policies: Sequence[str] = (),
+    days: int | None = None,
+    ticks: bool = False,
 ) -> dict[str, Any]:
     """Do as `tidewatt backtest`, and give the contents of summary.json.
 
@@ -67,4 +72,4 @@ def backtest(
     """
     from tidewatt_simulation.backtest.run import run_backtest
 
-    return run_backtest(Path(scenario), Path(out), policies, days).model_dump(mode="json")
+    return run_backtest(Path(scenario), Path(out), policies, days, ticks=ticks).model_dump(mode="json")

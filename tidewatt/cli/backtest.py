@@ -14,6 +14,12 @@ app = typer.Typer()
 study = typer.Typer(help="Repeat published studies.", no_args_is_help=True)
 app.add_typer(study, name="study")
 
+# Broken by hand, so that the table fits 80 columns with no figure cut short.
+_HEADINGS = (
+    *("Settled\noperating\nt", "Settled\nembodied\nt", "Settled\ntotal\nt"),
+    *("Batch\nleft\nundone", "Charge\nchange\nkWh", "Ticks\nviolating\nSLA", "Late\nbatch"),
+)
+
 
 @app.command()
 def backtest(
@@ -37,6 +43,7 @@ def backtest(
         typer.Option(min=0, metavar="N", help="Days of the runs that price each lever; 28, or 0 with --policy."),
     ] = None,
     workers: Annotated[int | None, typer.Option("--jobs", min=1, metavar="N", help="By default, one a core.")] = None,
+    ticks: Annotated[bool, typer.Option("--ticks", help="Also write ticks.csv: each policy, tick and site.")] = False,
 ) -> None:
     """Replay a scenario in closed loop, and compare policies."""
     from tidewatt_simulation.backtest.run import run_backtest
@@ -50,7 +57,7 @@ def backtest(
             raise InputError(f"--set {text}: takes one value; use --sweep for several")
         overrides[key] = values[0]
     sweeps = [parse_assignment(text, "--sweep") for text in sweep or []]
-    _show(run_backtest(scenario, out, policy or (), days, overrides, sweeps, variant_days, workers))
+    _show(run_backtest(scenario, out, policy or (), days, overrides, sweeps, variant_days, workers, ticks=ticks))
     typer.echo(f"The report is {out / REPORT}")
 
 
@@ -74,25 +81,29 @@ def _show(summary: "Summary") -> None:
     from rich.console import Console
     from rich.table import Table
 
-    from tidewatt_simulation.report.page import percent, tonnes
+    from tidewatt_simulation.report.page import counted, percent, tonnes
 
     runs = dict(summary.policies)
     for point in summary.sweep:
         runs |= {f"{name}, {point.key.rpartition('.')[2]} = {point.value}": run for name, run in point.policies.items()}
     table = Table(
-        "Policy",
         box=SIMPLE_HEAD,
         pad_edge=False,
         collapse_padding=True,
-        title=f"{summary.days} simulated days of {summary.scenario}",
+        title=f"{counted(summary.days, 'simulated day')} of {summary.scenario}",
     )
-    for heading in ("Operating t", "Embodied t", "Total t", "SLA violations", "Late batch"):
-        table.add_column(heading, justify="right")
+    table.add_column("Policy", overflow="fold")
+    for heading in _HEADINGS:
+        table.add_column(heading, justify="right", no_wrap=True)
     for name, run in runs.items():
-        carbon = (tonnes(kg) for kg in (run.operating_kg, run.embodied_kg, run.total_kg))
-        table.add_row(name, *carbon, percent(run.sla_violation_share, 3), percent(run.late_batch_share, 3))
+        carbon = (tonnes(kg) for kg in (run.settled_operating_kg, run.settled_embodied_kg, run.settled_total_kg))
+        ending = percent(run.unfinished_batch_share, 2), f"{run.battery_change_kwh:z,.0f}"
+        table.add_row(
+            name, *carbon, *ending, percent(run.sla_violation_tick_share, 3), percent(run.late_batch_share, 3)
+        )
     console = Console(markup=False, highlight=False, emoji=False)
     console.print(table)
+    console.print("Settled carbon includes the batch left undone and the change of charge.")
     for note in summary.notes:
         console.print(f"Note: {note}")
     for name, run in runs.items():

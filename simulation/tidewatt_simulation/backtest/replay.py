@@ -20,7 +20,7 @@ from tidewatt_simulation.backtest.oracle import oracle_world, replay_oracle
 from tidewatt_simulation.backtest.policies import Policy
 from tidewatt_simulation.backtest.scores import ForecastError, ForecastScores
 from tidewatt_simulation.backtest.tables import TableWriter
-from tidewatt_simulation.backtest.tally import Ending, Tally, Totals
+from tidewatt_simulation.backtest.tally import Ending, RunTally, RunTotals
 from tidewatt_simulation.inputs import AS_RUN, Inputs, load_inputs
 from tidewatt_simulation.overrides import with_overrides
 from tidewatt_simulation.world import World
@@ -44,7 +44,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Result:
-    totals: Totals
+    totals: RunTotals
     forecast_errors: list[ForecastError]
     folder: Path  # holds the job's rows of each table
 
@@ -52,7 +52,7 @@ class Result:
 def replay(job: Run, folder: Path, on_progress: Callable[[float], None] = lambda share: None) -> Result:
     """Run `job`, and leave its rows in `folder`."""
     inputs = job.inputs()
-    tally, scores = Tally(inputs), ForecastScores(inputs)
+    tally, scores = RunTally(inputs), ForecastScores(inputs)
     if job.policy.planner == "none":
         world = World(inputs)
         steps = _uncontrolled(inputs, world)
@@ -69,8 +69,13 @@ def replay(job: Run, folder: Path, on_progress: Callable[[float], None] = lambda
                 setpoint = world.sites[name].setpoint
                 routing = None if setpoint.plan_id is None else setpoint.routing
                 tables.write(name, record, tally.book(name, record), routing)
+                tally.count_ticks(1, int(bool(record.sla_violated)))
             on_progress(world.step / inputs.scenario.steps)
-    return Result(tally.totals(world), scores.errors(), folder)
+    endings = {
+        name: Ending(backlog_rps_hours=site.backlog.rps_hours, soc=site.battery.soc if site.battery else None)
+        for name, site in world.sites.items()
+    }
+    return Result(tally.totals(endings), scores.errors(), folder)
 
 
 def _in_process_solver() -> Planner:
@@ -85,7 +90,7 @@ def _in_process_solver() -> Planner:
     return solve
 
 
-def _controlled(inputs: Inputs, loop: Loop, tally: Tally, scores: ForecastScores) -> Steps:
+def _controlled(inputs: Inputs, loop: Loop, tally: RunTally, scores: ForecastScores) -> Steps:
     with closing(loop):
         for step in range(inputs.scenario.steps):
             cycle = loop.decide()

@@ -10,10 +10,11 @@ from tidewatt_runtime.files.text import write_text
 from tidewatt_simulation.backtest.policies import POLICIES
 from tidewatt_simulation.backtest.pool import run_jobs
 from tidewatt_simulation.backtest.replay import Run
+from tidewatt_simulation.backtest.settling import SettlingPrice, settle, settling_price
 from tidewatt_simulation.backtest.summary import Summary, SweepPoint
 from tidewatt_simulation.backtest.tables import COLUMNS, join_tables
 from tidewatt_simulation.backtest.variants import BASE, variants_of
-from tidewatt_simulation.inputs import load_inputs
+from tidewatt_simulation.inputs import Inputs, load_inputs
 from tidewatt_simulation.output import REPORT, SUMMARY, scratch_in
 from tidewatt_simulation.overrides import with_overrides
 from tidewatt_simulation.report.backtest import backtest_report
@@ -32,6 +33,8 @@ def run_backtest(
     sweeps: Sequence[tuple[str, Sequence[Any]]] = (),
     variant_days: int | None = None,
     workers: int | None = None,
+    *,
+    ticks: bool = False,
 ) -> Summary:
     """Earlier results in `out` are replaced only once every run has ended."""
     for name in policies:
@@ -39,7 +42,7 @@ def run_backtest(
             raise InputError(f"there is no policy {name!r}, only {', '.join(POLICIES)}")
     document = with_overrides(read_toml(path), overrides or {})
     inputs = load_inputs(path, document, days)
-    World(inputs)  # what it refuses must be said now, not by a worker
+    prices = _settling_prices(inputs)
     scenario = inputs.scenario
     names = [name for name in POLICIES if name in policies or not policies]
     jobs = _policy_jobs(names, path, document, days)
@@ -57,9 +60,10 @@ def run_backtest(
 
     swept = names if policies else [PRODUCT]
     points = {f" with {key} = {value}": (key, value) for key, values in sweeps for value in values}
+    swept_prices = {}
     for suffix, (key, value) in points.items():
         changed = with_overrides(document, {key: value})
-        World(load_inputs(path, changed, days))
+        swept_prices[suffix] = _settling_prices(load_inputs(path, changed, days))
         jobs += _policy_jobs(swept, path, changed, days, suffix)
 
     with scratch_in(out) as scratch:
@@ -74,11 +78,17 @@ def run_backtest(
             carbon_signal=scenario.carbon_signal,
             overrides=dict(overrides or {}),
             notes=inputs.notes,
-            policies={name: results[name].totals for name in names},
+            settling_prices=prices,
+            policies={name: settle(results[name].totals, prices) for name in names},
             variant_days=variant_days,
-            variants={label: results[label].totals for label in labels},
+            variants={label: settle(results[label].totals, prices) for label in labels},
             sweep=[
-                SweepPoint(key=key, value=value, policies={name: results[name + suffix].totals for name in swept})
+                SweepPoint(
+                    key=key,
+                    value=value,
+                    settling_prices=swept_prices[suffix],
+                    policies={name: settle(results[name + suffix].totals, swept_prices[suffix]) for name in swept},
+                )
                 for suffix, (key, value) in points.items()
             ],
             forecast_errors=next(
@@ -91,6 +101,11 @@ def run_backtest(
     write_text(out / SUMMARY, summary.model_dump_json(indent=1) + "\n")
     write_text(out / REPORT, backtest_report(summary, inputs, out))
     return summary
+
+
+def _settling_prices(inputs: Inputs) -> dict[str, SettlingPrice]:
+    sites = World(inputs).sites  # what it refuses must be said now, not by a worker
+    return {site.spec.name: settling_price(site, sites[site.spec.name].fleet.clusters) for site in inputs.sites}
 
 
 def _policy_jobs(

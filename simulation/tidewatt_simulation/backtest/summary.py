@@ -6,13 +6,14 @@ from pydantic import Field
 
 from tidewatt_models.base import Record, Time
 from tidewatt_simulation.backtest.scores import ForecastError
-from tidewatt_simulation.backtest.tally import Totals
+from tidewatt_simulation.backtest.settling import SettledTotals, SettlingPrice
 
 
 class SweepPoint(Record):
     key: str
     value: Any
-    policies: dict[str, Totals]
+    settling_prices: dict[str, SettlingPrice]  # its own, since the value may change what a server or a kWh costs
+    policies: dict[str, SettledTotals]
 
 
 class Summary(Record):
@@ -24,9 +25,10 @@ class Summary(Record):
     carbon_signal: str | None
     overrides: dict[str, Any] = Field(default_factory=dict)
     notes: list[str] = Field(default_factory=list)
-    policies: dict[str, Totals]
+    settling_prices: dict[str, SettlingPrice]  # by site, for every policy and variant
+    policies: dict[str, SettledTotals]
     variant_days: int = 0  # variants cover this many days from the start
-    variants: dict[str, Totals] = Field(default_factory=dict)
+    variants: dict[str, SettledTotals] = Field(default_factory=dict)
     sweep: list[SweepPoint] = Field(default_factory=list)
     forecast_errors: list[ForecastError] = Field(default_factory=list)
 
@@ -35,7 +37,7 @@ class Summary(Record):
         """The policy that savings are counted from: the least able one that was run."""
         return next(iter(self.policies))
 
-    def saving(self, policy: str, measure: str = "operating_kg", against: str | None = None) -> float | None:
-        """As a share of the baseline's, or of `against`'s. A loss is negative."""
+    def saving(self, policy: str, measure: str, against: str | None = None) -> float | None:
+        """The share of the baseline's `measure`, or of `against`'s, that `policy` saves. A loss is negative."""
         before: float = getattr(self.policies[against or self.baseline], measure)
-        return 1 - getattr(self.policies[policy], measure) / before if before else None
+        return 1 - getattr(self.policies[policy], measure) / before if before > 0 else None

@@ -1,12 +1,12 @@
 """Running totals of one policy. Their size does not depend on the number of days."""
 
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 
 from tidewatt_models.base import Record
 from tidewatt_models.formats.messages import StepRecord
 from tidewatt_models.ledger import booking
 from tidewatt_simulation.inputs import Inputs
-from tidewatt_simulation.world import World
 
 
 class Ending(Record):
@@ -16,26 +16,29 @@ class Ending(Record):
     soc: float | None
 
 
-class Totals(Record):
+class RunTotals(Record):
     operating_kg: float
     embodied_kg: float
     total_kg: float
-    sla_violation_share: float  # of site-steps
+    sla_violation_tick_share: float  # of site-ticks; `[sla] violation_share` bounds this one
+    sla_violation_share: float  # of site-steps, judged on each step's means
     late_batch_share: float  # of the work that arrived
     server_starts: int | float  # the oracle's servers are not whole
-    sla_violations: int
+    sla_violation_ticks: int
+    sla_violations: int  # site-steps
     dropped_share: float  # of interactive arrivals: more than the servers could take at any delay
     grid_kwh: float
     energy_cost: float | None  # none unless every site has prices
     unfinished_batch_rps_hours: float
     unfinished_batch_share: float
-    battery_change_kwh: float
+    battery_change_kwh: float  # stored at the end, less at the start
+    battery_change_kwh_by_site: dict[str, float]  # of the sites that have a battery
     steps_short: int  # whose plan named a shortfall
     steps_in_fallback: int  # in which the solver failed, or a site followed no plan
     endings: dict[str, Ending]
 
 
-class Tally:
+class RunTally:
     def __init__(self, inputs: Inputs) -> None:
         self._inputs = inputs
         self._sums: defaultdict[str, float] = defaultdict(float)
@@ -43,7 +46,7 @@ class Tally:
         self.counts: Counter[str] = Counter()
 
     def book(self, site: str, record: StepRecord) -> tuple[float, float]:
-        """Add a step, and give its operating and embodied kg."""
+        """Add one site's step, and return its operating and embodied kg."""
         earlier = {} if record.time.hour == record.time.minute == 0 else self._server_days.get(site, {})
         operating_kg, embodied_kg = booking.operating_kg(record), booking.embodied_kg(record, earlier)
         assert operating_kg is not None, "a simulated site measures everything"
@@ -66,34 +69,39 @@ class Tally:
         self.counts.update(site_steps=1, violations=int(bool(record.sla_violated)))
         return operating_kg, embodied_kg
 
-    def totals(self, world: World) -> Totals:
+    def count_ticks(self, ticks: int, violations: int) -> None:
+        """Add `ticks` site-ticks. In `violations` of them, load that cannot yield exceeded the serving capacity."""
+        self.counts.update(site_ticks=ticks, tick_violations=violations)
+
+    def totals(self, endings: Mapping[str, Ending]) -> RunTotals:
+        """The figures of a run that left its sites with `endings`, by name."""
         sums, specs = self._sums, [site.spec for site in self._inputs.sites]
-        endings = {
-            name: Ending(backlog_rps_hours=site.backlog.rps_hours, soc=site.battery.soc if site.battery else None)
-            for name, site in world.sites.items()
+        change_kwh = {
+            spec.name: (soc - spec.battery.soc) * spec.battery.capacity_kwh
+            for spec in specs
+            if spec.battery and spec.battery.capacity_kwh and (soc := endings[spec.name].soc) is not None
         }
         unfinished_rps_hours = sum(ending.backlog_rps_hours for ending in endings.values())
-        return Totals(
+        return RunTotals(
             operating_kg=sums["operating_kg"],
             embodied_kg=sums["embodied_kg"],
             total_kg=sums["operating_kg"] + sums["embodied_kg"],
+            sla_violation_tick_share=self.counts["tick_violations"] / self.counts["site_ticks"],
             sla_violation_share=self.counts["violations"] / self.counts["site_steps"],
             late_batch_share=_share(sums["batch_late_rps"], sums["batch_arrived_rps"]),
             server_starts=int(sums["starts"]) if sums["starts"].is_integer() else sums["starts"],
+            sla_violation_ticks=self.counts["tick_violations"],
             sla_violations=self.counts["violations"],
             dropped_share=_share(sums["interactive_dropped_rps"], sums["interactive_arrived_rps"]),
             grid_kwh=sums["grid_kw"],
             energy_cost=sums["cost"] if all(spec.price_per_kwh is not None for spec in specs) else None,
             unfinished_batch_rps_hours=unfinished_rps_hours,
             unfinished_batch_share=_share(unfinished_rps_hours, sums["batch_arrived_rps"]),
-            battery_change_kwh=sum(
-                (soc - spec.battery.soc) * spec.battery.capacity_kwh
-                for spec in specs
-                if spec.battery and (soc := endings[spec.name].soc) is not None
-            ),
+            battery_change_kwh=sum(change_kwh.values()),
+            battery_change_kwh_by_site=change_kwh,
             steps_short=self.counts["short"],
             steps_in_fallback=self.counts["fallback"],
-            endings=endings,
+            endings=dict(endings),
         )
 
 

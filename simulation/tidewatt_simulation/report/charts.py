@@ -7,12 +7,12 @@ import pandas as pd
 from matplotlib.ticker import PercentFormatter
 
 from tidewatt_simulation.backtest.scores import ForecastError
+from tidewatt_simulation.backtest.settling import SettledTotals
 from tidewatt_simulation.backtest.summary import SweepPoint
-from tidewatt_simulation.backtest.tally import Totals
 from tidewatt_simulation.report.page import BLUE, GREEN, GREY, ORANGE, RED, YELLOW, chart, legend_beside, tonnes
 
 
-def carbon_bars(runs: Mapping[str, Totals]) -> str:
+def carbon_bars(runs: Mapping[str, SettledTotals]) -> str:
     with chart(1, 2, 0.9 + 0.3 * len(runs), sharey=True, width_ratios=[2, 1]) as drawing:
         panels = (("operating_kg", "Operating carbon, t", BLUE), ("embodied_kg", "Embodied carbon, t", ORANGE))
         for axes, (measure, title, colour) in zip(drawing.axes, panels, strict=True):
@@ -24,7 +24,7 @@ def carbon_bars(runs: Mapping[str, Totals]) -> str:
     return drawing.uri
 
 
-def difference_bars(base: Totals, runs: Mapping[str, Totals], title: str) -> str:
+def difference_bars(base: SettledTotals, runs: Mapping[str, SettledTotals], title: str) -> str:
     with chart(height_inches=1.0 + 0.45 * len(runs)) as drawing:
         (axes,) = drawing.axes
         for offset, measure, colour in ((-0.2, "operating", BLUE), (0.2, "embodied", ORANGE)):

@@ -66,6 +66,10 @@ def percent(share: float | None, digits: int = 1) -> str:
     return "n/a" if share is None else f"{share:z.{digits}%}"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def render(template: str, **values: Any) -> str:
     environment = Environment(
         loader=PackageLoader(__package__),
