@@ -37,7 +37,7 @@ def tally_of(inputs, grid_kw=100.0, active=0.0):
 
 
 def test_the_price_by_hand(tmp_path):
-    carbon = np.r_[np.full(HISTORY_HOURS, 9000.0), np.tile([300.0, 500.0], 24), np.full(24, 9000.0)]
+    carbon = np.r_[np.full(HISTORY_HOURS, 900.0), np.tile([300.0, 500.0], 24), np.full(24, 900.0)]
     price = prices_of(inputs_of(tmp_path, [site("a", carbon, battery=LOSSY)]))["a"]
     assert dict(price) == pytest.approx(
         {
