@@ -104,6 +104,8 @@ def _show(summary: "Summary") -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     console.print(table)
     console.print("Settled carbon includes the batch left undone and the change of charge.")
+    if summary.too_short_to_rank:
+        console.print("Note: much was left to settle, at a cautious price. Run more days to rank close policies.")
     for note in summary.notes:
         console.print(f"Note: {note}")
     for name, run in runs.items():

@@ -8,6 +8,8 @@ from tidewatt_models.base import Record, Time
 from tidewatt_simulation.backtest.scores import ForecastError
 from tidewatt_simulation.backtest.settling import SettledTotals, SettlingPrice
 
+_LARGE_SETTLEMENT_SHARE = 0.05
+
 
 class SweepPoint(Record):
     key: str
@@ -36,6 +38,14 @@ class Summary(Record):
     def baseline(self) -> str:
         """The policy that savings are counted from: the least able one that was run."""
         return next(iter(self.policies))
+
+    @property
+    def too_short_to_rank(self) -> bool:
+        """Whether settling moves some policy's total so far that its cautious price may decide their order."""
+        return any(
+            abs(run.settled_total_kg - run.total_kg) > _LARGE_SETTLEMENT_SHARE * run.total_kg
+            for run in self.policies.values()
+        )
 
     def saving(self, policy: str, measure: str, against: str | None = None) -> float | None:
         """The share of the baseline's `measure`, or of `against`'s, that `policy` saves. A loss is negative."""

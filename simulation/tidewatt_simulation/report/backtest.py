@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from datetime import timedelta
+from itertools import islice
 from pathlib import Path
 
 import pandas as pd
@@ -13,23 +14,24 @@ from tidewatt_simulation.backtest.tables import read_rows
 from tidewatt_simulation.backtest.variants import BASE, Variant, variants_of
 from tidewatt_simulation.inputs import Inputs
 from tidewatt_simulation.report import charts
-from tidewatt_simulation.report.page import render
+from tidewatt_simulation.report.page import Chart, render
 
-MOST_SITES_DRAWN = 8
-_FOCUS_ORDER = ("tidewatt", "greedy", "paper", "shift", "static", "always-on", "oracle")
+MOST_SITES_DRAWN = 24  # each with a chart of its own; the report says when there are more
+_FOCUS_ORDER = ("tidewatt", "greedy", "paper", "shift", "static", "autoscaler", "always-on", "oracle")
 
 
 def backtest_report(summary: Summary, inputs: Inputs, folder: Path) -> str:
     scenario = inputs.scenario
     focus = next(name for name in _FOCUS_ORDER if name in summary.policies)
     steps = read_rows(folder)
-    drawn = {cell(site.name): site for site in scenario.sites[:MOST_SITES_DRAWN]}
-    own = steps[(steps["policy"] == focus) & steps["site"].isin(drawn)]
+    sites = {cell(site.name): site for site in scenario.sites}
+    drawn = dict(islice(sites.items(), MOST_SITES_DRAWN))
+    own = steps[steps["policy"] == focus]
     week_start = scenario.start + timedelta(days=max(0, scenario.days - 7) // 2)
     week = own[own["time"].between(week_start, week_start + timedelta(days=7), inclusive="left")]
 
     never_yields = FIRM_BATCH.items() <= POLICIES[focus].overrides.items()
-    firm = [name for name, site in drawn.items() if never_yields or not site.batch_preemptible]
+    firm = [name for name, site in sites.items() if never_yields or not site.batch_preemptible]
     firm_rps = own["interactive_served_rps"] + own["interactive_dropped_rps"]
     firm_rps += own["batch_served_rps"] * (own["site"].isin(firm) & (focus != "always-on"))
 
@@ -40,7 +42,7 @@ def backtest_report(summary: Summary, inputs: Inputs, folder: Path) -> str:
     for point in summary.sweep:
         sweeps[point.key].append(point)
 
-    def differences(question: str, title: str) -> str | None:
+    def differences(question: str, title: str) -> Chart | None:
         runs = {variant.label: summary.variants[variant.label] for variant in variants[question]}
         return charts.difference_bars(summary.variants[BASE], runs, title) if runs else None
 
@@ -55,13 +57,13 @@ def backtest_report(summary: Summary, inputs: Inputs, folder: Path) -> str:
         variants=variants,
         base=summary.variants.get(BASE),
         carbon_chart=charts.carbon_bars(summary.policies),
-        lever_chart=differences("lever", "Extra carbon when one lever is taken away, t"),
-        site_loss_chart=differences("site_loss", "Carbon against the scenario as it is set, t"),
-        embodied_chart=differences("embodied", "Carbon against the scenario as it is set, t"),
+        lever_chart=differences("lever", "Extra settled carbon when one lever is taken away, t"),
+        site_loss_chart=differences("site_loss", "Settled carbon against the scenario as it is set, t"),
+        embodied_chart=differences("embodied", "Settled carbon against the scenario as it is set, t"),
         dispatch_charts={site.name: charts.dispatch(week[week["site"] == name]) for name, site in drawn.items()},
         margin_chart=charts.sla_margin(own.assign(margin=_margin(firm_rps, own["capacity_rps"]))),
         forecast_chart=charts.forecast_errors(errors, scenario.timing.step_hours) if errors else None,
-        starts_chart=charts.starts_per_day(steps),
+        starts_chart=charts.server_starts(steps),
         sweeps={key: (points, charts.sweep(points)) for key, points in sweeps.items()},
     )
 

@@ -1,45 +1,71 @@
-"""The backtest's charts. Each gives a data URI. `steps` holds rows of steps.csv."""
+"""The backtest's charts. `steps` holds rows of steps.csv."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import PercentFormatter
 
 from tidewatt_simulation.backtest.scores import ForecastError
 from tidewatt_simulation.backtest.settling import SettledTotals
 from tidewatt_simulation.backtest.summary import SweepPoint
-from tidewatt_simulation.report.page import BLUE, GREEN, GREY, ORANGE, RED, YELLOW, chart, legend_beside, tonnes
+from tidewatt_simulation.report.page import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    YELLOW,
+    Chart,
+    chart,
+    counted,
+    legend_beside,
+    tonnes,
+)
+
+_MOST_SITES_NAMED = 6  # in one legend: there are no more colours
+_LEAST_DAYS_BY_DAY = 7  # a shorter run is drawn by the hour
+_MOST_DAYS_UNSMOOTHED = 60
 
 
-def carbon_bars(runs: Mapping[str, SettledTotals]) -> str:
+def carbon_bars(runs: Mapping[str, SettledTotals]) -> Chart:
     with chart(1, 2, 0.9 + 0.3 * len(runs), sharey=True, width_ratios=[2, 1]) as drawing:
-        panels = (("operating_kg", "Operating carbon, t", BLUE), ("embodied_kg", "Embodied carbon, t", ORANGE))
+        panels = (
+            ("settled_operating_kg", "Settled operating carbon, t", BLUE),
+            ("settled_embodied_kg", "Settled embodied carbon, t", ORANGE),
+        )
         for axes, (measure, title, colour) in zip(drawing.axes, panels, strict=True):
             kg = [getattr(totals, measure) for totals in runs.values()]
             bars = axes.barh(list(runs), np.divide(kg, 1000), color=colour)
             axes.bar_label(bars, [tonnes(value) for value in kg], padding=3)
             axes.set(title=title, xmargin=0.2)
         drawing.axes[0].invert_yaxis()
-    return drawing.uri
+    return drawing
 
 
-def difference_bars(base: SettledTotals, runs: Mapping[str, SettledTotals], title: str) -> str:
+def difference_bars(base: SettledTotals, runs: Mapping[str, SettledTotals], title: str) -> Chart:
     with chart(height_inches=1.0 + 0.45 * len(runs)) as drawing:
         (axes,) = drawing.axes
         for offset, measure, colour in ((-0.2, "operating", BLUE), (0.2, "embodied", ORANGE)):
-            kg = [getattr(totals, f"{measure}_kg") - getattr(base, f"{measure}_kg") for totals in runs.values()]
+            key = f"settled_{measure}_kg"
+            kg = [getattr(totals, key) - getattr(base, key) for totals in runs.values()]
             bars = axes.barh(np.arange(len(runs)) + offset, np.divide(kg, 1000), 0.38, color=colour, label=measure)
             axes.bar_label(bars, [f"{value / 1000:+z,.2f}" for value in kg], padding=3)
         axes.axvline(0, color="black", linewidth=0.8)
         axes.use_sticky_edges = False
-        axes.set(title=title, xmargin=0.12, yticks=range(len(runs)), yticklabels=list(runs))
+        labels = [textwrap.fill(label, 18) for label in runs]
+        axes.set(title=title, xmargin=0.25, yticks=range(len(runs)), yticklabels=labels)
         axes.invert_yaxis()
         legend_beside(axes)
-    return drawing.uri
+    return drawing
 
 
-def dispatch(steps: pd.DataFrame) -> str:
+def dispatch(steps: pd.DataFrame) -> Chart:
     """One site's load, power and intensity."""
     time = steps["time"]
     with chart(3, 1, 5.4, sharex=True, height_ratios=[3, 3, 1.4]) as drawing:
@@ -54,33 +80,45 @@ def dispatch(steps: pd.DataFrame) -> str:
         power.fill_between(time, -steps["charge_kw"], step="post", color="#9fd8bf", linewidth=0, label="battery in")
         power.set(title="Power, kW")
         intensity.step(time, steps["carbon_g_per_kwh"], where="post", color=RED)
-        intensity.set(title="Grid intensity, g/kWh", xmargin=0)
+        intensity.set(title="Grid intensity, g/kWh")
+        _time_axis(intensity, time)
         legend_beside(load)
         legend_beside(power)
-    return drawing.uri
+    return drawing
 
 
-def sla_margin(steps: pd.DataFrame) -> str:
+def sla_margin(steps: pd.DataFrame) -> Chart:
     """`steps` has a column `margin`: the share of running capacity that load which cannot yield left free."""
     with chart(1, 2, width_ratios=[2, 1], sharey=True) as drawing:
-        by_day, by_share = drawing.axes
-        for site, rows in steps.groupby("site", sort=False):
-            lowest = rows.set_index("time")["margin"].resample("D").min()
-            by_day.plot(lowest.index, lowest, marker=".", markersize=4, linewidth=0.7)
+        by_time, by_share = drawing.axes
+        period, length = _period(steps["time"])
+        tightest_first = list(steps.groupby("site", sort=False)["margin"].min().sort_values(kind="stable").index)
+        sites = dict(iter(steps.groupby("site", sort=False)))
+        others = len(sites) - _MOST_SITES_NAMED
+        for rank, site in enumerate(tightest_first):
+            rows = sites[site]
+            # The space keeps a name that begins with an underscore in the legend.
+            style: dict[str, Any] = {"label": f" {site}"}
+            if rank >= _MOST_SITES_NAMED:
+                label = f" {counted(others, 'other site')}" if rank == _MOST_SITES_NAMED else None
+                style = {"label": label, "color": GREY, "zorder": 1.9}
+            lowest = rows.set_index("time")["margin"].resample(length, origin="start").min()
+            by_time.plot(lowest.index, lowest, marker=".", markersize=4, linewidth=0.7, **style)
             margins = rows["margin"].dropna().sort_values()
-            by_share.plot(np.arange(1, len(margins) + 1) / len(rows), margins, label=f" {site}")
+            by_share.plot(np.arange(1, len(margins) + 1) / len(rows), margins, **style)
         for axes in drawing.axes:
             axes.axhline(0, color=RED, linewidth=0.8)
-        by_day.set(title="Each day's lowest margin; below zero is a violation")
-        by_day.yaxis.set_major_formatter(PercentFormatter(1, 0))
+        by_time.set(title=f"Each {period}'s lowest margin; below zero is a violation")
+        _time_axis(by_time, steps["time"])
+        by_time.yaxis.set_major_formatter(PercentFormatter(1, 0))
         by_share.set(title="Share of steps at or below a margin", xscale="log")
         by_share.xaxis.set_major_formatter(lambda share, _: f"{share * 100:g}%")
         by_share.tick_params(which="minor", labelbottom=False)
         legend_beside(by_share)
-    return drawing.uri
+    return drawing
 
 
-def forecast_errors(errors: Sequence[ForecastError], step_hours: float) -> str:
+def forecast_errors(errors: Sequence[ForecastError], step_hours: float) -> Chart:
     signals = list(dict.fromkeys(error.signal for error in errors))
     with chart(1, len(signals)) as drawing:
         for axes, signal in zip(drawing.axes, signals, strict=True):
@@ -93,28 +131,34 @@ def forecast_errors(errors: Sequence[ForecastError], step_hours: float) -> str:
             axes.set(title=signal, xlabel="hours ahead", ylim=(0, 1.15 * axes.get_ylim()[1]))
         drawing.axes[0].set(ylabel="mean absolute error")
         legend_beside(drawing.axes[-1])
-    return drawing.uri
+    return drawing
 
 
-def starts_per_day(steps: pd.DataFrame) -> str:
+def server_starts(steps: pd.DataFrame) -> Chart:
     with chart() as drawing:
         (axes,) = drawing.axes
+        period, length = _period(steps["time"])
+        weekly = steps["time"].max() - steps["time"].min() > timedelta(days=_MOST_DAYS_UNSMOOTHED)
         for policy, rows in steps.groupby("policy", sort=False):
-            daily = rows.set_index("time")["server_starts"].resample("D").sum()
-            smooth = daily.rolling(7 if len(daily) > 60 else 1, min_periods=1, center=True).mean()
-            axes.plot(daily.index, smooth, marker="." if len(daily) <= 60 else None, label=str(policy))
-        axes.set(title="Server starts per day, all sites" + (" (weekly mean)" if len(daily) > 60 else ""))
+            starts = rows.set_index("time")["server_starts"].resample(length, origin="start").sum()
+            smooth = starts.rolling(7 if weekly else 1, min_periods=1, center=True).mean()
+            axes.plot(starts.index, smooth, marker=None if weekly else ".", label=str(policy))
+        axes.set(title=f"Server starts per {period}, all sites" + (" (weekly mean)" if weekly else ""))
+        _time_axis(axes, steps["time"])
         axes.set_ylim(bottom=0)
         legend_beside(axes)
-    return drawing.uri
+    return drawing
 
 
-def sweep(points: Sequence[SweepPoint]) -> str:
+def sweep(points: Sequence[SweepPoint]) -> Chart:
     """The points of one key."""
-    panels = {"operating_kg": ("Operating carbon, t", 1e-3), "embodied_kg": ("Embodied carbon, t", 1e-3)}
+    panels = {
+        "settled_operating_kg": ("Settled operating, t", 1e-3),
+        "settled_embodied_kg": ("Settled embodied, t", 1e-3),
+    }
     if all(totals.energy_cost is not None for point in points for totals in point.policies.values()):
         panels["energy_cost"] = ("Energy cost", 1)
-    panels["sla_violation_share"] = ("SLA violations, % of steps", 100)
+    panels["sla_violation_tick_share"] = ("SLA violations, % of ticks", 100)
     with chart(1, len(panels)) as drawing:
         for axes, (measure, (title, scale)) in zip(drawing.axes, panels.items(), strict=True):
             for policy in points[0].policies:
@@ -122,6 +166,20 @@ def sweep(points: Sequence[SweepPoint]) -> str:
                 axes.plot([str(point.value) for point in points], values, marker="o", label=policy)
             # At least a tenth of the value, so that a trifle does not look like a trend.
             low, high = axes.get_ylim()
-            axes.set(title=title, ylim=(max(0.0, low) if high < 1 else min(low, 0.9 * high), high + 0.01 * abs(high)))
+            low = min(low, 0.9 * high) if axes.dataLim.ymin else 0.0
+            axes.set(title=title, ylim=(low, high + 0.01 * abs(high)))
         legend_beside(drawing.axes[-1])
-    return drawing.uri
+    return drawing
+
+
+def _period(time: "pd.Series[pd.Timestamp]") -> tuple[str, str]:
+    """The period that one point stands for: its name, and its length as pandas writes it."""
+    by_day = time.max() - time.min() >= timedelta(days=_LEAST_DAYS_BY_DAY - 1)
+    return ("day", "24h") if by_day else ("hour", "1h")
+
+
+def _time_axis(axes: Axes, time: "pd.Series[pd.Timestamp]") -> None:
+    """Span the run and no more, with few enough labels for a phone."""
+    locator = AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+    axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    axes.set(xlim=(time.min(), time.max()))

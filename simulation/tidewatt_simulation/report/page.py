@@ -2,6 +2,7 @@
 
 import base64
 import io
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,14 +18,13 @@ BLUE, ORANGE, GREEN, RED, PURPLE, GREY, YELLOW = (
     *("#2b6cb0", "#dd8a2b", "#2f9e6e", "#c53030", "#805ad5", "#8a94a0", "#e8c547"),
 )
 _STYLE: dict[Any, Any] = {
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=[BLUE, ORANGE, GREEN, PURPLE, RED, YELLOW, GREY]),
+    "axes.prop_cycle": mpl.rcsetup.cycler(color=[BLUE, ORANGE, GREEN, PURPLE, RED, YELLOW, GREY, "black"]),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.titlelocation": "left",
     "axes.titlesize": 10,
-    "date.converter": "concise",
     "font.size": 9,
     "grid.color": "#e6e9ed",
     "legend.frameon": False,
@@ -34,24 +34,60 @@ _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a site's name is text, even with dollars in it
 }
 _WIDTH_INCHES = 9.6
+_PHONE_WIDTH_INCHES = 3.6  # fills a phone without shrinking its labels
+_PHONE_PANEL_INCHES = 2.2  # the most that one of several panels adds to the height
+_PHONE_TITLE_LETTERS, _PHONE_LEGEND_LETTERS = 30, 22
 
 
 @dataclass
 class Chart:
+    """Once drawn, it holds two pictures as data URIs: one for a wide screen and one for a phone."""
+
     axes: list[Axes]
     uri: str = ""
+    phone_uri: str = ""
 
 
 @contextmanager
 def chart(rows: int = 1, columns: int = 1, height_inches: float = 2.8, **options: Any) -> Iterator[Chart]:
-    """Draw on its axes; afterwards it holds the picture as a data URI."""
+    """Yield a chart to draw on. Its pictures are made when the block ends."""
     with mpl.rc_context(_STYLE):
         figure = Figure((_WIDTH_INCHES, height_inches), layout="constrained")
         drawing = Chart(list(np.ravel(figure.subplots(rows, columns, squeeze=False, **options))))
         yield drawing
-        svg = io.BytesIO()
-        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
-    drawing.uri = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+        drawing.uri = _data_uri(figure)
+        _rearrange_for_phone(figure, side_by_side=columns > 1)
+        drawing.phone_uri = _data_uri(figure)
+    drawing.axes = []  # a report of many sites need not hold all their figures
+
+
+def _data_uri(figure: Figure) -> str:
+    svg = io.BytesIO()
+    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+def _rearrange_for_phone(figure: Figure, side_by_side: bool) -> None:
+    """Stack the panels, wrap their titles, and gather their legends underneath."""
+    height_inches = figure.get_figheight()
+    if side_by_side:
+        grid = figure.add_gridspec(len(figure.axes), 1)
+        for row, axes in enumerate(figure.axes):
+            axes.set_subplotspec(grid[row])
+            axes.tick_params(labelleft=True)
+        height_inches = len(figure.axes) * min(height_inches, _PHONE_PANEL_INCHES)
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        axes.set_title(textwrap.fill(axes.get_title("left"), _PHONE_TITLE_LETTERS))
+        if legend := axes.get_legend():
+            handles, labels = axes.get_legend_handles_labels()
+            entries.update(zip(labels, handles, strict=True))
+            legend.remove()
+    if entries:
+        columns = 2 if max(map(len, entries)) <= _PHONE_LEGEND_LETTERS else 1
+        figure.legend(entries.values(), entries, loc="outside lower left", ncols=columns, columnspacing=1)
+        height_inches += 0.2 * len(entries) / columns
+    figure.set_size_inches(_PHONE_WIDTH_INCHES, height_inches + 0.3)
 
 
 def legend_beside(axes: Axes) -> None:
@@ -66,6 +102,19 @@ def percent(share: float | None, digits: int = 1) -> str:
     return "n/a" if share is None else f"{share:z.{digits}%}"
 
 
+def compared(saving: float | None, other: str = "") -> str:
+    """A saving in words, such as "12.0% less than static". A loss is never shown as a negative saving."""
+    if saving is None:
+        words, link = "not comparable", "with"
+    elif round(saving, 3) == 0:
+        words, link = "the same", "as"
+    elif saving <= -1:
+        words, link = f"{1 - saving:,.1f} times as much", "as"
+    else:
+        words, link = f"{abs(saving):.1%} {'less' if saving > 0 else 'more'}", "than"
+    return f"{words} {link} {other}" if other else words
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -78,5 +127,6 @@ def render(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"tonnes": tonnes, "percent": percent, "whole": lambda value: f"{value:z,.0f}"}
+    environment.filters |= {"tonnes": tonnes, "percent": percent, "compared": compared, "counted": counted}
+    environment.filters |= {"whole": lambda value: f"{value:z,.0f}", "digits": lambda value: f"{value:.5g}"}
     return environment.get_template(template).render(values)

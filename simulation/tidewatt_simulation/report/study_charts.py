@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from tidewatt_models.base import Floats
-from tidewatt_simulation.report.page import BLUE, ORANGE, RED, chart, legend_beside, tonnes
+from tidewatt_simulation.report.page import BLUE, ORANGE, RED, Chart, chart, legend_beside, tonnes
 from tidewatt_simulation.study.days import Days
 from tidewatt_simulation.study.delays import Delays
 
@@ -24,7 +24,7 @@ def _sites(runs: Mapping[str, Days]) -> list[str]:
     return list(next(iter(runs.values())).sites)[:_SITES_DRAWN]
 
 
-def carbon(runs: Mapping[str, Days]) -> str:
+def carbon(runs: Mapping[str, Days]) -> Chart:
     with chart(height_inches=1.8) as drawing:
         (axes,) = drawing.axes
         operating_kg, embodied_kg = np.array([(run.operating_kg, run.embodied_kg) for run in runs.values()]).T
@@ -34,20 +34,20 @@ def carbon(runs: Mapping[str, Days]) -> str:
         axes.set(title="Carbon, t", xlim=(0, 1.12 * axes.get_xlim()[1]))
         axes.invert_yaxis()
         legend_beside(axes)
-    return drawing.uri
+    return drawing
 
 
-def load_profiles(runs: Mapping[str, Days], step_hours: float) -> str:
+def load_profiles(runs: Mapping[str, Days], step_hours: float) -> Chart:
     with chart(1, len(_sites(runs)), sharey=True) as drawing:
         for axes, site in zip(drawing.axes, _sites(runs), strict=True):
             for name, run in runs.items():
                 axes.plot(*_profile(run.sites[site].load_rps, step_hours), label=name)
             axes.set(title=f"{site}: load, requests/s", xlabel=_HOUR)
         legend_beside(drawing.axes[-1])
-    return drawing.uri
+    return drawing
 
 
-def cluster_hours(runs: Mapping[str, Days]) -> str:
+def cluster_hours(runs: Mapping[str, Days]) -> Chart:
     with chart(1, len(_sites(runs)), sharey=True) as drawing:
         for axes, site in zip(drawing.axes, _sites(runs), strict=True):
             for index, (name, run) in enumerate(runs.items()):
@@ -57,10 +57,10 @@ def cluster_hours(runs: Mapping[str, Days]) -> str:
             axes.set_xticks(range(len(clusters)), [cluster.name for cluster in clusters], rotation=20)
             axes.set(title=f"{site}: hours a day that a server runs")
         legend_beside(drawing.axes[-1])
-    return drawing.uri
+    return drawing
 
 
-def delays(runs: Mapping[str, Delays], step_hours: float) -> str:
+def delays(runs: Mapping[str, Delays], step_hours: float) -> Chart:
     sites = list(next(iter(runs.values())).ratios)[:_SITES_DRAWN]
     hours = np.arange(0.0, 24.0, step_hours)
     with chart(1, len(sites), sharey=True) as drawing, warnings.catch_warnings():
@@ -74,10 +74,10 @@ def delays(runs: Mapping[str, Delays], step_hours: float) -> str:
             axes.axhline(1, color=RED, linewidth=0.8, label="the bound")
             axes.set(title=f"{site}: delay over its bound (median, 1-99%)", xlabel=_HOUR, ylim=(0, 4))
         legend_beside(drawing.axes[-1])
-    return drawing.uri
+    return drawing
 
 
-def backups(run: Days, step_hours: float) -> str:
+def backups(run: Days, step_hours: float) -> Chart:
     sites = list(run.sites.items())[:_SITES_DRAWN]
     with chart(1, len(sites), sharey=True) as drawing:
         for axes, (name, site) in zip(drawing.axes, sites, strict=True):
@@ -87,10 +87,10 @@ def backups(run: Days, step_hours: float) -> str:
             axes.bar(hours, backup, 0.8 * step_hours, bottom=primary, label="backup")
             axes.set(title=f"{name}: servers", xlabel=_HOUR)
         legend_beside(drawing.axes[-1])
-    return drawing.uri
+    return drawing
 
 
-def active_servers(runs: Mapping[str, Days], step_hours: float) -> str:
+def active_servers(runs: Mapping[str, Days], step_hours: float) -> Chart:
     with chart() as drawing:
         (axes,) = drawing.axes
         for name, run in runs.items():
@@ -100,4 +100,4 @@ def active_servers(runs: Mapping[str, Days], step_hours: float) -> str:
         axes.set(title="Active servers, all sites", xlabel=_HOUR)
         axes.set_ylim(bottom=0)
         legend_beside(axes)
-    return drawing.uri
+    return drawing
