@@ -58,8 +58,8 @@ def difference_bars(base: SettledTotals, runs: Mapping[str, SettledTotals], titl
             axes.bar_label(bars, [f"{value / 1000:+z,.2f}" for value in kg], padding=3)
         axes.axvline(0, color="black", linewidth=0.8)
         axes.use_sticky_edges = False
-        labels = [textwrap.fill(label, 18) for label in runs]
-        axes.set(title=title, xmargin=0.25, yticks=range(len(runs)), yticklabels=labels)
+        labels = [textwrap.fill(label, 21) for label in runs]
+        axes.set(title=title, xmargin=0.35, yticks=range(len(runs)), yticklabels=labels)
         axes.invert_yaxis()
         legend_beside(axes)
     return drawing
@@ -67,6 +67,8 @@ def difference_bars(base: SettledTotals, runs: Mapping[str, SettledTotals], titl
 
 def dispatch(steps: pd.DataFrame) -> Chart:
     """One site's load, power and intensity."""
+    # The last row is repeated at its step's end, or that step would have no width.
+    steps = pd.concat([steps, steps.tail(1).assign(time=steps["time"].max() + steps["time"].diff().min())])
     time = steps["time"]
     with chart(3, 1, 5.4, sharex=True, height_ratios=[3, 3, 1.4]) as drawing:
         load, power, intensity = drawing.axes
