@@ -1,6 +1,5 @@
 """The agent's metrics, read from its state at each scrape, so what is unknown has no sample."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator
 from datetime import datetime
 from typing import get_args
@@ -104,15 +103,9 @@ def _sources(source: LiveSource, now: datetime) -> Iterator[Reading]:
 
 
 def _fleet(fleet: LiveFleet) -> Iterator[Reading]:
-    failed, up, off, assignment = fleet.failed, fleet.up, fleet.off, fleet.assignment
-
-    def state_of(server: str) -> str:
-        return "failed" if server in failed else "up" if up and server in up else "off" if server in off else "down"
-
-    counts = Counter((cluster, state_of(server)) for server, cluster in assignment.items())
-    for cluster in sorted(set(assignment.values())):
-        for state in ("failed", "off") if up is None else ("failed", "up", "off", "down"):
-            yield "servers", (cluster, state), counts[cluster, state]
+    for state, counts in fleet.counts_by_state().items():
+        for cluster, count in counts.items():
+            yield "servers", (cluster, state), count
     for outcome in get_args(Outcome):
         yield "failure_events_total", (outcome,), fleet.outcomes[outcome]
     for group, learned in fleet.learned.items():

@@ -1,5 +1,6 @@
 """Failures, servers that are off on purpose, ageing and learning."""
 
+from collections import defaultdict
 from datetime import timedelta
 
 import numpy as np
@@ -12,10 +13,11 @@ from prometheus_client import CollectorRegistry
 from live.harness import DAY, HOUR, MINUTE, NOON, SECRET, SERVERS, write_inventory
 from tidewatt_agents.api import build_api
 from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
-from tidewatt_agents.telemetry.fleet.outages import Event, OutageMemory, Outages
+from tidewatt_agents.telemetry.fleet.outage_files import OutageFiles, ServerOutages
+from tidewatt_agents.telemetry.fleet.outages import Event, Outages
 from tidewatt_agents.telemetry.fleet.roster import Roster, RosterMemory
 from tidewatt_agents.telemetry.fleet.settings import FailureSettings
-from tidewatt_agents.telemetry.prometheus.client import TimeSeries
+from tidewatt_agents.telemetry.prometheus.client import ServerSamples
 from tidewatt_models.fleet import FleetSettings, Inventory
 
 
@@ -29,6 +31,10 @@ def alert(server, status="firing", since=NOON, failure="hardware", name="Down"):
         "endsAt": ends,
         "fingerprint": name + server,
     }
+
+
+def samples(values):
+    return ServerSamples(list(values), np.array(list(values.values()), dtype=float))
 
 
 class Site:
@@ -51,8 +57,7 @@ class Site:
         return self.client.post("/v1/events", json={"events": [event]}).raise_for_status().json()["outcomes"]
 
     def watch(self, minutes, down=(), utilization=None, every=5):
-        up = [TimeSeries({"instance": name}, {0: name not in down}) for name in self.fleet.assignment]
-        used = [TimeSeries({"instance": name}, {0: value}) for name, value in (utilization or {}).items()]
+        up, used = samples({name: name not in down for name in self.fleet.assignment}), samples(utilization or {})
         for index in range(minutes // every + 1):
             self.clock.advance(every * MINUTE * bool(index))
             self.fleet.look(self.clock.now(), up, used, None)
@@ -60,8 +65,8 @@ class Site:
 
     def counted(self):
         """Hardware and software failures, as they are on disk."""
-        memory = OutageMemory.model_validate_json((self.config.state_dir / "failures.json").read_text())
-        return len(memory.hardware_failures), sum(memory.software_failures.values())
+        files = OutageFiles(self.config.state_dir)
+        return len(files.hardware_failures()), sum(files.software_failures().values())
 
 
 @pytest.fixture
@@ -84,12 +89,14 @@ def test_an_alert_counts_once_survives_a_crash_and_is_repaired_when_it_resolves(
 
 @given(st.lists(st.tuples(st.integers(0, 2), st.booleans()), min_size=1, max_size=12))
 def test_in_any_order_and_with_any_repeats_the_newest_occurrence_decides(deliveries):
-    outages = Outages(OutageMemory(), FailureSettings(), lambda _: ("repair", 1.0))
+    servers = defaultdict(ServerOutages)
+    outages = Outages(servers, lambda _: ("repair", 1.0))
+    outages.adopt({"web1": 0}, FailureSettings())
     for occurrence, over in deliveries:
         outages.take(Event("web1", "x", "hardware", NOON + occurrence * HOUR, over), NOON)
     newest, resolved = max(deliveries)
-    assert bool(outages.failed()) != resolved
-    assert 1 <= len(outages.memory.hardware_failures) <= newest + 1
+    assert outages.failed_flags()[0] != resolved
+    assert 1 <= len(servers["web1"].hardware_failures) <= newest + 1
 
 
 def test_labels_tell_the_kinds_apart(site):
@@ -124,7 +131,7 @@ def test_the_routes_need_their_token_and_a_good_body(site, configure, clock, rou
 
 
 def test_nothing_is_acknowledged_until_it_is_on_disk(site):
-    blocker = site.config.state_dir / "failures.json"
+    blocker = site.config.state_dir / "failures.jsonl"
     blocker.unlink(missing_ok=True)
     blocker.mkdir()
     for _ in range(2):

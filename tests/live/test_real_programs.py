@@ -171,8 +171,10 @@ def test_the_ready_queries_on_real_haproxy_and_node_exporter(program, tmp_path, 
         source = LiveSource(config.live(), config.state_dir, SystemClock(), 60)
         assert source.observe(now).degraded == []
         assert source.fleet.up == {"web1"}
-        by_server = Prometheus(config.prometheus).at(source.settings.queries["server_load_rps"], now)
-        assert source.fleet.names.values(by_server) == {"web1": pytest.approx(source.readings.served_rps)}
+        by_server = Prometheus(config.prometheus).by_server(
+            source.settings.queries["server_load_rps"], now, ["instance"]
+        )
+        assert source.fleet.names.values(by_server) == pytest.approx([source.readings.served_rps])
         return source
 
     readings = read("requests", ["haproxy"]).readings
@@ -181,6 +183,4 @@ def test_the_ready_queries_on_real_haproxy_and_node_exporter(program, tmp_path, 
     source = read("cores", ["node_exporter"], work_unit="cores", site={"movable_share": 0})
     cores = len(query(url, 'node_cpu_seconds_total{mode="idle"}'))
     assert source.readings.served_rps > 0
-    assert source.fleet.names.values(source.gauges.utilization) == {
-        "web1": pytest.approx(source.readings.served_rps / cores)
-    }
+    assert source.fleet.names.values(source.gauges.utilization) == pytest.approx([source.readings.served_rps / cores])

@@ -1,7 +1,6 @@
 """Killing both daemons at random instants, while overrides, events and ledger rows pour in."""
 
 import itertools
-import json
 import math
 import threading
 import time
@@ -14,6 +13,7 @@ import httpx
 from live.harness import HOUR, NOON
 from support.installation import event, hours
 from support.processes import wait_for
+from tidewatt_agents.telemetry.fleet.outage_files import OutageFiles
 from tidewatt_models.formats.timing import stamp
 
 _PACE_SECONDS = 0.02
@@ -104,7 +104,7 @@ def _audit(load):
     with suppress(AssertionError):  # the audit says what is missing
         wait_for(lambda: len(hours(coordinator)) >= load.steps and agent.state("following"), 60)
     reasons = Counter(one["reason"] for one in coordinator.get("/v1/overrides", ended=True)["overrides"])
-    failures = json.loads(agent.config.with_name("failures.json").read_text())["software_failures"]
+    failures = OutageFiles(agent.config.parent).software_failures()
     west_kg = coordinator.metric('operating_carbon_kg_total{signal="average",site="west"}')
     rules = {
         "the agent follows a plan again": agent.state("following"),

@@ -1,6 +1,5 @@
 """A daemon is gone, frozen, or talks nonsense."""
 
-import json
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,6 +8,7 @@ import pytest
 from live.harness import HOUR, MINUTE
 from support.installation import all_serving, event, hours, resting
 from support.processes import wait_for
+from tidewatt_agents.telemetry.fleet.outage_files import OutageFiles
 
 
 def test_without_a_coordinator_the_plan_holds_until_it_expires_and_reports_arrive_later(installation):
@@ -28,7 +28,7 @@ def test_without_a_coordinator_the_plan_holds_until_it_expires_and_reports_arriv
 
     coordinator.start()
     wait_for(lambda: hours(coordinator) == [0, 1] and resting(agent))
-    assert sum(json.loads(agent.config.with_name("failures.json").read_text())["software_failures"].values()) == 1
+    assert sum(OutageFiles(agent.config.parent).software_failures().values()) == 1
 
 
 @pytest.mark.postgres

@@ -49,7 +49,7 @@ def load_configs(paths: Sequence[Path]) -> Configs:
 def copy_of_state(config: AgentConfig) -> Iterator[Path]:
     """So that a command sees what a running agent knows, and changes none of it."""
     with TemporaryDirectory() as folder:
-        for path in config.state_dir.glob("*.json"):
+        for path in (*config.state_dir.glob("*.json"), *config.state_dir.glob("*.jsonl")):
             try:
                 shutil.copy(path, folder)
             except OSError as error:

@@ -44,7 +44,12 @@ class Service:
         self._deadline_seconds = deadline_seconds
         self._tls = _own_tls(ca_file) if ca_file else _usual_tls()
 
-    def get(
+    def get(self, path: str, params: Mapping[str, Any] | None = None, **options: Any) -> Any:
+        """The reply's JSON, or None if it is empty. `options` are those of `fetch`."""
+        reply = self.fetch(path, params, **options)
+        return reply.json() if reply.body else None
+
+    def fetch(
         self,
         path: str,
         params: Mapping[str, Any] | None = None,
@@ -52,8 +57,8 @@ class Service:
         headers: Mapping[str, str] | None = None,
         auth: tuple[str, str] | None = None,
         secrets: Iterable[SecretStr] = (),
-    ) -> Any:
-        """The reply's JSON, or None if it is empty. `secrets` are struck from whatever an error quotes."""
+    ) -> Reply:
+        """A successful reply. `secrets` are struck from whatever an error quotes."""
         encoded = {name.encode(): value.encode() for name, value in (headers or {}).items()}
         reply = self._reply(path, {"params": params, "headers": encoded, "auth": auth})
         if not 200 <= reply.status < 300:
@@ -61,7 +66,7 @@ class Service:
             for secret in secrets:
                 text = text.replace(secret.get_secret_value(), "***")
             raise StatusError(reply.status, " ".join(text.split())[:_LONGEST_EXCERPT], _wait_seconds(reply))
-        return reply.json() if reply.body else None
+        return reply
 
     def _reply(self, path: str, options: dict[str, Any]) -> Reply:
         ends_at = time.monotonic() + self._deadline_seconds

@@ -47,12 +47,14 @@ class LiveSource:
 
         if not same("prometheus", "work_unit", "pv"):
             self.gauges, self.recorder = gauges, recorder
+        elif old.inventory.server_labels != live.inventory.server_labels:
+            self.gauges = gauges
         kept = {CARBON: same("carbon"), PV: same("pv"), PRICE: same("price", "site")}
         self.feeds = {name: self.feeds[name] if kept[name] else feed for name, feed in feeds.items()}
 
     @property
     def readings(self) -> Readings:
-        """The latest, as of the last call to `observe`."""
+        """The latest readings, as of the last call to `observe`."""
         return self.gauges.readings()
 
     def observe(self, now: datetime) -> Observation:
@@ -62,7 +64,7 @@ class LiveSource:
         self.fleet.look(now, readings.up, self.gauges.utilization, readings.served_rps)
         clusters, failed = self.fleet.clusters()
         degraded = self._telemetry_faults(readings) + self.fleet.faults()
-        unknown = {"which servers are up": self.fleet.up, "what is arriving": readings.arrivals_rps}
+        unknown = {"which servers are up": self.fleet.up_flags, "what is arriving": readings.arrivals_rps}
         if blind := [what for what, value in unknown.items() if value is None]:
             clusters = [cluster.held() for cluster in clusters]
             degraded.append(f"it is unknown {' and '.join(blind)}, so no server will stop")
@@ -90,7 +92,7 @@ class LiveSource:
         return {name: window.estimated_steps for name, window in self._windows.items()}
 
     def pasts(self) -> dict[str, Steps]:
-        """All that is cached of each signal."""
+        """The cached past of each signal."""
         means = self.recorder.means
         pasts = {name: feed.cached.past for name, feed in self.feeds.items()} | {DEMAND: means["arrivals_rps"]}
         if "pv_kw" in means:  # a reading outranks a model
@@ -107,7 +109,7 @@ class LiveSource:
         return {name: [past.get(time) for time in times] for name, past in pasts.items()}
 
     def _with_present(self, arrivals: Steps) -> Steps:
-        """A short step is planned before the one under way has its first sample, which must not pass for a gap."""
+        """`arrivals`, with the present reading for a step that has no sample yet. Or that would look like a gap."""
         timing, rps = self.settings.timing, self.readings.arrivals_rps
         step = timing.floor(self._clock.now())
         return {step: rps, **arrivals} if rps is not None and step - timing.step in arrivals else arrivals

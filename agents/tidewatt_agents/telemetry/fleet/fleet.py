@@ -2,18 +2,20 @@
 
 import threading
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
-from datetime import datetime
+from collections.abc import Collection, Mapping
+from datetime import datetime, timedelta
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from tidewatt_agents.telemetry.fleet.names import ServerNames
-from tidewatt_agents.telemetry.fleet.outages import Event, OutageMemory, Outages, Outcome
+from tidewatt_agents.telemetry.fleet.names import ServerNames, carried_over
+from tidewatt_agents.telemetry.fleet.outage_files import OutageFiles
+from tidewatt_agents.telemetry.fleet.outages import Event, Outages, Outcome
 from tidewatt_agents.telemetry.fleet.roster import Roster, RosterMemory
 from tidewatt_agents.telemetry.fleet.settings import FailureKind
 from tidewatt_agents.telemetry.fleet.usage import Seen, StepUsage, Usage
-from tidewatt_agents.telemetry.prometheus.client import TimeSeries
+from tidewatt_agents.telemetry.prometheus.client import ServerSamples
 from tidewatt_agents.telemetry.settings import LiveSettings
 from tidewatt_models.base import Floats
 from tidewatt_models.errors import InputError
@@ -27,6 +29,15 @@ from tidewatt_runtime.state_file import StateFile
 _LONGEST_LOOK_SECONDS = 900  # one look says nothing of a longer gap before it
 _MOST_LOST_SHARE = 0.1  # of the servers, in a nightly refresh
 _SAVE_USAGE_SECONDS = 60
+_SAVE_WEAR_EVERY = timedelta(hours=1)  # it changes for every running server, so the whole file is written
+
+
+class ServerFlags(NamedTuple):
+    """Each array has an entry for each server, in the inventory's order, and is never changed afterwards."""
+
+    up: Flags | None  # None while unknown
+    failed: Flags
+    off: Flags  # on purpose
 
 
 class LiveFleet:
@@ -36,23 +47,24 @@ class LiveFleet:
         self._clock = clock
         self._lock = threading.RLock()
         self._roster_file = StateFile(state_dir / "fleet.json", RosterMemory)
-        self._outage_file = StateFile(state_dir / "failures.json", OutageMemory)
-        self._usage_file = StateFile(state_dir / "usage.json", Usage)
-        self._usage = self._usage_file.load() or Usage()
-        self._outages = Outages(self._outage_file.load() or OutageMemory(), live.failures, self._condition)
+        self._outage_files = OutageFiles(state_dir)
+        self._outages = Outages(self._outage_files.servers, self._condition)
+        self._usage = Usage(state_dir)
+        self._wear_saved_at: datetime | None = None
         self._looked_at: float | None = None
         self._unsaved_seconds = 0.0  # of usage
         self._step: datetime | None = None
-        self._ran: frozenset[str] = frozenset()  # at some time in this step
+        self._rows: Mapping[str, int] = {}  # of the servers in each array
+        self._ran = np.zeros(0, dtype=bool)  # at some time in this step
         self._inventory_fault: str | None = None
         self._up_fault: str | None = None
-        self.up: frozenset[str] | None = None  # None while unknown
+        self.up_flags: Flags | None = None  # None while unknown
         self.outcomes: Counter[Outcome] = Counter()
         self._adopt(live, self._read(live), self._roster_file.load() or RosterMemory())
 
     @property
     def inventory(self) -> Inventory:
-        """With the ages that have accrued."""
+        """The inventory, with the ages that have accrued."""
         return self._roster.inventory
 
     @property
@@ -60,28 +72,42 @@ class LiveFleet:
         """The cluster of each server."""
         return self._roster.assignment
 
+    def flags(self) -> ServerFlags:
+        with self._lock:
+            return ServerFlags(self.up_flags, self._outages.failed_flags(), self._outages.off_flags())
+
+    @property
+    def up(self) -> frozenset[str] | None:
+        """The names of the servers that are up, or None while that is unknown."""
+        with self._lock:
+            return None if self.up_flags is None else self._named(self.up_flags)
+
     @property
     def failed(self) -> frozenset[str]:
-        """Servers that wait for a repair, or have stayed down for no known reason."""
+        """The names of the servers that wait for a repair, or have stayed down for no known reason."""
         with self._lock:
-            return frozenset(self._outages.failed() & self.assignment.keys())
+            return self._named(self._outages.failed_flags())
 
     @property
     def off(self) -> frozenset[str]:
+        """The names of the servers that are off on purpose, even if the inventory no longer lists them."""
         with self._lock:
-            return frozenset(self._outages.memory.off)
+            return frozenset(self._outages.off)
+
+    def _named(self, flags: Flags) -> frozenset[str]:
+        return frozenset(self.inventory.names[flags].tolist())
 
     def set_off(self, servers: Collection[str]) -> bool:
         """Name all servers that are off on purpose, before any of them stops. One that leaves the set may boot.
 
-        Whether that is on disk. If not, a restart would take them for failed.
+        Returns whether the set is on disk. If it is not, a restart would take those servers for failed.
         """
         with self._lock:
             self._outages.set_off(servers, self._clock.now())
             return self.save_failures()
 
     def report(self, server: str | None, cause: str, kind: FailureKind, *, over: bool = False) -> Outcome:
-        """Not on disk until `save_failures`."""
+        """Take a failure or repair that has no time of its own. It is not on disk until `save_failures`."""
         with self._lock:
             if server is None or server not in self.assignment:
                 return self.ignore("unknown_server")
@@ -90,7 +116,7 @@ class LiveFleet:
             return outcome
 
     def take(self, event: Event) -> Outcome:
-        """Not on disk until `save_failures`."""
+        """Take an alert. It is not on disk until `save_failures`."""
         with self._lock:
             if event.server not in self.assignment:
                 return self.ignore("unknown_server")
@@ -104,15 +130,17 @@ class LiveFleet:
         return outcome
 
     def save_failures(self) -> bool:
+        """Write what has changed, and return whether all of it is on disk."""
         with self._lock:
-            self._outages.unsaved = self._outages.unsaved and not self._outage_file.save(self._outages.memory)
+            if self._outages.unsaved and self._outage_files.save(self._outages.unsaved):
+                self._outages.unsaved.clear()
             return not self._outages.unsaved
 
     def save(self) -> None:
         with self._lock:
             self.save_failures()
+            self._usage.save()
             self._roster_file.save(self._roster.memory())
-            self._usage_file.save(self._usage)
 
     def reconfigure(self, live: LiveSettings) -> None:
         """Read the inventory again. If this raises, nothing has changed."""
@@ -126,50 +154,59 @@ class LiveFleet:
     def _adopt(self, live: LiveSettings, listed: Inventory, before: RosterMemory) -> None:
         names = ServerNames(listed, live.inventory)
         roster = Roster(listed, before, live.fleet, self._clock.now())
-        failures = self._outages.memory
-        learned = roster.learned(failures.hardware_failures, failures.software_failures, live.timing.step_hours)
+        hardware, software = self._outage_files.hardware_failures(), self._outage_files.software_failures()
+        learned = roster.learned(hardware, software, live.timing.step_hours)
         self._clusters = describe_clusters(
             roster.inventory, roster.assignment, live.fleet, live.timing.step_minutes, learned, facility=live.site
         )
         self._live, self._roster, self.names, self.learned = live, roster, names, learned
         self._rate_rps = listed.hardware_values("rate_rps", live.fleet)
-        self._outages.settings = live.failures
+        self._outages.adopt(names.rows, live.failures)
+        self._ran = carried_over(self._ran, self._rows, names.rows, False)
+        if self.up_flags is not None:
+            self.up_flags = carried_over(self.up_flags, self._rows, names.rows, False)
+        self._rows = names.rows
+        self._utilization: tuple[ServerSamples, Floats] | None = None  # the last reply, and its value for each server
+        self._wear_saved_at = None
         self._inventory_fault = None
 
     def _condition(self, server: str) -> tuple[Group, float]:
         return self._roster.condition(server)
 
     def look(
-        self, now: datetime, up: list[TimeSeries] | None, utilization: list[TimeSeries], load_rps: float | None
+        self, now: datetime, up: ServerSamples | None, utilization: ServerSamples | None, load_rps: float | None
     ) -> None:
         """Take in one cycle's readings."""
         if (step := self._live.timing.floor(now)) != self._step:
             self._begin(step, now)
         with self._lock:
             monotonic = self._clock.monotonic()
-            states = self._states(up, load_rps)
-            self._outages.reconcile(states, now, monotonic)
+            before, running = self.up_flags, self._running(up, load_rps)
+            self._outages.reconcile(running, now, monotonic)
             self.save_failures()
-            before, self.up = self.up, frozenset(name for name in states if states[name]) if states else None
+            self.up_flags = running
             seconds = 0.0 if self._looked_at is None else min(monotonic - self._looked_at, _LONGEST_LOOK_SECONDS)
             self._looked_at = monotonic
-            if self.up is not None:
-                running = self._flags(self.up)
+            if running is not None:
                 self._roster.use(running, self._wear_per_day(running, utilization, load_rps), seconds)
-                self._tally(step, seconds, self.up, self.up if before is None else before)
+                self._tally(step, seconds, running, running if before is None else before)
 
     def _begin(self, step: datetime, now: datetime) -> None:
-        """A new step. A new day refreshes the clusters, so that they are the same for all of a day's steps."""
-        self._step, self._ran = step, self.up or frozenset()
+        """Begin a step. The clusters are refreshed only on a new day, so all of a day's steps have the same."""
+        self._step = step
+        self._ran = np.zeros(len(self._rows), dtype=bool) if self.up_flags is None else self.up_flags
         if now.date() != self._roster.read_at.date():
             try:
                 self._refresh()
             except InputError as error:
                 self._inventory_fault = f"kept the last inventory that could be read: {error}"
-        self.save()
+        with self._lock:
+            self._usage.save()
+            if self._wear_saved_at is None or abs(step - self._wear_saved_at) >= _SAVE_WEAR_EVERY:
+                self._wear_saved_at = step if self._roster_file.save(self._roster.memory()) else None
 
     def _refresh(self) -> None:
-        """Nobody is watching, and an export that was cut short would lose its servers' wear and capacity."""
+        """Read the inventory again, but refuse one that looks cut short: it would lose servers' wear and capacity."""
         listed, known = self._read(self._live), self.assignment.keys()
         if (lost := len(known - set(listed.names.tolist()))) > max(1, _MOST_LOST_SHARE * len(known)):
             raise InputError(
@@ -179,61 +216,72 @@ class LiveFleet:
         with self._lock:
             self._adopt(self._live, listed, self._roster.memory())
 
-    def _states(self, up: list[TimeSeries] | None, load_rps: float | None) -> dict[str, bool] | None:
-        values = self.names.values(up or [])
+    def _running(self, up: ServerSamples | None, load_rps: float | None) -> Flags | None:
+        """True for the servers that are up, or None if the reading is missing or cannot be believed."""
         self._up_fault = None
-        if up and not values:
+        if up is None:
+            return None
+        values = self.names.values(up)
+        running, unseen = values > 0, np.isnan(values)
+        if unseen.all():
             self._up_fault = (
-                f"the query up names no server of the inventory: it has {self.names.label_of(up[0].labels)!r}, and the "
+                f"the query up names no server of the inventory: it has {up.labels[0] or None!r}, and the "
                 f"inventory {next(iter(self.assignment))!r}; see server_labels and address_column in [inventory]"
             )
-        elif values and load_rps and not any(value > 0 for value in values.values()):
+            return None
+        if load_rps and not running.any():
             self._up_fault = "the query up has every server down, yet load is being served; check its scrapes"
             return None
-        elif values and (unseen := self.assignment.keys() - values.keys() - self._outages.memory.off):
-            self._up_fault = f"the query up lacks {len(unseen):,} servers, such as {min(unseen)!r}: they count as down"
-        return {name: values.get(name, 0) > 0 for name in self.assignment} if values else None
+        if len(lacking := self.inventory.names[unseen & ~self._outages.off_flags()]):
+            self._up_fault = (
+                f"the query up lacks {len(lacking):,} servers, such as {lacking.min()!r}: they count as down"
+            )
+        return running
 
-    def _flags(self, servers: Iterable[str]) -> Flags:
-        flags = np.zeros(len(self._roster.rows), dtype=bool)
-        flags[[self._roster.rows[name] for name in servers if name in self._roster.rows]] = True
-        return flags
-
-    def _counts(self, servers: Iterable[str]) -> Counter[str]:
-        return Counter(self.assignment[name] for name in servers if name in self.assignment)
-
-    def _wear_per_day(self, running: Flags, utilization: list[TimeSeries], load_rps: float | None) -> Floats:
-        """From a server's own utilisation, or else the site's, or else the base."""
+    def _wear_per_day(self, running: Flags, utilization: ServerSamples | None, load_rps: float | None) -> Floats:
+        """Each server's rate of wear: from its own utilisation, or else the site's, or else the base utilisation."""
         rate_rps = self._rate_rps[running].sum()
         usual = load_rps / rate_rps if load_rps is not None and rate_rps else self._live.fleet.base_utilization
-        own = self.names.values(utilization)
-        return wear_per_day(np.clip([own.get(name, usual) for name in self._roster.rows], 0, 1), self._live.fleet)
+        shares = np.full(len(running), usual)
+        if utilization is not None:
+            if self._utilization is None or self._utilization[0] is not utilization:
+                self._utilization = utilization, self.names.values(utilization)
+            shares = np.where(np.isnan(own := self._utilization[1]), usual, own)
+        return wear_per_day(np.clip(shares, 0, 1), self._live.fleet)
 
-    def _tally(self, step: datetime, seconds: float, up: frozenset[str], before: frozenset[str]) -> None:
-        self._ran = (self._ran | up) - (self.off - up)
-        running, down, started = (self._counts(servers) for servers in (up, self._ran - up, up - before))
-        seen = {name: Seen(running[name], down[name], started[name]) for name in self._roster.rows_by_cluster}
+    def _tally(self, step: datetime, seconds: float, up: Flags, before: Flags) -> None:
+        self._ran = up | (self._ran & ~self._outages.off_flags())
+        running, down, started = map(self._roster.count, (up, self._ran & ~up, up & ~before))
+        seen = {name: Seen(running[name], down[name], started[name]) for name in running}
         self._usage.add(step, seconds, self._clusters, seen)
         self._unsaved_seconds += seconds
         if self._unsaved_seconds >= _SAVE_USAGE_SECONDS:  # or a crash would cost the step its embodied carbon
-            self._usage_file.save(self._usage)
+            self._usage.save()
             self._unsaved_seconds = 0.0
 
     def clusters(self) -> tuple[list[Cluster], dict[str, int]]:
-        """With the servers that are up, and how many of each have failed."""
+        """The clusters, with `active_now` if it is known, and the count of failed servers in each that has any."""
         with self._lock:
-            failed = self.failed
-            running = None if self.up is None else self._counts(self.up - failed)
+            up, failed, _ = self.flags()
+            running = None if up is None else self._roster.count(up & ~failed)
             clusters = [
                 cluster if running is None else cluster.replace(active_now=running[cluster.name])
                 for cluster in self._clusters
             ]
-            return clusters, dict(self._counts(failed))
+            return clusters, {name: count for name, count in self._roster.count(failed).items() if count}
+
+    def counts_by_state(self) -> dict[str, dict[str, int]]:
+        """How many servers of each cluster are failed, else up, else off, else down. Up and down may be unknown."""
+        with self._lock:
+            up, failed, off = self.flags()
+            states = {"failed": failed, "off": off & ~failed}
+            if up is not None:
+                states |= {"up": up & ~failed, "off": off & ~failed & ~up, "down": ~(failed | up | off)}
+            return {state: self._roster.count(flags) for state, flags in states.items()}
 
     def usage(self, step: datetime) -> StepUsage | None:
         return self._usage.of(step, self._live.timing)
 
     def faults(self) -> list[str]:
-        files = (self._roster_file, self._outage_file, self._usage_file)
         own = [fault for fault in (self._inventory_fault, self._up_fault) if fault]
-        return own + [fault for file in files for fault in file.faults()]
+        return own + self._roster_file.faults() + self._outage_files.faults() + self._usage.faults()

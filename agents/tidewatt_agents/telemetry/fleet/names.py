@@ -1,16 +1,21 @@
-"""Which server of the inventory a series or an alert speaks of."""
+"""Finds the inventory's server that a series or an alert names."""
 
-import math
 import re
 from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from tidewatt_agents.telemetry.fleet.settings import InventorySettings
-from tidewatt_agents.telemetry.prometheus.client import TimeSeries
+from tidewatt_agents.telemetry.prometheus.client import ServerSamples
+from tidewatt_models.base import Floats, Ints
 from tidewatt_models.errors import InputError
 from tidewatt_models.fleet import Inventory
 from tidewatt_runtime.files.table import key
 
 _WITH_PORT = re.compile(r"(?:\[(?P<v6>.+)\]|(?P<host>[^:]+)):\d+")
+_MOST_LABELS = 500_000  # that are remembered
 
 
 class ServerNames:
@@ -19,19 +24,17 @@ class ServerNames:
     def __init__(self, inventory: Inventory, settings: InventorySettings) -> None:
         self._labels = settings.server_labels
         names: list[str] = inventory.names.tolist()
-        self._exact = set(names)
+        self.rows = {name: row for row, name in enumerate(names)}
         hosts = [(name.casefold(), name) for name in names]
         self._by_host = _unambiguous(hosts + _addresses(inventory, settings))
         self._by_first_part = _unambiguous((host.partition(".")[0], name) for host, name in hosts)
-
-    def label_of(self, labels: Mapping[str, str]) -> str | None:
-        return next((labels[label] for label in self._labels if labels.get(label)), None)
+        self._row_of_label: dict[str, int] = {}  # -1 if it names no server
 
     def of_labels(self, labels: Mapping[str, str]) -> str | None:
-        return self.find(self.label_of(labels) or "")
+        return self.find(next((labels[label] for label in self._labels if labels.get(label)), ""))
 
     def find(self, text: str) -> str | None:
-        if text in self._exact:
+        if text in self.rows:
             return text
         ported = _WITH_PORT.fullmatch(text)
         host = (ported["v6"] or ported["host"] if ported else text).casefold()
@@ -40,13 +43,33 @@ class ServerNames:
             return self._by_host.get(host)
         return self._by_host.get(first_part) if dot else self._by_first_part.get(host)
 
-    def values(self, series: Iterable[TimeSeries]) -> dict[str, float]:
-        """Each server's value in an instant query; the highest, if it has several series."""
-        values: dict[str, float] = {}
-        for one in series:
-            if (server := self.of_labels(one.labels)) and math.isfinite(one.value):
-                values[server] = max(one.value, values.get(server, -math.inf))
-        return values
+    def values(self, samples: ServerSamples) -> Floats:
+        """Each server's value, in the inventory's order: the highest if it has several series, NaN if it has none."""
+        try:
+            rows = self._rows_of(samples.labels)
+        except KeyError:
+            self._learn(samples.labels)
+            rows = self._rows_of(samples.labels)
+        usable = (rows >= 0) & np.isfinite(samples.values)
+        values = np.full(len(self.rows), -np.inf)
+        np.maximum.at(values, rows[usable], samples.values[usable])
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _rows_of(self, labels: list[str]) -> Ints:
+        return np.fromiter(map(self._row_of_label.__getitem__, labels), np.int64, len(labels))
+
+    def _learn(self, labels: list[str]) -> None:
+        if len(self._row_of_label) > _MOST_LABELS:
+            self._row_of_label.clear()
+        for label in labels:
+            if label not in self._row_of_label:
+                self._row_of_label[label] = self.rows.get(self.find(label) or "", -1)
+
+
+def carried_over(values: NDArray[Any], old: Mapping[str, int], new: Mapping[str, int], default: object) -> NDArray[Any]:
+    """`values`, which follow the rows `old`, in the order of the rows `new`. A new server gets `default`."""
+    padded = np.append(values, np.array(default, dtype=values.dtype))
+    return padded[[old.get(name, -1) for name in new]]
 
 
 def _unambiguous(pairs: Iterable[tuple[str, str]]) -> dict[str, str | None]:

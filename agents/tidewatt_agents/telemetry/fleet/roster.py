@@ -1,4 +1,4 @@
-"""The inventory as it ages: clusters that stay put, wear from observed use, and the reliability that it shows."""
+"""The inventory over time: each server's cluster and wear, and the failure rates learned from them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -65,14 +65,19 @@ class Roster:
         previous = {name: tracked.cluster for name, tracked in before.servers.items()}
         self.assignment = assign_clusters(self.inventory, settings, previous)
         self.rows_by_cluster = rows_by_value(list(self.assignment.values()))
-        self._groups = np.array([group_of(cluster) for cluster in self.assignment.values()], dtype=object)
+        self._cluster_numbers = np.zeros(len(listed), dtype=np.int64)
+        for number, rows in enumerate(self.rows_by_cluster.values()):
+            self._cluster_numbers[rows] = number
+        groups = {cluster: group_of(cluster) for cluster in {*self.rows_by_cluster, *previous.values()}}
+        self._groups = np.array([groups[cluster] for cluster in self.assignment.values()], dtype=object)
+        self._members = {group: self._groups == group for group in GROUPS}
 
         # Or each new export of measured ages would end a spell for every server, and the state grow without bound.
         same_life = np.abs(self._operating_age_days - operating) <= _SMALL_CORRECTION_DAYS
-        continues = same_life & (self._groups == [tracked and group_of(tracked.cluster) for tracked in known])
+        continues = same_life & (self._groups == [tracked and groups[tracked.cluster] for tracked in known])
         self._entry_age_days = np.where(continues, np.fmin(entry, self._operating_age_days), self._operating_age_days)
         self._ended_spells = before.ended_spells + [
-            (group_of(tracked.cluster), tracked.entry_age_days, tracked.operating_age_days)
+            (groups[tracked.cluster], tracked.entry_age_days, tracked.operating_age_days)
             for name, tracked in before.servers.items()
             if not (name in self.rows and continues[self.rows[name]])
             and tracked.operating_age_days > tracked.entry_age_days
@@ -85,19 +90,26 @@ class Roster:
             self._listed, calendar_age_days=self._calendar_age_days, operating_age_days=self._operating_age_days
         )
 
+    def count(self, flags: Flags) -> dict[str, int]:
+        """How many servers of each cluster are flagged."""
+        counts = np.bincount(self._cluster_numbers[flags], minlength=len(self.rows_by_cluster))
+        return dict(zip(self.rows_by_cluster, counts.tolist(), strict=True))
+
     def condition(self, server: str) -> tuple[Group, float]:
+        """The server's group and operating age."""
         return group_of(self.assignment[server]), float(self._operating_age_days[self.rows[server]])
 
     def use(self, running: Flags, wear_per_day: Floats, seconds: float) -> None:
+        """Add the wear of `seconds` to the servers that are running."""
         self._operating_age_days = self._operating_age_days + running * wear_per_day * seconds / _DAY.total_seconds()
         for group in GROUPS:
-            hours = int(running[self._groups == group].sum()) * seconds / 3600
+            hours = int(np.count_nonzero(running & self._members[group])) * seconds / 3600
             self._server_hours[group] = self._server_hours.get(group, 0.0) + hours
 
     def learned(
         self, hardware: Sequence[tuple[Group, float]], software: Mapping[Group, int], step_hours: float
     ) -> dict[Group, Learned]:
-        """For each group that has been seen running. The settings are the prior."""
+        """The failure rates of each group that has been seen running, with the settings as the prior."""
         return {
             group: Learned(
                 weibull=learn_weibull(self._lifetimes(group, hardware), self._settings.weibull_of(group)),
@@ -110,8 +122,8 @@ class Roster:
         }
 
     def _lifetimes(self, group: Group, hardware: Sequence[tuple[Group, float]]) -> Lifetimes:
-        """A repaired server goes on from its age. So its failure is a spell of no length, beside its whole watch."""
-        members = self._groups == group
+        """The ages between which servers were watched. A repair keeps the age, so a failure has no length."""
+        members = self._members[group]
         ended = np.array([spell[1:] for spell in self._ended_spells if spell[0] == group]).reshape(-1, 2)
         failures = np.array([age_days for own, age_days in hardware if own == group])
         entries = np.concatenate([self._entry_age_days[members], ended[:, 0], failures])
@@ -130,5 +142,5 @@ class Roster:
 
 
 def _uncorrected(change_days: Floats, days: int) -> Flags:
-    """Whether the passing days explain how the file's figure moved. If not, someone corrected it, and it counts."""
+    """True where the passing days explain the change in the file's age. Elsewhere someone has corrected it."""
     return (change_days >= -_ROUNDING_DAYS) & (change_days <= days + _ROUNDING_DAYS)

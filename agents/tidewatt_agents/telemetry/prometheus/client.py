@@ -1,12 +1,21 @@
 """Prometheus's query API."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from functools import cache
+from operator import attrgetter
+from types import GenericAlias
+from typing import Any, Literal, NamedTuple
+
+import msgspec
+import numpy as np
 
 from tidewatt_agents.telemetry.prometheus.settings import PrometheusSettings
 from tidewatt_agents.telemetry.service import Service, StatusError
+from tidewatt_models.base import Floats
 from tidewatt_models.errors import InputError
+from tidewatt_runtime.http.client import Reply
 
 _QUERY_STATUSES = (400, 422)
 
@@ -25,26 +34,42 @@ class TimeSeries(NamedTuple):
         return next(iter(self.samples.values()))
 
 
+class ServerSamples(NamedTuple):
+    """The result of an instant query that gives a series for each server."""
+
+    labels: list[str]  # of each series, the value of the label that names its server, or ""
+    values: Floats  # may be NaN or infinite
+
+
 class Prometheus:
     def __init__(self, settings: PrometheusSettings) -> None:
         self._settings = settings
         self._service = Service(settings.url, settings.deadline_seconds, settings.ca_file)
 
     def at(self, query: str, time: datetime) -> list[TimeSeries]:
-        return self._ask("query", query, {"time": time.timestamp()})
+        return _parse(self._ask("query", query, {"time": time.timestamp()}), "value")
+
+    def by_server(self, query: str, time: datetime, server_labels: Sequence[str]) -> ServerSamples:
+        """As `at`, but quick for a large fleet. Of each series it keeps the first of `server_labels` that is there."""
+        reply = self._ask("query", query, {"time": time.timestamp()})
+        with suppress(msgspec.DecodeError, ValueError, RecursionError):
+            return _parse_by_server(reply.body, tuple(dict.fromkeys(server_labels)))
+        series = _parse(reply, "value")  # reads any other reply, or says what is wrong with it
+        labels = [next(filter(None, map(one.labels.get, server_labels)), "") for one in series]
+        return ServerSamples(labels, np.array([one.value for one in series]))
 
     def between(self, query: str, start: datetime, end: datetime, spacing: timedelta) -> list[TimeSeries]:
-        """Both ends count."""
+        """Samples from `start` to `end`, both included."""
         span = {"start": start.timestamp(), "end": end.timestamp(), "step": spacing.total_seconds()}
-        return self._ask("query_range", query, span)
+        return _parse(self._ask("query_range", query, span), "values")
 
-    def _ask(self, route: str, query: str, params: dict[str, Any]) -> list[TimeSeries]:
+    def _ask(self, route: str, query: str, params: dict[str, Any]) -> Reply:
         settings = self._settings
         token, password = (secret.read() if secret else None for secret in (settings.token, settings.password))
         headers = {"X-Scope-OrgID": settings.tenant} if settings.tenant else {}
         headers |= {"Authorization": f"Bearer {token.get_secret_value()}"} if token else {}
         try:
-            data = self._service.get(
+            return self._service.fetch(
                 f"/api/v1/{route}",
                 params | {"query": query.replace("$selector", settings.selector)},
                 headers=headers,
@@ -55,15 +80,49 @@ class Prometheus:
             if error.status in _QUERY_STATUSES:
                 raise QueryError(f"was refused: {error}") from None
             raise
-        try:
-            series, warnings = _series(data["data"], "values" if "step" in params else "value"), data.get("warnings")
-        except QueryError:
-            raise
-        except (KeyError, TypeError, ValueError):
-            raise InputError("the reply is not one of Prometheus's query API; check the url") from None
-        if warnings:  # too little load would switch servers off
-            raise QueryError(f"gave what may be a part of its result: {str(warnings)[:200]}")
-        return series
+
+
+def _parse(reply: Reply, field: str) -> list[TimeSeries]:
+    data: Any = reply.json() if reply.body else None
+    try:
+        series, warnings = _series(data["data"], field), data.get("warnings")
+    except QueryError:
+        raise
+    except (KeyError, TypeError, ValueError):
+        raise InputError("the reply is not one of Prometheus's query API; check the url") from None
+    if warnings:  # too little load would switch servers off
+        raise QueryError(f"gave what may be a part of its result: {str(warnings)[:200]}")
+    return series
+
+
+def _parse_by_server(body: bytes, server_labels: tuple[str, ...]) -> ServerSamples:
+    """Raises unless the reply is an instant vector without warnings."""
+    series = _vector_decoder(server_labels).decode(body).data.result
+    metrics = [one.metric for one in series]
+    labels = [""] * len(series)
+    for number in range(len(server_labels)):
+        found = list(map(attrgetter(f"label{number}"), metrics))
+        labels = [first or second for first, second in zip(labels, found, strict=True)] if any(labels) else found
+    return ServerSamples(labels, np.array([one.value.number for one in series], dtype=float))
+
+
+class _Sample(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=False):
+    time: float
+    number: str
+
+
+@cache
+def _vector_decoder(server_labels: tuple[str, ...]) -> msgspec.json.Decoder[Any]:
+    """A decoder that skips all other labels, which takes a tenth of the time of building them."""
+
+    def struct(*fields: Any, **options: Any) -> Any:
+        return msgspec.defstruct("Part", fields, gc=False, **options)
+
+    names = {f"label{number}": label for number, label in enumerate(server_labels)}
+    metric = struct(*((name, str, "") for name in names), rename=names)
+    series = GenericAlias(list, struct(("metric", metric), ("value", _Sample)))
+    data = struct(("resultType", Literal["vector"]), ("result", series))
+    return msgspec.json.Decoder(struct(("data", data), ("warnings", tuple[()] | None, None)))
 
 
 def _series(data: dict[str, Any], field: str) -> list[TimeSeries]:
@@ -81,7 +140,7 @@ def _series(data: dict[str, Any], field: str) -> list[TimeSeries]:
 
 
 def single(series: list[TimeSeries]) -> dict[float, float]:
-    """The samples of a query that is to give one value at a time, though its labels may change."""
+    """The samples, by Unix time, of a query that must give one value at a time. Its labels may change."""
     samples = {time: value for one in series for time, value in one.samples.items()}
     if len(samples) < sum(len(one.samples) for one in series):
         raise QueryError(f"gives {len(series)} series, but must give one; wrap it in sum()")

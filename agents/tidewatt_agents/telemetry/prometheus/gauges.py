@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 
 from tidewatt_agents.ports import Work
 from tidewatt_agents.telemetry.poll import Poll
-from tidewatt_agents.telemetry.prometheus.client import Prometheus, QueryError, TimeSeries, single
+from tidewatt_agents.telemetry.prometheus.client import Prometheus, QueryError, ServerSamples, TimeSeries, single
 from tidewatt_agents.telemetry.prometheus.quantities import Quantity, queue_quantity, site_quantities
 from tidewatt_agents.telemetry.prometheus.settings import QueueQueries
 from tidewatt_agents.telemetry.settings import LiveSettings
@@ -32,7 +32,7 @@ class Readings:
     battery_kw: float | None = None  # discharge is positive
     battery_soc: float | None = None  # as read, even if impossible
     backlog: dict[str, list[Work]] = field(default_factory=dict)
-    up: list[TimeSeries] | None = None
+    up: ServerSamples | None = None
     faults: dict[str, str] = field(default_factory=dict)  # by query
 
 
@@ -45,7 +45,7 @@ class Gauges:
         if "battery_soc" in live.queries:
             self._quantities["battery_soc"] = Quantity(live.queries["battery_soc"], SIGNED)
         self._latest: tuple[float, Readings] | None = None  # with when it was asked for
-        self.utilization: list[TimeSeries] = []
+        self.utilization: ServerSamples | None = None
         self.poll = Poll(self._read, 0, live.timing, clock)
         self.utilization_poll = Poll(self._read_utilization, _UTILIZATION_EVERY_SECONDS, live.timing, clock)
 
@@ -70,7 +70,9 @@ class Gauges:
                 faults[name] = str(error)
 
         with query("up"):
-            up = self._some(self._live.queries["up"], now)
+            if not (samples := self._by_server(self._live.queries["up"], now)).labels:
+                raise QueryError(_NO_MATCH)
+            up = samples
         for name, quantity in self._quantities.items():
             with query(name):
                 values[name] = _checked(single(self._some(quantity.query, now)).popitem()[1], quantity.bounds)
@@ -88,10 +90,13 @@ class Gauges:
     def _read_utilization(self, now: datetime) -> None:
         if query := self._live.queries.get("server_utilization"):
             try:
-                self.utilization = self._prometheus.at(query, now)
+                self.utilization = self._by_server(query, now)
             except Exception:
-                self.utilization = []
+                self.utilization = None
                 raise
+
+    def _by_server(self, query: str, now: datetime) -> ServerSamples:
+        return self._prometheus.by_server(query, now, self._live.inventory.server_labels)
 
     def _some(self, query: str, now: datetime) -> list[TimeSeries]:
         if series := self._prometheus.at(query, now):

@@ -17,7 +17,7 @@ def per_server(
     prometheus: Prometheus, query: str, fleet: LiveFleet, start: datetime, count: int, spacing: timedelta
 ) -> Iterator[Floats]:
     """Tables of server by time, which together hold `count` times from `start`. NaN where there is no sample."""
-    rows = {name: row for row, name in enumerate(fleet.assignment)}
+    rows = fleet.names.rows
     width = max(1, min(_MOST_TIMES, _MOST_SAMPLES // len(rows)))
     for first in range(0, count, width):
         begin, table = start + first * spacing, np.full((len(rows), min(width, count - first)), np.nan)
