@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, Field, model_validator
 
 from tidewatt_models.base import Flag, Name, NonNegative, PlainName, Positive, Record, Share, require_unique
+from tidewatt_models.formats.messages import MeteredRange, PowerModel
 from tidewatt_models.formats.problem import MAX_QUEUES_PER_SITE, BatterySpec, BootMinutes, Overhead, Pue
 
 
@@ -27,13 +28,22 @@ class QueueSettings(Record):
     slack_hours: NonNegative = 1.0  # work is planned to end this long before its deadline
 
 
+class SiteCalibration(Record):
+    """What `tidewatt calibrate` fitted to the site's meter. It has its own table, so that it can be appended."""
+
+    pue: Pue
+    base_load_kw: NonNegative
+    metered: MeteredRange | None = None
+
+
 class SiteSettings(Record):
     name: PlainName
-    pue: Pue
     timezone: Timezone = "UTC"  # the clock that the site's users live by
     movable_share: Share = 1.0
+    pue: Pue
     base_load_kw: NonNegative = 0.0
-    overhead: Overhead = "peak"
+    overhead: Overhead = "it"
+    calibration: SiteCalibration | None = None  # takes the place of the three keys above it
     boot_minutes: BootMinutes = 10.0
     grid_limit_kw: NonNegative | None = None
     battery: BatterySpec | None = None
@@ -42,4 +52,12 @@ class SiteSettings(Record):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         require_unique((queue.name for queue in self.queues), "queue")
+        if fit := self.calibration:  # set in place, so that every reader of these keys gets the fitted ones
+            vars(self).update(pue=fit.pue, base_load_kw=fit.base_load_kw, overhead="it")
         return self
+
+    @property
+    def power_model(self) -> PowerModel:
+        """The site's overhead, as a ledger row states it."""
+        metered = self.calibration.metered if self.calibration else None
+        return PowerModel(pue=self.pue, base_load_kw=self.base_load_kw, overhead=self.overhead, metered=metered)

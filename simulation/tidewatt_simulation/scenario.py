@@ -92,6 +92,7 @@ class ScenarioSite(Record):
         battery = self.battery.model_dump(exclude={"soc"}) if self.battery and self.battery.capacity_kwh else None
         return SiteSettings(
             **self.model_dump(include={"name", "pue", "timezone", "movable_share", "base_load_kw", "grid_limit_kw"}),
+            overhead="peak",
             battery=BatterySpec(**battery) if battery else None,
             queues=[queue] if self.batch_share else [],
         )

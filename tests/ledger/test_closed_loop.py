@@ -76,7 +76,7 @@ def test_a_real_agent_books_what_its_resting_servers_save_or_would(installation,
 
     done = tidewatt("ledger", "--url", coordinator.url, "--csv", tmp_path / "out.csv", "--json")
     total = json.loads(done.stdout)["signals"][0]["total"]
-    kg = pytest.approx(5 * (0.1 + 0.5 * 0.2) * 0.3)  # idle power, and the facility's share at a PUE of 1.5
+    kg = pytest.approx(5 * 0.1 * 1.5 * 0.3)  # idle power at a PUE of 1.5
     if mode == "control":
         assert (total["saving"]["saved_kg"], total["estimate"]) == (kg, None)
     else:

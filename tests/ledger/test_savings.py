@@ -1,3 +1,5 @@
+import csv
+import io
 from contextlib import closing
 
 import pytest
@@ -5,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support.records import save, step
+from tidewatt_controller.api.ledger_csv import as_csv
 from tidewatt_controller.store import Store, open_database
-from tidewatt_models.formats.messages import BatteryRating, Changes, ShadowStep
+from tidewatt_models.formats.messages import BatteryRating, Changes, MeteredRange, PowerModel, ShadowStep
 from tidewatt_models.ledger.summary import summary_of
 
 HELD = {"queues": ["night"]}
@@ -138,3 +141,54 @@ def test_the_statement_gives_the_models_error_and_carbon_per_request(store):
     assert (total.meter_error.steps, total.missing_steps) == (2, 1)
     assert (total.meter_error.bias, total.meter_error.absolute) == pytest.approx((-3 / 43, 7 / 43))
     assert total.operating_g_per_request == pytest.approx(63 * 400 / (3 * 3_600_000))
+
+
+def reading(kw):
+    return {"power_kw": kw, "grid_kw": kw, "metered": True}
+
+
+def beyond(store):
+    return [row.saving.beyond_metered for row in store.ledger.rows()]
+
+
+def test_a_baseline_is_beyond_the_meter_until_it_has_seen_that_many_servers_power_and_so_light_a_load(store):
+    def half_off(hour, rps):
+        return step(hour, active=50, rps=rps, off={"new": 50}, fields=reading(5 + rps / 100))
+
+    save(store, half_off(0, 600), step(1, rps=600, fields=reading(16)))
+    save(store, half_off(2, 600), half_off(3, 800), half_off(4, 200))  # baselines of 16, 18 and 12 kW
+    assert beyond(store) == [True, False, False, True, True]
+    total = summary_of(store.ledger.rows()).signals[0].total.saving
+    assert (total.beyond_metered_steps, total.beyond_metered_kg) == (3, pytest.approx(3 * 5 * 0.4))
+    table = list(csv.DictReader(io.StringIO(as_csv(store.ledger.rows()))))
+    assert [float(row["baseline_kw"]) for row in table] == pytest.approx([16, 16, 16, 18, 12])
+    assert list(table[0])[-5:-2] == ["estimated_unknown", "baseline_kw", "beyond_metered"]
+
+
+def test_without_a_meter_every_baseline_is_beyond_it_unless_calibration_saw_one(store):
+    seen = PowerModel(pue=1, metered=MeteredRange(most_kw=20, most_servers=100, least_utilization=0))
+    save(store, step(0), step(1, active=50, off={"new": 50}))
+    save(store, step(2, active=50, off={"new": 50}, fields={"power_model": seen}))
+    assert beyond(store) == [False, True, False]
+
+
+def test_a_meter_in_shadow_covers_the_estimates_baseline(store):
+    imagined = ShadowStep(
+        changes=Changes(off={"new": 40}), interactive_served_rps=0, queues=step(0).queues, charge_kw=0, discharge_kw=0
+    )
+    save(store, step(0, fields={"imagined": imagined}), step(1, fields={"imagined": imagined} | reading(10)))
+    assert [row.estimate.beyond_metered for row in store.ledger.rows()] == [True, False]
+
+
+@pytest.mark.parametrize(("overhead", "kw"), [("peak", 50 * (0.1 + 0.5 * 0.3)), ("it", 50 * 0.1 * 1.5)])
+def test_each_row_is_booked_by_the_overhead_that_it_states(store, overhead, kw):
+    save(store, step(0, active=50, off={"new": 50}, fields={"power_model": PowerModel(pue=1.5, overhead=overhead)}))
+    assert saved(store) == pytest.approx([kw * 0.4])
+
+
+def test_a_measured_curve_prices_both_the_spread_load_and_the_packed_one(store):
+    """100 servers at a quarter of their rate draw 0.2 kW each, and 50 at half of it 0.22 kW."""
+    record = step(0, active=50, rps=500, off={"new": 50})
+    curved = record.clusters[0].replace(power_curve_kw=(0.1, 0.2, 0.22, 0.25, 0.3))
+    save(store, record.replace(clusters=[curved]))
+    assert saved(store) == pytest.approx([(20 - 11) * 0.4])

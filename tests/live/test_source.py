@@ -120,8 +120,8 @@ def test_without_a_meter_the_ledger_uses_the_power_model(configure, start, telem
     loop = start(configure(site={"base_load_kw": 3}))
     loop.turn()
     (row,) = an_hour(loop)
-    # 3 + 8 x (0.1 + 0.5 x 0.2) + 40 x 0.1 / 20
-    assert (row.power_kw, row.grid_kw, row.operating_kg) == pytest.approx((4.8, 4.8, 1.44))
+    # 3 + 1.5 x (8 x 0.1 + 40 x 0.1 / 20)
+    assert (row.power_kw, row.grid_kw, row.operating_kg) == pytest.approx((4.5, 4.5, 1.35))
     assert (row.metered, row.clusters[0].active, row.sla_violated) == (False, 8, False)
     assert row.capacity_rps == pytest.approx(8 * 14)
     assert row.embodied_kg > 0
@@ -135,7 +135,7 @@ def test_without_a_meter_the_ledger_uses_the_power_model(configure, start, telem
         ({"grid_kw": -10, "pv_kw": 110, "battery_kw": 0}, (100, True, 100, 0, 0, 0)),
         ({"power_kw": 100, "pv_kw": 30}, (100, True, None, None, None, None)),
         ({"power_kw": 100, "pv_kw": None, "battery_kw": 0}, (100, True, None, 0, 0, None)),
-        ({"power_kw": None, "pv_kw": 0, "battery_kw": 0}, (2.2, False, 0, 0, 0, 2.2)),
+        ({"power_kw": None, "pv_kw": 0, "battery_kw": 0}, (1.8, False, 0, 0, 0, 1.8)),
     ],
 )
 def test_the_power_balance_of_a_step(configure, start, telemetry, queries, expected):

@@ -323,7 +323,9 @@ class Rig:
     def rules(self, name):
         site = self.sites[name]
         queues = [{"name": queue} for queue in site.gates]
-        settings = SiteSettings.parse({"name": name, "pue": 1.2, "queues": queues} | site.settings, name)
+        settings = SiteSettings.parse(
+            {"name": name, "pue": 1.2, "overhead": "peak", "queues": queues} | site.settings, name
+        )
         control = ControlSettings(**{"min_on_minutes": 5, "min_off_minutes": 0} | site.control)
         return Rules(settings, control, self.boot_limit)
 

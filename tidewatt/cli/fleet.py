@@ -58,10 +58,10 @@ def cluster(
     as_json: AsJson = False,
 ) -> None:
     """Group servers by their next repair, and cluster them by age."""
-    from tidewatt_models.fleet import Hardware, assign_clusters, assumed_hardware, describe_clusters
+    from tidewatt_models.fleet import HARDWARE_FIGURES, assign_clusters, assumed_hardware, describe_clusters
     from tidewatt_runtime.files.inventory import InventoryFile, read_inventory
 
-    defaults, hardware = _by_model(default or [], set(Hardware.model_fields))
+    defaults, hardware = _by_model(default or [], set(HARDWARE_FIGURES))
     options: dict[str, Any] = {"file": str(file), "columns": dict(_pair(text, "--column") for text in column or [])}
     options |= {"roles": role, "statuses": status, "sites": site, "date_order": date_order, "decimal": decimal}
     spec = InventoryFile.parse(options | {"defaults": defaults}, "options")

@@ -56,8 +56,8 @@ def ledger(
             write_text(csv, as_csv(rows))
         except OSError as error:
             raise InputError(f"{csv}: cannot be written: {error.strerror}") from None
-    statement = summary_of(rows)
-    typer.echo(statement.model_dump_json() if as_json else "\n".join(map(printable, _lines(statement))))
+    summary = summary_of(rows)
+    typer.echo(summary.model_dump_json() if as_json else "\n".join(map(printable, _lines(summary))))
     raise typer.Exit(0 if rows else 1)
 
 
@@ -82,15 +82,15 @@ def fetch_rows(
         rows, end = [row for row in page.steps if row.time > oldest] + rows, oldest + timedelta(minutes=1)
 
 
-def _lines(statement: "LedgerSummary") -> Iterator[str]:
-    if not (statement.start and statement.end):
+def _lines(summary: "LedgerSummary") -> Iterator[str]:
+    if not (summary.start and summary.end):
         yield "No step is booked for that site and period."
         return
-    yield f"The ledger from {dated(statement.start)} to {dated(statement.end)}. Carbon is in kg; a loss is negative."
-    for signal in statement.signals:
+    yield f"The ledger from {dated(summary.start)} to {dated(summary.end)}. Carbon is in kg; a loss is negative."
+    for signal in summary.signals:
         yield from _signal(signal)
     yield ""
-    yield from textwrap.wrap(f"A saving is against {statement.counterfactual} Both sides use one power model.", 110)
+    yield from textwrap.wrap(f"A saving is against {summary.counterfactual} Both sides use one power model.", 110)
     yield "An embodied saving is real only if purchases are put off."
 
 
@@ -129,6 +129,13 @@ def _saved(sums: "list[tuple[str | None, SavingSum]]") -> Iterator[str]:
     yield from table([header, *(row(*one) for one in sums)])
     for cause, steps in sums[-1][1].unknown_steps.items():
         yield f"Unknown for {counted(steps, 'site-step')}: {cause}."
+    for site, saved in sums:
+        if site and saved.beyond_metered_steps:
+            yield (
+                f"At {site}, the baseline lies beyond what was ever metered in "
+                f"{counted(saved.beyond_metered_steps, 'step')}: {number(saved.beyond_metered_kg)} kg of the saving "
+                "rest on the power model alone."
+            )
 
 
 def _figure(value: float | None) -> str:

@@ -16,7 +16,7 @@ from tidewatt.onboarding.site_history import SiteHistory, read_history
 from tidewatt_agents.ports import CARBON, PRICE
 from tidewatt_agents.telemetry.steps import Steps, step_starts
 from tidewatt_models.errors import InputError
-from tidewatt_models.fleet import Hardware
+from tidewatt_models.fleet import HARDWARE_FIGURES
 from tidewatt_models.formats.timing import Timing, stamp
 from tidewatt_runtime.files.text import make_folder, write_text
 from tidewatt_simulation.inputs import AS_RUN, LONGEST_GAP
@@ -125,7 +125,7 @@ def _inventory_csv(site: SiteHistory, start: datetime) -> str:
         "operating_age_days": np.maximum(0, inventory.operating_age_days - days),
     }
     numbers = ages | {"maintenance_cost": inventory.maintenance_cost}
-    numbers |= {name: inventory.hardware_values(name, site.config.fleet) for name in Hardware.model_fields}
+    numbers |= {name: inventory.hardware_values(name, site.config.fleet) for name in HARDWARE_FIGURES}
     rows = (
         [
             f"server-{row + 1}",
@@ -140,7 +140,9 @@ def _inventory_csv(site: SiteHistory, start: datetime) -> str:
 
 def _site_table(site: SiteHistory, series: dict[str, Steps], series_file: str, inventory_file: str) -> dict[str, Any]:
     settings = site.config.site
-    table = settings.model_dump(exclude={"queues", "battery"}, exclude_none=True)
+    table = settings.model_dump(
+        exclude={"queues", "battery", "calibration", "overhead", "boot_minutes"}, exclude_none=True
+    )
     table |= {name: {"file": series_file, "column": name} for name in series}
     table[CARBON]["signal"] = site.config.carbon_signal
     if queues := settings.queues:  # a simulated site has one, so it gets the strictest terms

@@ -7,7 +7,7 @@ from tidewatt_agents.ports import CARBON, PRICE
 from tidewatt_agents.telemetry.fleet.usage import StepUsage
 from tidewatt_agents.telemetry.prometheus.quantities import queue_quantity
 from tidewatt_agents.telemetry.settings import LiveSettings
-from tidewatt_models.formats.messages import PowerModel, QueueUse, StepRecord
+from tidewatt_models.formats.messages import QueueUse, StepRecord
 from tidewatt_models.ledger.modelled_power import modelled_kw
 
 
@@ -40,7 +40,7 @@ def step_record(live: LiveSettings, time: datetime, means: Mapping[str, float], 
             for queue in live.site.queues
         ],
         work_unit=live.work_unit,
-        power_model=PowerModel(pue=live.site.pue, base_load_kw=live.site.base_load_kw, overhead=live.site.overhead),
+        power_model=live.site.power_model,
     )
     return record.replace(**_energy(live, means, modelled_kw(record)))
 
@@ -60,20 +60,37 @@ def _total(parts: list[float | None]) -> float | None:
     return float(sum(known)) if len(known) == len(parts) else None
 
 
+def served_rps(live: LiveSettings, means: Mapping[str, float]) -> float | None:
+    """All the work that the site's servers did, interactive and batch."""
+    return _total([means.get("served_rps"), _of_all_queues(live, means, "served_rps")])
+
+
+def metered_kw(live: LiveSettings, means: Mapping[str, float]) -> float | None:
+    """The site's power by its own meter, or else by those of the grid, the PV and the battery together."""
+    return means.get("power_kw", _total([means.get("grid_kw"), _pv_kw(live, means), _battery_kw(live, means)]))
+
+
+def _pv_kw(live: LiveSettings, means: Mapping[str, float]) -> float | None:
+    return max(0.0, means["pv_kw"]) if "pv_kw" in means else None if live.pv else 0.0
+
+
+def _battery_kw(live: LiveSettings, means: Mapping[str, float]) -> float | None:
+    return means.get("battery_kw", None if live.site.battery else 0.0)
+
+
 def _energy(live: LiveSettings, means: Mapping[str, float], model_kw: float | None) -> dict[str, float | bool | None]:
     """The power balance. Spare PV is lost or exported, and earns nothing."""
-    pv_kw = max(0.0, means["pv_kw"]) if "pv_kw" in means else None if live.pv else 0.0
-    battery_kw = means.get("battery_kw", None if live.site.battery else 0.0)
+    pv_kw, battery_kw = _pv_kw(live, means), _battery_kw(live, means)
     grid_kw = means.get("grid_kw")
-    metered_kw = means.get("power_kw", _total([grid_kw, pv_kw, battery_kw]))
-    power_kw = model_kw if metered_kw is None else max(0.0, metered_kw)
+    meter_kw = metered_kw(live, means)
+    power_kw = model_kw if meter_kw is None else max(0.0, meter_kw)
     pv_used_kw = None
     if power_kw is not None and pv_kw is not None and battery_kw is not None:
         pv_used_kw = min(pv_kw, max(0.0, power_kw - battery_kw))
         grid_kw = power_kw - battery_kw - pv_used_kw if grid_kw is None else grid_kw
     return {
         "power_kw": power_kw,
-        "metered": metered_kw is not None,
+        "metered": meter_kw is not None,
         "pv_kw": pv_kw,
         "pv_used_kw": pv_used_kw,
         "charge_kw": None if battery_kw is None else max(0.0, -battery_kw),

@@ -28,6 +28,7 @@ _READINGS = (
     "batch_served_rps",
 )
 _SAVING = (*Figures.model_fields, "unknown")
+_BASELINE = ("baseline_kw", "beyond_metered")
 COLUMNS = (
     "time",
     *_READINGS,
@@ -35,6 +36,8 @@ COLUMNS = (
     "operating_g_per_request",
     *_SAVING,
     *(f"estimated_{name}" for name in _SAVING),
+    *_BASELINE,  # new columns go last, for readers that count them
+    *(f"estimated_{name}" for name in _BASELINE),
 )
 
 
@@ -47,5 +50,6 @@ def as_csv(rows: Iterable[LedgerRow]) -> str:
         for saving, expected in ((row.saving, True), (row.estimate, row.imagined)):
             figures = dict(saving) if saving else {"unknown": NOT_RECORDED if expected else None}
             values += [figures.get(name) for name in _SAVING]
+        values += [getattr(saving, name, None) for saving in (row.saving, row.estimate) for name in _BASELINE]
         writer.writerow(map(cell, values))
     return text.getvalue()

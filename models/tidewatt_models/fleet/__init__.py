@@ -7,10 +7,11 @@ from tidewatt_models.fleet.groups import group_of, server_groups
 from tidewatt_models.fleet.inventory import Inventory, assumed_hardware
 from tidewatt_models.fleet.learning import Lifetimes, fit_weibull, learn_software_failure, learn_weibull
 from tidewatt_models.fleet.paper import paper_inventory
-from tidewatt_models.fleet.settings import GROUPS, FleetSettings, Group, Hardware, Learned, Weibull
+from tidewatt_models.fleet.settings import GROUPS, HARDWARE_FIGURES, FleetSettings, Group, Hardware, Learned, Weibull
 
 __all__ = [
     "GROUPS",
+    "HARDWARE_FIGURES",
     "FleetSettings",
     "Group",
     "Hardware",

@@ -7,7 +7,7 @@ from tidewatt_models.base import Floats
 from tidewatt_models.fleet.failures import MINUTES_PER_DAY, software_failure_probability, wear_per_day
 from tidewatt_models.fleet.groups import group_of
 from tidewatt_models.fleet.inventory import Inventory, rows_by_value
-from tidewatt_models.fleet.settings import FleetSettings, Group, Hardware, Learned
+from tidewatt_models.fleet.settings import HARDWARE_FIGURES, FleetSettings, Group, Learned
 from tidewatt_models.fleet.utilization import allowed_utilizations, carbon_kg_per_rps_day
 from tidewatt_models.formats.messages import PowerModel
 from tidewatt_models.formats.problem import Cluster
@@ -35,7 +35,7 @@ def describe_clusters(
 
     The keywords matter only for `utilization = "auto"`, which gives each cluster its least carbon per unit of work.
     """
-    columns = {name: inventory.hardware_values(name, settings) for name in Hardware.model_fields}
+    columns = {name: inventory.hardware_values(name, settings) for name in HARDWARE_FIGURES}
     clusters = []
     for name, rows in rows_by_value([assignment[server] for server in inventory.names]).items():
         group = group_of(name)
@@ -48,6 +48,7 @@ def describe_clusters(
             Cluster.parse(
                 {"name": name, "servers": len(rows), "start_kg": settings.start_kg, "utilization": utilization}
                 | fields
+                | {"power_curve_kw": settings.hardware_of(inventory.models[rows[0]]).power_curve_kw}
                 | _outlook(ages, utilization, group, settings, step_minutes, known),
                 f"cluster {name!r}",
             )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tidewatt_models.base import Floats, Ints
-from tidewatt_models.fleet.settings import FleetSettings, Hardware
+from tidewatt_models.fleet.settings import HARDWARE_FIGURES, FleetSettings
 
 Texts = NDArray[np.object_]
 Flags = NDArray[np.bool_]
@@ -88,7 +88,7 @@ def assumed_hardware(inventory: Inventory, settings: FleetSettings) -> list[str]
     for model, rows in inventory.rows_by_model.items():
         hardware = settings.hardware_of(model)
         assumed = []
-        for name in Hardware.model_fields:
+        for name in HARDWARE_FIGURES:
             listed = name in inventory.hardware and not np.isnan(inventory.hardware[name][rows]).any()
             unused = name == "replacement_cost" and not inventory.maintenance_cost[rows].any()
             if not (listed or unused or name in hardware.model_fields_set):

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from tidewatt_models.base import Count, Flag, Floats, Name, NonNegative, Positive, Record, Share
-from tidewatt_models.formats.problem import Utilization
+from tidewatt_models.formats.problem import CurveKw, Utilization
 from tidewatt_models.physics import reliability
 
 Group = Literal["repair", "replace"]
@@ -39,6 +39,7 @@ class Hardware(Record):
     embodied_kg: NonNegative = 4320.0  # of the whole server
     part_embodied_kg: NonNegative | None = None  # of its next spare part; a tenth of the whole unless given
     replacement_cost: Positive = 5000.0  # in the currency of the inventory's maintenance costs
+    power_curve_kw: CurveKw | None = None  # for the ledger, in place of the line from idle_kw to peak_kw
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -46,6 +47,9 @@ class Hardware(Record):
         if self.idle_kw > self.peak_kw and {"idle_kw", "peak_kw"} <= self.model_fields_set:
             raise ValueError(f"idle_kw ({self.idle_kw}) is above peak_kw ({self.peak_kw})")
         return self
+
+
+HARDWARE_FIGURES = tuple(name for name in Hardware.model_fields if name != "power_curve_kw")  # each is one number
 
 
 class FleetSettings(Record):
@@ -74,6 +78,8 @@ class FleetSettings(Record):
         """The model's own figures, over those given for any model, over the built-in ones."""
         own = self.hardware.get(model, Hardware())
         general = self.hardware.get(ANY_MODEL, Hardware())
+        if own.model_fields_set & {"idle_kw", "peak_kw"}:  # another server's curve must not outrank these
+            general = general.replace(power_curve_kw=None)
         return general.replace(**{name: getattr(own, name) for name in own.model_fields_set})
 
     def life_days(self, utilization: ArrayLike) -> Floats:

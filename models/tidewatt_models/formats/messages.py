@@ -15,6 +15,7 @@ from tidewatt_models.formats.problem import (
     MAX_CLUSTERS_PER_SITE,
     MAX_QUEUES_PER_SITE,
     Cluster,
+    CurveKw,
     Overhead,
     Pue,
     Site,
@@ -60,11 +61,20 @@ class ClusterUse(Record):
     peak_kw: NonNegative | None = None
     rate_rps: Positive | None = None
     utilization: Share | None = None  # the most within the delay bound
+    power_curve_kw: CurveKw | None = None  # takes the place of idle_kw and peak_kw
 
     @classmethod
     def of(cls, cluster: Cluster, *, active: float, failed: float, starts: float) -> Self:
         facts = {name: getattr(cluster, name) for name in cls.model_fields.keys() - {"active", "failed", "starts"}}
         return cls(**facts, active=active, failed=failed, starts=starts)
+
+
+class MeteredRange(Record):
+    """The extremes of a site at the times when its meter was read."""
+
+    most_kw: NonNegative
+    most_servers: NonNegative  # running
+    least_utilization: Share  # load over the full rate of those that ran
 
 
 class PowerModel(Record):
@@ -75,6 +85,7 @@ class PowerModel(Record):
     overhead: Overhead = "peak"
     frugal_first: Flag = False  # load fills the most frugal servers first, and is not spread evenly
     failed_draw_power: Flag = False
+    metered: MeteredRange | None = None  # in the history that it was fitted to
 
 
 class QueueUse(Record):

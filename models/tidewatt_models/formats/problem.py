@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 
 from tidewatt_models.base import (
     LARGEST_NUMBER,
@@ -35,6 +35,17 @@ Utilization = Annotated[Share, Field(gt=0, lt=1)]
 Pue = Annotated[Number, Field(ge=1, le=10)]
 Overhead = Literal["peak", "it"]  # what the PUE applies to: the powered servers' peak power, or what they draw
 BootMinutes = Annotated[NonNegative, Field(le=120)]  # from power on to serving
+
+
+def _rising(curve_kw: tuple[float, ...]) -> tuple[float, ...]:
+    for before, after in pairwise(curve_kw):
+        if after < before:
+            raise ValueError(f"should run from idle to full load, but falls from {before} to {after}")
+    return curve_kw
+
+
+# One server's power at even steps from idle to its full rate.
+CurveKw = Annotated[tuple[NonNegative, ...], Field(min_length=2, max_length=101), AfterValidator(_rising)]
 
 
 def _number_or_list(value: Any) -> str:
@@ -82,6 +93,8 @@ class Cluster(Record):
     remaining_life_days: Positive
     failure_probability: Annotated[Share, Field(lt=1)] = 0.0
     start_kg: NonNegative = 0.0
+    # For the ledger. Plans use the straight line from idle_kw to peak_kw.
+    power_curve_kw: CurveKw | None = Field(default=None, exclude_if=lambda curve: curve is None)
 
     @model_validator(mode="after")
     def _possible(self) -> Self:

@@ -20,7 +20,7 @@ def step_curve(
             return None
         rate_rps.append(cluster.rate_rps)
         utilization.append(cluster.utilization)
-        curves_kw.append([cluster.idle_kw or 0.0, cluster.peak_kw or 0.0])
+        curves_kw.append(cluster.power_curve_kw or (cluster.idle_kw or 0.0, cluster.peak_kw or 0.0))
     active = np.array([cluster.active + (more or {}).get(cluster.name, 0.0) for cluster in clusters], dtype=float)
     serving = np.maximum(active - [cluster.failed for cluster in clusters], 0)
     curve = frugal_power_curve if model.frugal_first else power_curve

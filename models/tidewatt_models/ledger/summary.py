@@ -13,6 +13,8 @@ from tidewatt_models.ledger.savings import COUNTERFACTUAL, NOT_RECORDED, Figures
 class SavingSum(Figures):
     steps: int
     unknown_steps: dict[str, int]  # by cause
+    beyond_metered_steps: int  # whose baseline lies beyond what was ever metered
+    beyond_metered_kg: float  # their part of saved_kg
 
 
 class MeterError(Record):
@@ -111,7 +113,14 @@ def _saved(savings: list[Saving | None]) -> SavingSum:
     known = [one for one in savings if one and not one.unknown]
     causes = Counter(one.unknown if one else NOT_RECORDED for one in savings)
     figures = {name: _total(getattr(one, name) for one in known) for name in Figures.model_fields}
-    return SavingSum(steps=len(known), unknown_steps={why: n for why, n in causes.items() if why}, **figures)
+    beyond = [one.saved_kg or 0.0 for one in known if one.beyond_metered]
+    return SavingSum(
+        steps=len(known),
+        unknown_steps={why: n for why, n in causes.items() if why},
+        beyond_metered_steps=len(beyond),
+        beyond_metered_kg=fsum(beyond),
+        **figures,
+    )
 
 
 def _meter_error(rows: list[LedgerRow]) -> MeterError | None:

@@ -36,6 +36,8 @@ class SiteAudit:
         rate, idle, peak = self._each("rate_rps"), self._each("idle_kw"), self._each("peak_kw")
         self.capacity = rate * self._each("utilization")
         self.kw_when_on, self.kw_per_load = idle + peak * (site.pue - 1), (peak - idle) / rate
+        if site.overhead == "it":
+            self.kw_when_on, self.kw_per_load = site.pue * idle, site.pue * (peak - idle) / rate
         self.expected_capacity: Floats = (self.capacity * (1 - self.chance)) @ self.active
 
         # Whole servers cannot use the last of the power, so allow for two of each kind.

@@ -1,4 +1,4 @@
-"""What a site carries from step to step: credit for work that has yet to run, and the cost of stored energy."""
+"""What a site carries from step to step: credit for waiting work, the cost of stored energy, and what was metered."""
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pydantic import Field
 
 from tidewatt_models.base import Record, Time
-from tidewatt_models.formats.messages import BatteryRating, CarbonSignal, QueueUse, StepRecord
+from tidewatt_models.formats.messages import BatteryRating, CarbonSignal, MeteredRange, QueueUse, StepRecord
 
 _GRACE = timedelta(days=1)  # work this far past its deadline was cancelled, or ran in a gap of the ledger
 _ROUNDING = 1e-9
@@ -55,11 +55,12 @@ class Account(Record):
     carbon_signal: CarbonSignal = "average"
     waiting: dict[str, list[Lot]] = Field(default_factory=dict)  # by queue, oldest first
     stored: StoredEnergy = StoredEnergy()
+    metered: MeteredRange | None = None  # over all steps so far
 
     def valid_in(self, record: StepRecord) -> "Account":
-        """Without what has lapsed, and empty if the signal has changed."""
+        """Without what has lapsed, and without any credit if the signal has changed."""
         if record.carbon_signal != self.carbon_signal:
-            return Account(carbon_signal=record.carbon_signal)
+            return Account(carbon_signal=record.carbon_signal, metered=self.metered)
         waiting = {queue.name: _fresh(self.waiting.get(queue.name, []), queue, record.time) for queue in record.queues}
         return self.replace(waiting={name: lots for name, lots in waiting.items() if lots})
 

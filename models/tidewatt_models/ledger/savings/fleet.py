@@ -31,6 +31,8 @@ class Saving(Figures):
     """A site's in one step."""
 
     unknown: str | None = None  # why there are no figures
+    baseline_kw: float | None = None  # the site's power in the counterfactual
+    beyond_metered: bool | None = None  # no meter has seen the site like that; none if it was not judged
     received_rps: float = 0.0  # that tidewatt sent from other sites
     guests_kg: float | None = None  # what that added here, which the senders pay
     opening: Account = Account()  # as the site's previous step left it
@@ -61,6 +63,8 @@ def savings_of(steps: Mapping[str, SiteStep]) -> dict[str, Saving]:
             battery_kg=step.battery_kg,
             saved_embodied_kg=step.credit.embodied_kg,
             baseline_kg=step.baseline_kg(saving.received_rps),
+            baseline_kw=step.baseline_kw(saving.received_rps),
+            beyond_metered=step.beyond_metered(saving.received_rps),
             modelled_kg=step.emissions.modelled_kg if step.emissions else None,
         )
     return savings

@@ -3,6 +3,7 @@
 from typing import Literal
 
 from tidewatt_models.formats.messages import Changes, StepRecord
+from tidewatt_models.ledger.metered import range_of_step, widest
 
 Kind = Literal["real", "estimate"]
 KINDS: tuple[Kind, ...] = ("real", "estimate")
@@ -10,6 +11,8 @@ KINDS: tuple[Kind, ...] = ("real", "estimate")
 
 def as_lived(record: StepRecord, kind: Kind) -> StepRecord | None:
     """The step at the real site or at the imagined one. None if the record says nothing of that."""
+    if model := record.power_model:  # the meter saw the real site, whichever of the two is booked
+        record = record.replace(power_model=model.replace(metered=widest(model.metered, range_of_step(record))))
     if kind == "real":
         return record if record.changes else None
     if (imagined := record.imagined) is None:

@@ -3,6 +3,7 @@
 import math
 
 from tidewatt_models.formats.messages import Changes, StepRecord
+from tidewatt_models.ledger.metered import lies_beyond, running_servers, widest
 from tidewatt_models.ledger.modelled_power import load_rps, step_curve
 from tidewatt_models.ledger.savings.account import Account, Credit, Lot, run_oldest
 from tidewatt_models.physics.embodied import embodied_kg_per_day
@@ -57,6 +58,8 @@ class SiteStep:
     def __init__(self, record: StepRecord, opening: Account) -> None:
         self.record, self.opening = record, opening
         self.closing = opening.valid_in(record) if record.changes else opening
+        if record.power_model:
+            self.closing = self.closing.replace(metered=widest(opening.metered, record.power_model.metered))
         self.unknown: str | None = None  # why the figures below mean nothing
         self.credit = Credit()
         self.battery_kg = self.spared_kg = 0.0  # by the traffic that it sent away
@@ -64,15 +67,15 @@ class SiteStep:
         self.emissions: _Emissions | None = None
         self._hours = record.step_minutes / 60
         self._load_rps = 0.0  # with its batch run on arrival and its own traffic at home, but with its guests
-        idle = False
+        self._idle = False  # tidewatt changed nothing
         try:
             if (changes := record.changes) is None:
                 raise _MissingError(NOT_RECORDED)
             put_off_rps = self._put_off_rps(changes)
-            idle = not (any(changes.off.values()) or self.sent_rps or put_off_rps or self._ran_battery(changes))
+            self._idle = not (any(changes.off.values()) or self.sent_rps or put_off_rps or self._ran_battery(changes))
             self.emissions = _Emissions(record, changes)
         except _MissingError as missing:
-            self.unknown = None if idle else str(missing)  # doing nothing saves nothing, whatever was measured
+            self.unknown = None if self._idle else str(missing)  # doing nothing saves nothing, whatever was measured
             return
         self._undo_battery(changes, self.emissions)
         self._undo_servers_and_batch(changes, self.emissions, put_off_rps)
@@ -141,6 +144,18 @@ class SiteStep:
 
     def baseline_kg(self, received_rps: float) -> float | None:
         return None if self.emissions is None else self.emissions.all_on_kg(self._load_rps - received_rps)
+
+    def baseline_kw(self, received_rps: float) -> float | None:
+        return None if self.emissions is None else self.emissions.whole.kw(self._load_rps - received_rps)
+
+    def beyond_metered(self, received_rps: float) -> bool:
+        """Whether its saving rests on a baseline unlike anything that the site's meter has seen."""
+        if self._idle or self.emissions is None or self.record.changes is None:
+            return False
+        whole, baseline_rps = self.emissions.whole, max(0.0, self._load_rps - received_rps)
+        servers = running_servers(self.record) + sum(self.record.changes.off.values())
+        utilization = baseline_rps / whole.full_rate_rps if whole.full_rate_rps else 0.0
+        return lies_beyond(self.closing.metered, whole.kw(baseline_rps), servers, utilization)
 
     def guests_kg(self, received_rps: float) -> float | None:
         """What the traffic that it was sent added. All of it is charged, even if the site's readings show less."""
