@@ -10,6 +10,7 @@ from tidewatt_models.formats.problem import Problem, Site
 from tidewatt_models.physics.embodied import embodied_kg_per_day, marginal_kg_per_day
 from tidewatt_models.physics.power import dynamic_kw_per_rps, standing_kw
 from tidewatt_models.physics.reserve import backups_needed, lost_capacity_rps
+from tidewatt_models.physics.switching import budget_per_step
 
 
 class SiteArrays:
@@ -30,7 +31,11 @@ class SiteArrays:
 
         self.available = column("usable")
         self.min_active = np.minimum(column("min_active"), self.available)
-        self.active_now = column("active_now")  # NaN where unknown
+        # NaN where unknown. A server that is no longer available is gone already, and needs no stop.
+        self.active_before = np.minimum(column("active_now"), self.available)
+        servers = sum(cluster.servers for cluster in site.clusters)
+        self.stop_budget = budget_per_step(site.stops_per_hour, self.hours, servers)
+        self.wake_budget = budget_per_step(site.wakes_per_hour, self.hours, servers)
         self.start_kg = column("start_kg")
         self.failure_probability = column("failure_probability")
         self.capacity_rps = column("capacity_rps")
@@ -53,6 +58,8 @@ class SiteArrays:
         self.grid_limit_kw = math.inf if site.grid_limit_kw is None else site.grid_limit_kw
         self.operating_kg_per_kw = series(site.carbon_g_per_kwh) * self.hours / 1000
         self.grid_cost_per_kw = problem.costs.per_kwh(site.carbon_g_per_kwh, site.price_per_kwh) * self.hours
+        # Of each start. A negative price counts as none, or the plan would switch servers on and off to earn it.
+        self.boot_cost = self.standing_kw * np.maximum(self.grid_cost_per_kw, 0) * site.boot_minutes / 60 / self.hours
         self.released = np.array([queue.released for queue in site.batch], dtype=float).reshape(-1, site.steps)
         self.due = np.array([queue.due for queue in site.batch], dtype=float).reshape(-1, site.steps)
         self.preemptible = np.array([queue.preemptible for queue in site.batch], dtype=bool)

@@ -62,6 +62,28 @@ def random_problem(seed, servers=None, most_sites=4, most_steps=12):
     return _plain(data)
 
 
+def with_switching(data, seed):
+    """`data` with boots, budgets, either kind of overhead, and mostly with the servers that are on now."""
+    rng = np.random.default_rng([seed, 1])
+
+    def changed(one):
+        servers = sum(c["servers"] for c in one["clusters"]) + 1
+        budgets = {key: servers * rng.choice([0.02, 0.1, 0.4, 5]) for key in ("stops_per_hour", "wakes_per_hour")}
+        known = rng.random() < 0.7
+        return (
+            one
+            | {key: value for key, value in budgets.items() if rng.random() < 0.8}
+            | {"boot_minutes": rng.choice([0, 10]), "overhead": rng.choice(["it", "peak"])}
+            | {
+                "clusters": [
+                    c | {"active_now": rng.integers(c["servers"] + 1)} if known else c for c in one["clusters"]
+                ]
+            }
+        )
+
+    return _plain(data | {"sites": [changed(one) for one in data["sites"]]})
+
+
 def _random_site(rng, name, steps, hours, servers, tightness):
     mixed = rng.random() < 0.5
     clusters = [_random_cluster(rng, f"c{index}", servers, mixed) for index in range(rng.integers(1, 5))]

@@ -7,6 +7,7 @@ import numpy as np
 from tidewatt_models.explain.records import Effect, Finding, Topic
 from tidewatt_models.explain.trials import Trials, would
 from tidewatt_models.explain.view import NEAR, RouteView, SiteView
+from tidewatt_models.physics.switching import starts, stops
 from tidewatt_models.planner.sensitivity import Bound
 from tidewatt_models.wording import counted, listed, mass, moment, number
 
@@ -94,10 +95,28 @@ def servers(site: SiteView, trials: Trials, wanted: str | None) -> Iterator[Find
             f"The load that cannot yield is {number(need_rps)} requests/s{surge}. After failures, the servers carry "
             f"{number(firm_rps)} with {100 * arrays.reserve.confidence:g}% confidence{pool}.",
         )
+    yield from _budgets(site, trials)
     for row in site.shown_clusters(wanted, MOST_SHOWN):
         yield _cluster(site, row, trials if wanted else None)
     if not wanted:
         yield from left_out("servers", len(site.clusters), "cluster")
+
+
+def _budgets(site: SiteView, trials: Trials) -> Iterator[Finding]:
+    arrays = site.arrays
+    for name, verb, switched, budget in (
+        ("stop", "stops", stops, arrays.stop_budget),
+        ("wake", "starts", starts, arrays.wake_budget),
+    ):
+        count = int(switched(site.active, arrays.active_before)[:, site.step].sum())
+        fact = f"It {verb} {counted(count, 'server')} in this step"
+        if count > budget:
+            fact += f", although its {name} budget allows {budget:,.0f}. The agent will take longer over them."
+            yield finding("servers", f"over_{name}_budget", None, fact)
+        elif count >= 0.98 * budget:  # rounding to whole servers may leave a few unused
+            effect = trials.of_site(site.index, 1.0, **{f"{name}s_per_hour": None})
+            fact += f", and its {name} budget allows {budget:,.0f}."
+            yield finding("servers", f"{name}_budget", None, fact, "Lifting that budget for the whole window", effect)
 
 
 def _cluster(site: SiteView, row: int, trials: Trials | None) -> Finding:

@@ -19,7 +19,7 @@ class Effect(Record):
     operating_kg: float | None
     embodied_kg: float | None
     objective: float  # in money: the two kinds of carbon at their price, and the three parts below
-    energy_cost: float
+    energy_cost: float  # the bill, and what boots cost
     link_cost: float
     leftover_cost: float  # of the batch that is left when the window ends, less the value of the charge
     shortfalls: dict[ShortfallKind, float] = Field(default_factory=dict)  # summed over sites and steps

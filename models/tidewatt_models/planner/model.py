@@ -206,6 +206,25 @@ def define_starts(b: Builder) -> None:
         return
     rise = _increase(b.pick(b["active"], "cluster", b.shape.starter_cluster, "starter"))
     b.require("starts", rise - b.variable("starts", "starter", "step"), "<=", b.number("were_on", "starter", "step"))
+    for name in ("wake", "stop"):
+        _define_budget(b, name)
+
+
+def _define_budget(b: Builder, name: str) -> None:
+    """A site's starts, or its stops, stay within its budget, but for an excess that costs more than it can save."""
+    shape, dim, member = b.shape, f"{name}_limited", f"{name}_member"
+    place = {site: index for index, site in enumerate(getattr(shape, f"{dim}_site"))}
+    if not place:
+        return
+    rows = [(row, cluster) for row, cluster in enumerate(shape.starter_cluster) if shape.cluster_site[cluster] in place]
+    starters, clusters = zip(*rows, strict=True)
+    switched = b.pick(b["starts"], "starter", starters, member)
+    if name == "stop":
+        rise = _increase(b.pick(b["active"], "cluster", clusters, member))
+        switched = (switched - rise) * b.number("known_before", member, "step")
+    total = b.total(switched, member, tuple(place[shape.cluster_site[cluster]] for cluster in clusters), dim)
+    excess = b.variable(f"over_{name}_budget", dim, "step")
+    b.require(f"{name}_budget", total - excess, "<=", b.number(f"{name}_budget", dim, "step"))
 
 
 def define_min_active(b: Builder) -> None:

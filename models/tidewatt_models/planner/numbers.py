@@ -11,6 +11,7 @@ Numbers = dict[str, Floats | float]
 # Among equal costs, prefer fewer servers, less power, an idle battery and load at home. In typical servers' cost.
 _TIE_BREAK = 2e-6
 _SOC_NOISE_KWH = 1e-3
+_OVER_BUDGET_COST = 1e3  # of one start or stop too many, in typical servers' cost
 
 
 def look_up(numbers: Numbers, name: str) -> Floats | float:
@@ -30,6 +31,7 @@ class Terms:
         self._fixed_cost = 0.0  # the part of the objective that no variable carries
         self._most_tie_break = 0.0
         self._servers()
+        self._budgets()
         self._routing()
         self._batch()
         self._power()
@@ -56,9 +58,10 @@ class Terms:
         floor = least.copy()
         floor[squeezed] = 0
         were_on = np.zeros((len(starters), window.steps))
-        active_now = window.stacked("active_now")
+        active_now = window.stacked("active_before")
         were_on[:, :1] = np.where(np.isnan(active_now), available, active_now)[starters]
         start_cost = window.stacked("start_kg")[starters] * window.sites[0].embodied_cost_per_kg
+        start_cost = start_cost + window.stacked("boot_cost")[starters]
         self.numbers |= {
             "active.lower": floor,
             "min_active": least[squeezed],
@@ -69,6 +72,28 @@ class Terms:
             "starts.cost": start_cost / self.unit_cost,
             "margin.upper": 0.0,
         }
+
+    def _budgets(self) -> None:
+        window, shape = self.window, self.shape
+        if not (shape.wake_limited_site or shape.stop_limited_site):
+            return
+        known = np.ones((len(shape.cluster_site), window.steps))
+        known[:, :1] = ~np.isnan(window.stacked("active_before"))
+        self.numbers["known_before"] = known[np.isin(shape.cluster_site, shape.stop_limited_site)]
+        wakes, stops = (
+            window.per_site(f"{name}_budget")[:, None] + np.zeros(window.steps) for name in ("wake", "stop")
+        )
+        for index, site in enumerate(window.sites):
+            wakes[index, 0] = max(wakes[index, 0], np.nansum(np.maximum(site.min_active - site.active_before, 0)))
+            stops[index, 0] -= np.nansum(site.active_before)
+        most = np.array([[site.available.sum()] for site in window.sites])
+        for name, budget, sites in (("wake", wakes, shape.wake_limited_site), ("stop", stops, shape.stop_limited_site)):
+            self.numbers |= {
+                f"{name}_budget": budget[list(sites)],
+                f"over_{name}_budget.upper": most[list(sites)],
+                # An excess costs less the later it comes, so that the steps carried out first can be carried out.
+                f"over_{name}_budget.cost": _OVER_BUDGET_COST * np.linspace(2, 1, window.steps),
+            }
 
     def _routing(self) -> None:
         window, unit = self.window, self.unit_rps

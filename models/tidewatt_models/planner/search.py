@@ -59,6 +59,7 @@ class Search:
         self.drafts: list[Draft] = []
         self.lower_bound: float | None = None
         self.unavoidable: frozenset[ShortfallKind] = frozenset()  # what the latest free relaxation gave up
+        self.must_exceed_budget = False  # whether it started or stopped more servers than a budget allows
         self.short_cut: Numbers = {}  # bounds that speed the solver up, and are dropped if anything falls short
         self.firm_rps: list[Floats] = []
 
@@ -74,12 +75,12 @@ class Search:
             mine, theirs = draft.shortfall(kind), other.shortfall(kind)
             if abs(mine - theirs) > 1e-6 * max(mine, theirs) + 4 * self.window.tolerance_rps:
                 return mine < theirs
-        return draft.objective < other.objective
+        return (draft.over_budget, draft.objective) < (other.over_budget, other.objective)
 
     def gap(self) -> float:
         """How far the best draft may be from the optimum; infinite if that is not known."""
         best = self.best
-        if self.lower_bound is None or any(map(best.shortfall, KEPT_LONGEST_FIRST)):
+        if self.lower_bound is None or best.over_budget or any(map(best.shortfall, KEPT_LONGEST_FIRST)):
             return np.inf
         return (best.objective - self.lower_bound) / max(abs(best.objective), self.terms.unit_cost)
 
@@ -136,6 +137,7 @@ class Search:
         if is_bound and not self.short_cut:
             self.raise_bound(bound)
         self.unavoidable = solution.given_up
+        self.must_exceed_budget = solution["over_wake_budget"].sum() + solution["over_stop_budget"].sum() > 1e-6
         return self.round_off(solution)
 
     def settle(self, draft: Draft, kept: ArrayLike = True) -> Draft | None:
@@ -148,12 +150,14 @@ class Search:
     def gives_up_too_much(self) -> bool:
         """Whether rounding has cost the best draft something that the relaxation kept."""
         best = self.best
+        if best.over_budget and not self.must_exceed_budget:
+            return True
         return any(best.shortfall(kind) and kind not in self.unavoidable for kind in KEPT_LONGEST_FIRST)
 
     def repair(self) -> None:
-        """Tighten the relaxation where rounding ran out of servers or power, until its solution survives rounding."""
+        """Tighten the relaxation where rounding ran out of servers, power or wakes, and solve again."""
         limit_kw, pv_kw = self.window.per_site("grid_limit_kw")[:, None], self.window.per_site("pv_kw")
-        held_back_kw = np.zeros_like(pv_kw)
+        held_back_kw, held_back_wakes = np.zeros_like(pv_kw), np.zeros_like(pv_kw)
         spare_kw = np.maximum(limit_kw + pv_kw - self.numbers["base_kw"], 0)
         spare_kw -= np.array([[(site.standing_kw * site.min_active).sum()] for site in self.window.sites])
         server_kw = np.array([[site.standing_kw.max()] for site in self.window.sites])
@@ -169,7 +173,11 @@ class Search:
             held_back_kw += np.where(starved_kw > 0, server_kw + np.minimum(starved_kw, server_kw), 0)
             self.fit_reserve(draft, cautious=True)
             base_kw = self.terms.numbers["base_kw"] + np.minimum(held_back_kw, np.maximum(spare_kw, 0))
-            solution, _ = self.relax({"base_kw": base_kw})
+            tighter: Numbers = {"base_kw": base_kw}
+            if limited := list(self.terms.shape.wake_limited_site):
+                held_back_wakes += [site.over_budget[0] for site in draft.sites]
+                tighter["wake_budget"] = np.maximum(self.numbers["wake_budget"] - held_back_wakes[limited], 0)
+            solution, _ = self.relax(tighter)
             draft = self.round_off(solution) if solution else None
 
     def _levelled(self, best: Draft) -> list[Draft]:

@@ -23,7 +23,7 @@ from tidewatt_models.planner.search import relax
 from tidewatt_models.planner.shape import Shape
 from tidewatt_models.planner.solver import Solution, Solver
 from tidewatt_models.planner.tangents import Tangents
-from tidewatt_models.rules.draft import embodied_kg
+from tidewatt_models.rules.draft import boot_cost, embodied_kg
 from tidewatt_models.window import Window
 
 _RECENTRINGS = 3
@@ -97,6 +97,7 @@ def _totals(terms: Terms, solution: Solution) -> Totals:
     worn_kg = sum(map(embodied_kg, window.sites, active))
     price_per_kwh = np.array([site.price_per_kwh or [0.0] * window.steps for site in window.problem.sites])
     energy_cost = costs.energy_weight * window.hours * float((price_per_kwh * grid_kw).sum())
+    energy_cost += sum(map(boot_cost, window.sites, active))
     link_cost = float((window.link_cost_per_rps * solution["flow"]).sum()) * terms.unit_rps
     left = window.stacked("released")[:, -1] - solution["batch"].sum(axis=1) * terms.unit_rps * window.hours
     value_per_kwh = np.array([site.battery.stored_value_per_kwh for site in window.problem.sites if site.battery])

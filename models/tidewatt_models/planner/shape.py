@@ -1,5 +1,6 @@
 """What decides the rows and columns of the model. Problems of one shape differ only in their numbers."""
 
+import math
 from typing import NamedTuple, Self
 
 from tidewatt_models.formats.problem import Period
@@ -24,7 +25,9 @@ class Shape(NamedTuple):
     battery_site: Indices
     link_source: Indices
     link_target: Indices
-    starter_cluster: Indices  # clusters whose starts cost something
+    starter_cluster: Indices  # clusters whose starts cost something, or count against a budget
+    wake_limited_site: Indices  # sites whose wake budget can bind
+    stop_limited_site: Indices
     squeezed_cluster: Indices  # clusters whose min_active may have to yield to the grid limit
 
     @classmethod
@@ -36,6 +39,7 @@ class Shape(NamedTuple):
         groups: dict[tuple[int, float], int] = {}
         cluster_group = [groups.setdefault((s, k), len(groups)) for (s, _), k in zip(clusters, kinds, strict=True)]
         squeezed = [_is_squeezed(site) for site in sites]
+        counted = [bool(s.spec.boot_minutes) or math.isfinite(min(s.wake_budget, s.stop_budget)) for s in sites]
         return cls(
             sites=len(sites),
             pooled=pooled,
@@ -48,7 +52,11 @@ class Shape(NamedTuple):
             battery_site=tuple(index for index, site in enumerate(problem.sites) if site.battery),
             link_source=tuple(window.link_source.tolist()),
             link_target=tuple(window.link_target.tolist()),
-            starter_cluster=tuple(index for index, (_, cluster) in enumerate(clusters) if cluster.start_kg),
+            starter_cluster=tuple(
+                index for index, (s, cluster) in enumerate(clusters) if cluster.start_kg or counted[s]
+            ),
+            wake_limited_site=tuple(index for index, site in enumerate(sites) if math.isfinite(site.wake_budget)),
+            stop_limited_site=tuple(index for index, site in enumerate(sites) if math.isfinite(site.stop_budget)),
             squeezed_cluster=tuple(index for index, (site, _) in enumerate(clusters) if squeezed[site]),
         )
 
@@ -63,6 +71,8 @@ class Shape(NamedTuple):
             "battery": len(self.battery_site),
             "link": len(self.link_source),
             "starter": len(self.starter_cluster),
+            "wake_limited": len(self.wake_limited_site),
+            "stop_limited": len(self.stop_limited_site),
             "squeezed": len(self.squeezed_cluster),
             "step": len(self.step_day),
             "day": self.step_day[-1] + 1,

@@ -29,7 +29,7 @@ def staff(problem: Problem, flows_rps: Floats, surge_rps: Floats, batch_rps: lis
     )
     draft = realise(window, wishes)
     if (wishes.battery_kw < 0).any() and any(site.starved.any() for site in draft.sites):
-        idle = realise(window, wishes._replace(battery_kw=np.zeros_like(wishes.battery_kw)))
+        idle = realise(window, wishes._replace(battery_kw=np.zeros_like(wishes.battery_kw)), within_budgets=False)
         spare_kw = np.maximum(window.per_site("supply_kw") - [site.servers_kw for site in idle.sites], 0)
         draft = realise(window, wishes._replace(battery_kw=np.maximum(wishes.battery_kw, -spare_kw)))
     return publish(window, draft, termination="rule")

@@ -8,9 +8,11 @@ import numpy as np
 
 from tidewatt_models.base import Floats
 from tidewatt_models.formats.plan import ShortfallKind
+from tidewatt_models.physics.switching import starts
 from tidewatt_models.rules.clipping import clip_battery, clip_routing, clip_to_queues, clip_to_room
 from tidewatt_models.rules.cover import spread_cover, uncovered_rps
 from tidewatt_models.rules.dispatch import Dispatch
+from tidewatt_models.rules.ramping import over_budget
 from tidewatt_models.rules.sizing import Demand, Sizer, Staffing
 from tidewatt_models.window import SiteArrays, Window
 
@@ -42,6 +44,7 @@ class SiteDraft:
     operating_kg: float
     embodied_kg: float
     cost: float
+    over_budget: Floats  # starts, then stops, by step
     shortfalls: dict[ShortfallKind, Floats]  # by step, or by queue and step
 
 
@@ -56,11 +59,15 @@ class Draft:
     def active(self) -> Floats:
         return np.concatenate([site.active for site in self.sites])
 
+    @property
+    def over_budget(self) -> float:
+        return sum(float(site.over_budget.sum()) for site in self.sites)
+
     def shortfall(self, kind: ShortfallKind) -> float:
         return sum(float(site.shortfalls[kind].sum()) for site in self.sites)
 
 
-def realise(window: Window, wishes: Wishes) -> Draft:
+def realise(window: Window, wishes: Wishes, *, within_budgets: bool = True) -> Draft:
     flows_rps = clip_routing(window, wishes.flows_rps, window.link_capacity_rps, window.arrivals_rps)
     surge_rps = clip_routing(window, wishes.surge_rps, window.link_capacity_rps - flows_rps, window.surge_rps)
     interactive_rps = np.maximum(window.arrivals_rps + window.gained(flows_rps), 0) + window.pinned_rps
@@ -69,17 +76,20 @@ def realise(window: Window, wishes: Wishes) -> Draft:
         _Drafter(site, window.tolerance_rps, interactive_rps[index], landing_rps[index], wishes, index)
         for index, site in enumerate(window.sites)
     ]
-    uncovered = _cover_site_loss(window, drafters)
+    _cover_site_loss(window, drafters)
+    for drafter in drafters if within_budgets else ():
+        drafter.ramp(window.cover_rps)
+    uncovered = uncovered_rps(np.array([drafter.running_rps for drafter in drafters]), window.cover_rps)
     sites = [drafter.finish(lacking) for drafter, lacking in zip(drafters, uncovered, strict=True)]
     objective = sum(site.cost for site in sites) + float((window.link_cost_per_rps * flows_rps).sum())
     return Draft(flows_rps, surge_rps, sites, objective)
 
 
-def _cover_site_loss(window: Window, drafters: list["_Drafter"]) -> Floats:
-    """Add servers until any one site can be lost, and return what is still lacking."""
-    running = np.array([drafter.running_rps for drafter in drafters])
+def _cover_site_loss(window: Window, drafters: list["_Drafter"]) -> None:
+    """Add servers until any one site can be lost, or no site can add more."""
     if not window.cover_rps.any():
-        return np.zeros_like(running)
+        return
+    running = np.array([drafter.running_rps for drafter in drafters])
     fullest = np.array([site.expected_rps[:, 0] @ site.available for site in window.sites])
     most = fullest + np.zeros_like(running)
     cost = np.array([drafter.sizer.cost_per_rps.min(axis=0) for drafter in drafters])
@@ -100,7 +110,6 @@ def _cover_site_loss(window: Window, drafters: list["_Drafter"]) -> Floats:
             drafters[index].size(wanted[index])
             running[index] = drafters[index].running_rps
         most = np.where(running < wanted - 2 * tolerance, running, most)
-    return uncovered_rps(running, window.cover_rps)
 
 
 class _Drafter:
@@ -138,17 +147,31 @@ class _Drafter:
 
     def _staff(self, batch_rps: Floats, cover_rps: Floats) -> None:
         """Size the servers for `batch_rps`, then fit the batch that was wished for onto them."""
-        site, yields = self._site, self._site.preemptible
-        demand = Demand(self._interactive_rps, self._surge_rps, ~yields @ batch_rps, yields @ batch_rps, cover_rps)
-        self._staffing: Staffing = self.sizer.size(demand, self._supply_kw)
-        active, firm_rps, _ = self._staffing
-        self._safe = active if site.pooled else site.safe_primaries(active)
-        self._dispatch = Dispatch(site, active, self._safe)
-        self._most_rps = self._dispatch.most_rps(self._supply_kw + 2e-5)
-        self._dependable_rps = self.running_rps if site.pooled else firm_rps
+        self._take(self.sizer.size(self._demand(batch_rps, cover_rps), self._supply_kw))
+        site, firm_rps = self._site, self._staffing.firm_rps
         room_rps = np.maximum(np.minimum(self._most_rps, self._dependable_rps) - self._interactive_rps, 0)
         firm_room_rps = np.maximum(firm_rps - self._surge_rps - self._interactive_rps, 0)
         self._batch_rps = clip_to_room(site, self._wished_rps, room_rps, firm_room_rps, 2 * self._tolerance_rps)
+
+    def ramp(self, cover_rps: Floats) -> None:
+        """Keep to the stop and wake budgets, without taking back what the other sites rely on."""
+        if over_budget(self._site, self._staffing.active).any():
+            waits = np.cumsum((self._wished_rps - self._batch_rps).sum(axis=0)) > self._tolerance_rps
+            full = waits & (self._staffing.active >= self._site.available).all(axis=0)  # and so it must stay
+            demand = self._demand(self._batch_rps, np.minimum(self.running_rps, np.where(full, np.inf, cover_rps)))
+            self._take(self.sizer.ramped(demand, self._staffing, self._supply_kw))
+
+    def _demand(self, batch_rps: Floats, cover_rps: Floats) -> Demand:
+        yields = self._site.preemptible
+        return Demand(self._interactive_rps, self._surge_rps, ~yields @ batch_rps, yields @ batch_rps, cover_rps)
+
+    def _take(self, staffing: Staffing) -> None:
+        site, active = self._site, staffing.active
+        self._staffing: Staffing = staffing
+        self._safe = active if site.pooled else site.safe_primaries(active)
+        self._dispatch = Dispatch(site, active, self._safe)
+        self._most_rps = self._dispatch.most_rps(self._supply_kw + 2e-5)
+        self._dependable_rps = self.running_rps if site.pooled else staffing.firm_rps
 
     def finish(self, uncovered: Floats) -> SiteDraft:
         site, active = self._site, self._staffing.active
@@ -164,6 +187,7 @@ class _Drafter:
         worn_kg = embodied_kg(site, active)
         backlog = site.released[:, -1] - self._batch_rps.sum(axis=1) * site.hours
         cost = site.grid_cost_per_kw @ grid_kw + site.embodied_cost_per_kg * worn_kg + site.backlog_cost @ backlog
+        cost += boot_cost(site, active)
         if site.spec.battery:
             cost -= site.spec.battery.stored_value_per_kwh * gained_kwh
         carrying = np.minimum(np.ceil((load_rps - 3 * self._tolerance_rps) / site.capacity_rps), active)
@@ -181,6 +205,7 @@ class _Drafter:
             operating_kg=float(site.operating_kg_per_kw @ grid_kw),
             embodied_kg=worn_kg,
             cost=float(cost),
+            over_budget=over_budget(site, active),
             shortfalls=self._shortfalls(served_rps, uncovered, grid_kw, gained_kwh),
         )
 
@@ -208,9 +233,11 @@ def _above(amounts: Floats, least: float) -> Floats:
     return np.where(amounts > least, amounts, 0.0)
 
 
+def boot_cost(site: SiteArrays, active: Floats) -> float:
+    return float((site.boot_cost * starts(active, site.active_before)).sum()) if site.spec.boot_minutes else 0.0
+
+
 def embodied_kg(site: SiteArrays, active: Floats) -> float:
-    before = np.where(np.isnan(site.active_now), active[:, :1], site.active_now)
-    starts = np.maximum(np.diff(active, prepend=before), 0)
     days = active.shape[1] * site.hours / 24
     wear_kg = site.embodied_kg_per_day(active.mean(axis=1, keepdims=True)).sum() * days
-    return float(wear_kg + (site.start_kg * starts).sum())
+    return float(wear_kg + (site.start_kg * starts(active, site.active_before)).sum())

@@ -10,11 +10,11 @@ from tidewatt_models.window import Window
 
 
 def publish(window: Window, draft: Draft, *, termination: str, lower_bound: float | None = None) -> Plan:
-    """A plan with shortfalls gets no bound: plans that give up different things cannot be compared by cost."""
+    """A plan that is short or over a budget gets no bound: it cannot be compared by cost with one that is not."""
     problem = window.problem
     pairs = list(zip(problem.sites, draft.sites, strict=True))
     shortfalls = [shortfall for site, drafted in pairs for shortfall in _shortfalls(problem, site, drafted)]
-    bound = None if shortfalls or lower_bound is None else min(lower_bound, draft.objective)
+    bound = None if shortfalls or draft.over_budget or lower_bound is None else min(lower_bound, draft.objective)
     return Plan(
         status="short" if shortfalls else "ok",
         start=problem.start,

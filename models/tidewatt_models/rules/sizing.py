@@ -6,10 +6,13 @@ import numpy as np
 
 from tidewatt_models.base import Floats, Ints
 from tidewatt_models.rules.dispatch import Dispatch
+from tidewatt_models.rules.ramping import Ramp
 from tidewatt_models.window import SiteArrays
 
 _WHOLE = 1e-5  # a count this near a whole number is that number
 _CAREFUL_ROUNDS = 12  # of adding servers as if none of them failed, which never overshoots
+
+Tiers = list[tuple[Floats, Ints]]  # ceilings to fill one after another, each with its order of clusters
 
 
 class Demand(NamedTuple):
@@ -36,7 +39,7 @@ class Sizer:
         self._tolerance_rps = tolerance_rps
         self._steps = np.arange(site.spec.steps)
         self._least = site.min_active + np.zeros(site.spec.steps)
-        self._tiers: list[tuple[Floats, Ints]] = []
+        self._tiers: Tiers = []
         if relaxed is None:
             self._start = self._least
             mean_active = site.available / 2
@@ -65,37 +68,67 @@ class Sizer:
             firm_rps = self._site.firm_rps(active)
         return Staffing(active, firm_rps, lacking_kw)
 
-    def _enough(self, active: Floats, served_rps: Floats, need_rps: Floats, cover_rps: Floats) -> tuple[Floats, Floats]:
+    def ramped(self, demand: Demand, sized: Staffing, supply_kw: Floats) -> Staffing:
+        """`sized`, which carries `demand`, within the stop and wake budgets."""
+        site, order = self._site, self._tiers[-1][1]
+        served_rps = demand.interactive_rps + demand.firm_batch_rps + demand.yielding_batch_rps
+        need_rps = demand.interactive_rps + demand.surge_rps + demand.firm_batch_rps
+        topped, topped_rps = sized.active.copy(), sized.firm_rps.copy()
+
+        def top_up(step: int, active: Floats, ceilings: list[Floats]) -> Floats:
+            tiers = [(ceiling[:, None], order[:, [step]]) for ceiling in ceilings]
+            loads = served_rps[[step]], need_rps[[step]], demand.cover_rps[[step]]
+            topped[:, [step]], topped_rps[[step]] = self._enough(active[:, None], *loads, tiers)
+            return topped[:, step].copy()
+
+        def spare_kw(step: int, active: Floats) -> float:
+            if site.spec.grid_limit_kw is None:
+                return np.inf
+            if sized.starved[step]:
+                return -np.inf
+            return float(supply_kw[step] + 1e-5 - self._power_kw(active[:, None], served_rps[[step]])[0])
+
+        active, firm_rps = Ramp(site, order, top_up, spare_kw).counts(sized.active), sized.firm_rps.copy()
+        if (changed := (active != sized.active).any(axis=0)).any():
+            firm_rps[changed] = site.firm_rps(active[:, changed])
+        # Firm capacity is rounded down, and not alike each time. What fewer servers assured still holds.
+        for fewer, assured_rps in ((sized.active, sized.firm_rps), (topped, topped_rps)):
+            firm_rps = np.where((active >= fewer).all(axis=0), np.maximum(firm_rps, assured_rps), firm_rps)
+        return Staffing(active, firm_rps, sized.starved)
+
+    def _enough(
+        self, active: Floats, served_rps: Floats, need_rps: Floats, cover_rps: Floats, tiers: Tiers | None = None
+    ) -> tuple[Floats, Floats]:
         site = self._site
         if site.pooled:
             cover_rps = np.maximum(cover_rps, served_rps)
         else:
             need_rps = np.maximum(need_rps, served_rps)
-        active = self._add(active, cover_rps - site.expected_rps[:, 0] @ active, site.expected_rps)
-        active = self._add(active, need_rps - site.capacity_rps[:, 0] @ active, site.capacity_rps)
+        active = self._add(active, cover_rps - site.expected_rps[:, 0] @ active, site.expected_rps, tiers)
+        active = self._add(active, need_rps - site.capacity_rps[:, 0] @ active, site.capacity_rps, tiers)
         firm_rps = site.firm_rps(active)
         rounds = 0
         while True:
             gain_rps = site.capacity_rps if rounds < _CAREFUL_ROUNDS else site.expected_rps
-            more = self._add(active, need_rps - firm_rps, gain_rps)
+            more = self._add(active, need_rps - firm_rps, gain_rps, tiers)
             changed = (more != active).any(axis=0)
             if not changed.any():
                 return active, firm_rps
             active, rounds = more, rounds + 1
             firm_rps[changed] = site.firm_rps(active[:, changed])
 
-    def _add(self, active: Floats, deficit_rps: Floats, gain_rps: Floats) -> Floats:
+    def _add(self, active: Floats, deficit_rps: Floats, gain_rps: Floats, tiers: Tiers | None = None) -> Floats:
         """The fewest further servers, in order, whose `gain_rps` make up each step's deficit."""
-        deficit_rps = deficit_rps - self._tolerance_rps
-        for ceiling, order in self._tiers:
+        deficit_rps, steps = deficit_rps - self._tolerance_rps, self._steps[: len(deficit_rps)]
+        for ceiling, order in tiers or self._tiers:
             if deficit_rps.max() <= 0:
                 break
-            room, gain = np.maximum(ceiling - active, 0)[order, self._steps], gain_rps[order, 0]
+            room, gain = np.maximum(ceiling - active, 0)[order, steps], gain_rps[order, 0]
             offered = room * gain
             left = deficit_rps - (np.cumsum(offered, axis=0) - offered)
             added = np.minimum(np.maximum(np.ceil(left / gain), 0), room)
             active = active.copy()
-            active[order, self._steps] += added
+            active[order, steps] += added
             deficit_rps = deficit_rps - (added * gain).sum(axis=0)
         return active
 

@@ -27,9 +27,10 @@ def verify(problem: Problem, plan: Plan) -> list[str]:
     with np.errstate(all="ignore"):  # what is not a number fails its comparison, and so is reported
         audits = {site.name: SiteAudit(problem, site, planned[site.name], findings) for site in problem.sites}
         migration_cost = _check_links(problem, plan, audits, findings)
+        cover = problem.reserve.site_loss_share * np.sum([a.arrivals + a.pinned for a in audits.values()], axis=0)
         for audit in audits.values():
-            audit.check()
-        _check_site_loss(problem, list(audits.values()), findings)
+            audit.check(cover)
+        _check_site_loss(cover, list(audits.values()), findings)
         _check_totals(problem, plan, list(audits.values()), migration_cost, findings)
     return findings.close()
 
@@ -48,10 +49,9 @@ def _check_links(problem: Problem, plan: Plan, audits: dict[str, SiteAudit], fin
     return cost
 
 
-def _check_site_loss(problem: Problem, audits: list[SiteAudit], findings: Findings) -> None:
-    if not problem.reserve.site_loss_share:
+def _check_site_loss(required: Floats, audits: list[SiteAudit], findings: Findings) -> None:
+    if not required.any():
         return
-    required = problem.reserve.site_loss_share * sum(audit.arrivals + audit.pinned for audit in audits)
     running = sum(audit.expected_capacity for audit in audits)
     with_room = np.sum([~audit.exhausted for audit in audits], axis=0)
     for audit in audits:
@@ -68,7 +68,7 @@ def _check_totals(
     objective = (
         costs.carbon_per_kg * (costs.operating_weight * operating_kg + costs.embodied_weight * embodied_kg)
         + costs.migration_weight * migration_cost
-        + sum(costs.energy_weight * audit.energy_cost() + audit.end_cost for audit in audits)
+        + sum(costs.energy_weight * audit.energy_cost() + audit.boot_cost(costs) + audit.end_cost for audit in audits)
     )
     for name, true in (("objective", objective), ("operating_kg", operating_kg), ("embodied_kg", embodied_kg)):
         if not math.isclose(stated := getattr(plan, name), true, rel_tol=1e-6, abs_tol=1e-4):

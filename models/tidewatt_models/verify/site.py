@@ -6,8 +6,8 @@ import numpy as np
 
 from tidewatt_models.base import Floats
 from tidewatt_models.formats.plan import SitePlan
-from tidewatt_models.formats.problem import Battery, Problem, Site
-from tidewatt_models.verify.findings import TOLERANCE, Findings
+from tidewatt_models.formats.problem import Battery, Costs, Problem, Site
+from tidewatt_models.verify.findings import TOLERANCE, Findings, Flags
 from tidewatt_models.verify.survival import chance_of_few_failures, chance_of_loss_within, most_failures
 
 
@@ -37,7 +37,10 @@ class SiteAudit:
         self.capacity = rate * self._each("utilization")
         self.kw_when_on, self.kw_per_load = idle + peak * (site.pue - 1), (peak - idle) / rate
         if site.overhead == "it":
-            self.kw_when_on, self.kw_per_load = site.pue * idle, site.pue * (peak - idle) / rate
+            self.kw_when_on, self.kw_per_load = site.pue * idle, site.pue * self.kw_per_load
+        were_on = np.minimum(self._each("active_now"), self.available)
+        self.before = np.column_stack([np.where(np.isnan(were_on), self.active[:, 0], were_on), self.active[:, :-1]])
+        self.started = np.maximum(self.active - self.before, 0)
         self.expected_capacity: Floats = (self.capacity * (1 - self.chance)) @ self.active
 
         # Whole servers cannot use the last of the power, so allow for two of each kind.
@@ -54,7 +57,8 @@ class SiteAudit:
     def _forbid(self, excess: Floats, rule: str) -> None:
         self.findings.forbid(excess, self.where, rule)
 
-    def check(self) -> None:
+    def check(self, cover: Floats) -> None:
+        """`cover` is the load that must survive the loss of a site."""
         counts = np.concatenate([self.primary, self.backup])
         if not (np.isfinite(counts) & (counts >= 0) & (counts <= 1e8) & (counts == np.floor(counts))).all():
             self.findings.faults.append(f"{self.where}: server counts must be whole and not negative")
@@ -81,6 +85,7 @@ class SiteAudit:
             self._check_pooled_reserve(served - unassured, need - unassured)
         else:
             self._check_cluster_reserve(need, unassured)
+        self._check_budgets(served, need, cover)
 
     def _check_servers(self) -> None:
         self._forbid(self.active - self.available[:, None], "more servers are active than available")
@@ -152,6 +157,42 @@ class SiteAudit:
         exposed = np.maximum(self.load - self.capacity[:, None] * backed, 0).sum(axis=0)
         self._forbid(exposed - unassured, "load on primaries without backups")
 
+    def _check_budgets(self, served: Floats, need: Floats, cover: Floats) -> None:
+        """Both budgets yield to the grid limit, and the wake budget also to `min_active` and to the load."""
+        site = self.site
+        if site.stops_per_hour is None and site.wakes_per_hour is None:
+            return
+        most_stops, most_starts = (
+            math.inf if rate is None else max(1, int(rate * self.hours + 1e-9))
+            for rate in (site.stops_per_hour, site.wakes_per_hour)
+        )
+        unstopped_kw = (self.kw_when_on + self.kw_per_load * self.capacity) @ np.maximum(self.before, self.active)
+        other_kw = site.base_load_kw + (site.battery.power_kw if site.battery else 0)
+        power_suffices = ~self.out_of_power & (unstopped_kw + other_kw <= self.grid_limit + self.pv)
+        stopped = np.maximum(self.before - self.active, 0).sum(axis=0)
+        self._forbid(np.where(power_suffices, stopped - most_stops, 0), "stops more servers than its budget allows")
+        floor = np.minimum(self._each("min_active"), self.available)[:, None]
+        excess = self.started.sum(axis=0) - np.maximum(most_starts, np.maximum(floor - self.before, 0).sum(axis=0))
+        if (excess > 0).any():
+            needless = power_suffices & self._has_servers_to_spare(served, need, cover)
+            self._forbid(np.where(needless, excess, 0), "starts more servers than its budget allows, without need")
+
+    def _has_servers_to_spare(self, served: Floats, need: Floats, cover: Floats) -> Flags:
+        """Whether the site would still do with 2% less capacity, and two servers of each kind fewer besides."""
+        spare, confidence = self.capacity @ (0.02 * self.active + 2), self.reserve.confidence
+        if self.reserve.scope == "site":
+            beyond_need = self.capacity @ self.active - need - spare
+            holds = chance_of_loss_within(self.active, self.chance, self.capacity, beyond_need) >= confidence
+        else:
+            backed = self.active - most_failures(self.active, self.chance[:, None], confidence)
+            holds = self.capacity @ backed - spare >= np.maximum(need, served)
+        return np.asarray(holds & (self.expected_capacity - spare >= np.maximum(served, cover)))
+
+    def boot_cost(self, costs: Costs) -> float:
+        per_kwh = costs.carbon_per_kg * costs.operating_weight * self._series(self.site.carbon_g_per_kwh) / 1000
+        per_kwh += costs.energy_weight * self._series(self.site.price_per_kwh)
+        return float(self.kw_when_on @ self.started @ np.maximum(per_kwh, 0)) * self.site.boot_minutes / 60
+
     def operating_kg(self) -> float:
         return float(self.grid @ self.site.carbon_g_per_kwh) * self.hours / 1000
 
@@ -164,7 +205,4 @@ class SiteAudit:
             if (mean := sum(counts) / len(counts)) > 0 and cluster.servers:
                 days_of_life = cluster.calendar_age_days + cluster.remaining_life_days * cluster.servers / mean
                 total += cluster.embodied_kg * mean / days_of_life * len(counts) * self.hours / 24
-            if cluster.start_kg:
-                before = [counts[0] if cluster.active_now is None else cluster.active_now, *counts]
-                total += cluster.start_kg * sum(max(b - a, 0) for a, b in zip(before, counts, strict=False))
-        return total
+        return total + float(self._each("start_kg") @ self.started.sum(axis=1))
