@@ -77,11 +77,12 @@ def calibrate(
     days: Annotated[int, typer.Option(metavar="N", min=1, max=120, help="Of history to use.")] = 7,
     as_json: AsJson = False,
 ) -> None:
-    """Estimate each hardware model's rate, idle and peak power from history, as TOML for the site's file.
+    """Estimate each hardware model's rate and power, and the site's overhead, as TOML to append to the site's file.
 
-    Exit status 1 means that some figure could not be estimated.
+    Exit status 1 means that some figure of a hardware model could not be estimated.
     """
     from tidewatt.onboarding import calibrate as calibrating
+    from tidewatt.onboarding.calibration.results import as_toml
     from tidewatt.onboarding.findings import printable
     from tidewatt_runtime.http.client import CallError
 
@@ -90,8 +91,8 @@ def calibrate(
     except CallError as error:
         typer.echo(printable(str(error)), err=True)
         raise typer.Exit(1) from None
-    typer.echo(calibration.model_dump_json() if as_json else calibrating.as_toml(calibration))
-    if any(model.rate_fit.fault or model.power_fit.fault for model in calibration.models):
+    typer.echo(calibration.model_dump_json() if as_json else as_toml(calibration))
+    if not calibration.complete:
         raise typer.Exit(1)
 
 

@@ -1,0 +1,1 @@
+"""The parts of `tidewatt calibrate`: a site's history, the fits to it, and their results."""
