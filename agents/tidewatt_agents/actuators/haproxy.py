@@ -1,12 +1,13 @@
 """HAProxy's runtime API: weights between sites, and the drain of a server."""
 
-import csv
 import math
 import re
 import socket
 import time
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Literal
+from functools import lru_cache
+from operator import itemgetter
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import AfterValidator, Field
 
@@ -21,7 +22,32 @@ _DRAIN_BIT = 0x08
 _CHECKED_BIT = 0x04
 _MAX_REPLY_BYTES = 64 * 2**20
 
-Row = dict[str, str]
+_STATE_COLUMNS = ("srv_name", "srv_op_state", "srv_admin_state", "srv_uweight", "srv_check_state")
+_SESSION_COLUMNS = ("svname", "status", "scur", "qcur")
+
+
+class _ServerState(NamedTuple):
+    """A server in one HAProxy."""
+
+    running: bool  # warming up, or up
+    drained: bool
+    weight: int
+    checked: bool
+    in_maintenance: bool
+    busy: bool
+
+
+@lru_cache(maxsize=4096)  # a fleet's servers are in only a few different states
+def _server_state(state: tuple[str, ...], status: str, busy: bool) -> _ServerState:
+    op_state, admin_state, weight, check_state = state
+    return _ServerState(
+        running=op_state in ("1", "2"),
+        drained=bool(int(admin_state) & _DRAIN_BIT),
+        weight=int(weight),
+        checked=bool(int(check_state) & _CHECKED_BIT),
+        in_maintenance=status.startswith("MAINT"),
+        busy=busy,
+    )
 
 
 def _plain(name: str) -> str:
@@ -57,18 +83,29 @@ class _Backend:
         self._name = settings.backend
         self._deadline_seconds = settings.deadline_seconds
 
-    def servers(self) -> dict[str, Row]:
-        """Each server's state, then its sessions: a closed server with none stays empty."""
-        states = {row["srv_name"]: row for row in self._table(f"show servers state {self._name}", " ")}
-        sessions = self._table(f"show stat {self._name} 4 -1", ",")
-        return {row["svname"]: row | states[row["svname"]] for row in sessions if row["svname"] in states}
+    def servers(self) -> dict[str, _ServerState]:
+        """Reads the states first and the sessions second, so a closed server with no session is sure to be empty."""
+        states = {row[0]: row[1:] for row in self._table(f"show servers state {self._name}", " ", _STATE_COLUMNS)}
+        return {
+            name: _server_state(states[name], status, not active == queued == "0")
+            for name, status, active, queued in self._table(f"show stat {self._name} 4 -1", ",", _SESSION_COLUMNS)
+            if name in states
+        }
 
-    def _table(self, command: str, separator: str) -> list[Row]:
+    def _table(self, command: str, separator: str, columns: tuple[str, ...]) -> list[tuple[str, ...]]:
+        """Those columns of each row. They come before any that may be quoted, and the rest are not split."""
         reply = self._ask(command)
-        _, header, table = reply.partition("# ")
-        if not header:
+        first, *lines = reply.split("\n")
+        if not first.startswith("# ") and lines and lines[0].startswith("# "):  # after the format's version
+            first, *lines = lines
+        if not first.startswith("# "):
             raise DriverError(f"HAProxy at {self._address}, back end {self._name}: {reply.strip()[:200]}")
-        return list(csv.DictReader(table.splitlines(), delimiter=separator))
+        try:
+            places = list(map(first[2:].split(separator).index, columns))
+            pick, splits = itemgetter(*places), max(places) + 1
+            return [pick(line.split(separator, splits)) for line in lines if line]
+        except (ValueError, IndexError):
+            raise DriverError(f"HAProxy at {self._address}: the reply to {command!r} lacks columns") from None
 
     def set(self, changes: Mapping[str, str]) -> None:
         """In one line, so that a dying agent leaves no half-made split."""
@@ -117,14 +154,14 @@ class _Backends:
     def __len__(self) -> int:
         return len(self._all)
 
-    def servers(self) -> tuple[dict[str, list[Row]], DriverError | None]:
-        """Each server's row in every HAProxy that has it, and why one of them could not be read."""
-        servers: dict[str, list[Row]] = {}
+    def servers(self) -> tuple[dict[str, tuple[_ServerState, ...]], DriverError | None]:
+        """Each server's state in every HAProxy that has it, and why one of them could not be read."""
+        servers: dict[str, tuple[_ServerState, ...]] = {}
         failure = None
         for backend in self._all:
             try:
-                for name, row in backend.servers().items():
-                    servers.setdefault(name, []).append(row)
+                for name, state in backend.servers().items():
+                    servers[name] = (*servers.get(name, ()), state)
             except DriverError as error:
                 failure = failure or error
         return servers, failure
@@ -151,11 +188,11 @@ class HaproxyRouter:
 
     def read(self) -> dict[str, Leg]:
         legs = self._legs()
-        totals = [sum(map(_weight, rows)) or 1 for rows in zip(*legs.values(), strict=True)]
+        totals = [sum(row.weight for row in rows) or 1 for rows in zip(*legs.values(), strict=True)]
         return {
             site: Leg(
-                share=sum(_weight(row) / total for row, total in zip(rows, totals, strict=True)) / len(rows),
-                up=all(map(_running, rows)),
+                share=sum(row.weight / total for row, total in zip(rows, totals, strict=True)) / len(rows),
+                up=all(row.running for row in rows),
             )
             for site, rows in legs.items()
             if site != self._site
@@ -171,7 +208,7 @@ class HaproxyRouter:
     def restore(self) -> None:
         self._backends.set({_LEG_PREFIX + site: "weight 100%" for site in self._legs()})
 
-    def _legs(self) -> dict[str, list[Row]]:
+    def _legs(self) -> dict[str, tuple[_ServerState, ...]]:
         servers, failure = self._backends.servers()
         if failure:
             raise failure
@@ -191,7 +228,8 @@ class HaproxyDrain:
 
     def read(self) -> dict[str, Presence]:
         servers, failure = self._backends.servers()
-        seen = {name: self._presence(rows) for name, rows in servers.items()}
+        presences = {rows: self._presence(rows) for rows in set(servers.values())}
+        seen = {name: presences[rows] for name, rows in servers.items()}
         if failure:
             raise PartlyReadError(str(failure), seen)
         return seen
@@ -202,22 +240,13 @@ class HaproxyDrain:
     def restore(self, server: str) -> None:
         self._backends.set({server: "state ready"})
 
-    def _presence(self, rows: list[Row]) -> Presence:
-        """Open in only some, it neither serves nor is empty, so both a drain and a restore are sent again."""
-        drained = {bool(int(row["srv_admin_state"]) & _DRAIN_BIT) for row in rows}
-        checked = all(int(row["srv_check_state"]) & _CHECKED_BIT for row in rows)
+    def _presence(self, rows: tuple[_ServerState, ...]) -> Presence:
+        """A server that is open in only some HAProxies neither serves nor is empty, so its last command is repeated."""
+        drained = {row.drained for row in rows}
         return Presence(
             open=True not in drained,
-            healthy=all(map(_running, rows)),
-            busy=len(drained) > 1 or any(int(row["scur"]) + int(row["qcur"]) for row in rows),
-            held=any(row["status"].startswith("MAINT") or not _weight(row) for row in rows),
-            protected=not checked or len(rows) < len(self._backends),
+            healthy=all(row.running for row in rows),
+            busy=len(drained) > 1 or any(row.busy for row in rows),
+            held=any(row.in_maintenance or not row.weight for row in rows),
+            protected=not all(row.checked for row in rows) or len(rows) < len(self._backends),
         )
-
-
-def _weight(row: Row) -> int:
-    return int(row["srv_uweight"])
-
-
-def _running(row: Row) -> bool:
-    return row["srv_op_state"] in ("1", "2")  # warming up, or up

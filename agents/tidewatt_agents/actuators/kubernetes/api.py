@@ -6,9 +6,10 @@ import ssl
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, Generic, TypeVar
 from urllib.parse import quote
 
+import msgspec
 import yaml
 
 from tidewatt_agents.actuators.calls import call, successful, tls_context
@@ -22,6 +23,13 @@ from tidewatt_runtime.http.client import Reply
 PREFIX = "tidewatt/"  # of our labels and annotations
 _SERVICE_ACCOUNT = Path("/var/run/secrets/kubernetes.io/serviceaccount")
 _PAGE = 500
+
+Item = TypeVar("Item")
+
+
+class _Page(msgspec.Struct, Generic[Item]):
+    items: list[Item]
+    metadata: dict[str, Any]
 
 
 class ApiSettings(DriverSettings):
@@ -61,12 +69,19 @@ class Api:
     def get(self, path: str, **query: str | int) -> Any:
         return successful(self.call("GET", path, params=query), f"GET {path}").json()
 
-    def items(self, path: str, **query: str) -> Iterator[Any]:
-        page = self.get(path, limit=_PAGE, **query)
-        yield from page["items"]
-        while token := page["metadata"].get("continue"):
-            page = self.get(path, limit=_PAGE, **query, **{"continue": token})
-            yield from page["items"]
+    def items(self, path: str, kind: Any = Any, **query: str) -> Iterator[Any]:
+        """Every item of a list. With a msgspec `kind`, only its fields are built, which is far quicker."""
+        params: dict[str, str | int] = {"limit": _PAGE, **query}
+        while True:
+            reply = successful(self.call("GET", path, params=params), f"GET {path}")
+            try:
+                page = msgspec.json.decode(reply.body, type=_Page[kind])
+            except msgspec.DecodeError as error:
+                raise DriverError(f"GET {path}: the reply is not such a list: {error}") from None
+            yield from page.items
+            if not (token := page.metadata.get("continue")):
+                return
+            params["continue"] = token
 
     def patch(self, path: str, change: dict[str, Any] | list[dict[str, Any]]) -> None:
         """A merge patch, or a JSON Patch if `change` is a list."""

@@ -2,6 +2,8 @@
 
 from typing import Any, Literal
 
+from msgspec import Struct, field
+
 from tidewatt_agents.actuators.calls import successful
 from tidewatt_agents.actuators.kubernetes.api import PREFIX, Api, ApiSettings, part
 from tidewatt_agents.actuators.kubernetes.jobs import INTERRUPTIBLE
@@ -22,6 +24,33 @@ class NodeSettings(ApiSettings):
     )
 
 
+class _NodeMetadata(Struct, gc=False):
+    name: str
+    labels: dict[str, str] = field(default_factory=dict)
+    annotations: dict[str, str] = field(default_factory=dict)
+
+
+class _NodeSpec(Struct, gc=False):
+    unschedulable: bool = False
+
+
+class _NodeCondition(Struct, gc=False):
+    type: str
+    status: str
+
+
+class _NodeConditions(Struct, gc=False):
+    conditions: tuple[_NodeCondition, ...] = ()
+
+
+class _Node(Struct, gc=False):
+    """The few fields that are read. Most of a node is its images and managed fields."""
+
+    metadata: _NodeMetadata
+    spec: _NodeSpec
+    status: _NodeConditions
+
+
 class NodeDrain:
     def __init__(self, settings: NodeSettings) -> None:
         self._api = Api(settings)
@@ -30,7 +59,7 @@ class NodeDrain:
     def read(self) -> dict[str, Presence]:
         vital = self._api.items("/api/v1/pods", labelSelector=self._protected_pods, fieldSelector=_UNFINISHED)
         hosts = {pod["spec"].get("nodeName") for pod in vital if not _belongs_to_node(pod)}
-        return {node["metadata"]["name"]: self._presence(node, hosts) for node in self._api.items("/api/v1/nodes")}
+        return {node.metadata.name: self._presence(node, hosts) for node in self._api.items("/api/v1/nodes", _Node)}
 
     def drain(self, server: str) -> None:
         self._cordon(server, True)
@@ -45,12 +74,10 @@ class NodeDrain:
     def restore(self, server: str) -> None:
         self._cordon(server, False)
 
-    def _presence(self, node: Any, vital_hosts: set[str]) -> Presence:
-        name, cordoned = node["metadata"]["name"], bool(node["spec"].get("unschedulable"))
-        ours = _OURS in node["metadata"].get("annotations", {})
-        conditions = {condition["type"]: condition["status"] for condition in node["status"].get("conditions", [])}
-        ready = conditions.get("Ready") == "True"
-        vital = name in vital_hosts or bool(_CONTROL_PLANE & node["metadata"].get("labels", {}).keys())
+    def _presence(self, node: _Node, vital_hosts: set[str]) -> Presence:
+        name, cordoned, ours = node.metadata.name, node.spec.unschedulable, _OURS in node.metadata.annotations
+        ready = _NodeCondition("Ready", "True") in node.status.conditions
+        vital = name in vital_hosts or not _CONTROL_PLANE.isdisjoint(node.metadata.labels)
         return Presence(
             open=not cordoned,
             healthy=ready,
