@@ -35,7 +35,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tidewatt_runtime.process import STOP_WITH_PARENT
 
-START = datetime(2026, 6, 10, 20, 5, tzinfo=UTC)
+START = datetime(2026, 6, 10, 19, 5, tzinfo=UTC)
 CYCLE = timedelta(seconds=10)
 CYCLES, OTHER_CYCLES = 36, 5  # six minutes hold every periodic read
 CRASHES_PER_CYCLE, CRASH_CYCLES = 5, 4
@@ -135,6 +135,7 @@ def write_configs(folder, site, mode, prometheus_url, coordinator, agent):
             "prometheus": {
                 "url": prometheus_url,
                 "deadline_seconds": 60,
+                "max_age_seconds": 3 * 3600,  # a slow read must not blind the agent when the clock leaps
                 "queries": {"arrivals_rps": "load", "served_rps": "load", "up": "up", "server_utilization": "busy"},
             },
             "inventory": {"file": "inventory.csv"},
@@ -255,7 +256,7 @@ def measure(python, mode, servers, cycles, rare):
     """The costs of each kind of cycle, and how many servers rested. `rare` adds the cycles that come once an hour."""
     with Run(python, mode, servers) as run:
         run.start()
-        run.replan(START + CYCLE)
+        run.replan(START.replace(hour=20))
         run.settle()
         run.replan(START.replace(hour=22, minute=20))  # by when the stops no longer count against their budget
         resting = run.settle()

@@ -1,1 +1,1 @@
-"""Thin drivers for the programs that obey a plan. The safety rules are in `control`, above them all."""
+"""Thin drivers for the programs that obey a plan. The safety rules are in `reconcile`, above them all."""

@@ -25,7 +25,7 @@ def call(method: str, url: str, tls: ssl.SSLContext, deadline_seconds: float, **
 
 
 def successful(reply: Reply, what: str) -> Reply:
-    """The body is left out of the error, since a peer may echo a credential."""
+    """The reply if its status is 2xx, or else an error without its body, since a peer may echo a credential."""
     if not 200 <= reply.status < 300:
         hint = "; check the credentials and what they allow" if reply.status in (401, 403) else ""
         raise DriverError(f"{what}: HTTP {reply.status}{hint}")

@@ -84,7 +84,7 @@ class _Backend:
         self._deadline_seconds = settings.deadline_seconds
 
     def servers(self) -> dict[str, _ServerState]:
-        """Reads the states first and the sessions second, so a closed server with no session is sure to be empty."""
+        """Each server's state. Sessions are read last, so a closed server that has none is sure to be empty."""
         states = {row[0]: row[1:] for row in self._table(f"show servers state {self._name}", " ", _STATE_COLUMNS)}
         return {
             name: _server_state(states[name], status, not active == queued == "0")
@@ -108,7 +108,7 @@ class _Backend:
             raise DriverError(f"HAProxy at {self._address}: the reply to {command!r} lacks columns") from None
 
     def set(self, changes: Mapping[str, str]) -> None:
-        """In one line, so that a dying agent leaves no half-made split."""
+        """Send all changes in one line, so that an agent that dies cannot leave half of them made."""
         if odd := [server for server in changes if not _NAME.fullmatch(server)]:
             raise DriverError(f"{odd[0]!r} cannot be the name of a server in HAProxy")
         line = ";".join(f"set server {self._name}/{server} {change}" for server, change in changes.items())
@@ -167,7 +167,7 @@ class _Backends:
         return servers, failure
 
     def set(self, changes: Mapping[str, str]) -> None:
-        """One HAProxy that is down does not keep the change from the others."""
+        """Send the changes to every HAProxy, even if one is down. Then raise the first error."""
         if errors := list(self._errors(changes)):
             raise errors[0]
 

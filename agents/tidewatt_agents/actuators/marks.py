@@ -20,7 +20,7 @@ def duration_hours(text: str | None) -> float | None:
 
 
 def moment(text: str | None) -> datetime | None:
-    """A time without an offset is ambiguous, and so is no time."""
+    """The time in `text`, or None if it cannot be read or has no offset."""
     try:
         time = datetime.fromisoformat(text or "")
     except ValueError:
@@ -29,5 +29,5 @@ def moment(text: str | None) -> datetime | None:
 
 
 def deadline(text: str | None, submitted: datetime) -> datetime | None:
-    """One that is there but cannot be read may be near, so the job is due at once."""
+    """The job's deadline, if it has one. One that cannot be read may be near, so the job is then due at once."""
     return None if text is None else moment(text) or submitted

@@ -46,7 +46,7 @@ class Drivers:
 
     @property
     def levers(self) -> Levers:
-        """In control or in shadow."""
+        """The levers that have a driver, whether in control or in shadow."""
         return Levers(
             routing=self.router is not None,
             servers=bool(self.drains) and self.power is not None,
@@ -82,7 +82,7 @@ class ActuatorSettings(Record):
         )
 
     def each(self) -> dict[str, DriverSettings]:
-        """By its place in the table."""
+        """Every driver's settings, by its place in the table."""
         single = {"routing": self.routing, "power": self.power, "battery": self.battery}
         return (
             {place: settings for place, settings in single.items() if settings}
@@ -91,7 +91,7 @@ class ActuatorSettings(Record):
         )
 
     def build(self, site: str) -> Drivers:
-        """It reads secrets and certificates, and calls nothing."""
+        """The drivers. Building them reads secrets and certificates, and calls no program."""
         return Drivers(
             router=_build(self.routing, "routing", site),
             gates={queue: _build(gate, "batch", site, queue) for queue, gate in self.batch.items()},

@@ -37,7 +37,7 @@ class StatusError(CallError):
 
 
 class Service:
-    """It holds no connection, so any thread may call it, and it needs no closing."""
+    """A client for one service. It holds no connection, so any thread may call it, and it needs no closing."""
 
     def __init__(self, url: str, deadline_seconds: float, ca_file: Path | None = None) -> None:
         self._url = url

@@ -54,7 +54,7 @@ class LiveSettings:
             raise ValueError(f"{needed_by} needs the query {query}: give it in [prometheus.queries], or by a preset")
 
     def read_secrets(self) -> None:
-        """Raise now if one is missing. Each is read again whenever it is used, so it can be rotated."""
+        """Raise if a secret is missing. Each is read again whenever it is used, so it can be rotated."""
         for table in filter(None, (self.prometheus, self.failures, self.carbon, self.pv)):
             for _, value in table:
                 if isinstance(value, Secret):

@@ -36,7 +36,7 @@ class LiveSource:
         self.fleet = LiveFleet(live, state_dir, clock)
 
     def reconfigure(self, live: LiveSettings) -> None:
-        """If this raises, nothing has changed. A part whose settings are the same keeps its cache."""
+        """Take new settings, or raise and change nothing. A part whose settings are the same keeps its cache."""
         live.read_secrets()
         gauges, recorder, feeds = Gauges(live, self._clock), Recorder(live, self._clock), build_feeds(live, self._clock)
         self.fleet.reconfigure(live)
@@ -109,7 +109,7 @@ class LiveSource:
         return {name: [past.get(time) for time in times] for name, past in pasts.items()}
 
     def _with_present(self, arrivals: Steps) -> Steps:
-        """`arrivals`, with the present reading for a step that has no sample yet. Or that would look like a gap."""
+        """`arrivals`, with the present reading for a step that has no sample yet and would look like a gap."""
         timing, rps = self.settings.timing, self.readings.arrivals_rps
         step = timing.floor(self._clock.now())
         return {step: rps, **arrivals} if rps is not None and step - timing.step in arrivals else arrivals
@@ -118,7 +118,7 @@ class LiveSource:
         return {name: feed.window(start, steps, self._clock.now()).values for name, feed in self.feeds.items()}
 
     def records(self, start: datetime, end: datetime) -> list[StepRecord]:
-        """A step whose readings have yet to come is held back, and given with a later call."""
+        """The finished steps. One whose readings have yet to come is held back, and given with a later call."""
         timing, oldest = self.settings.timing, end - _HELD_BACK
         polls = [self.recorder.poll, *(feed.poll for feed in self.feeds.values())]
         if start <= oldest and not all(poll.tried for poll in polls):

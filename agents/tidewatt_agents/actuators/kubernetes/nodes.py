@@ -91,7 +91,7 @@ class NodeDrain:
         self._api.patch(f"/api/v1/nodes/{part(server)}", change)
 
     def _pods(self, node: str) -> list[Any]:
-        """Those that must leave before the node stops."""
+        """The pods that must leave before the node stops."""
         pods = self._api.items("/api/v1/pods", fieldSelector=f"spec.nodeName={node},{_UNFINISHED}")
         return [pod for pod in pods if not _belongs_to_node(pod)]
 
@@ -106,7 +106,7 @@ def _belongs_to_node(pod: Any) -> bool:
 
 
 def _evictable(pod: Any) -> bool:
-    """Nothing would bring back a pod with no owner, and a Job's would lose its work. Those are waited for."""
+    """Whether the pod may be evicted. One with no owner would not come back, and a Job's would lose its work."""
     marks = pod["metadata"].get("annotations", {})
     if "deletionTimestamp" in pod["metadata"] or marks.get(_SAFE_TO_EVICT) == "false":
         return False

@@ -23,7 +23,7 @@ class _Emission(Record):
     rating: Value = None
 
 
-class _Emissions(Record):
+class _EmissionsData(Record):
     points: list[_Emission]
 
 
@@ -52,7 +52,7 @@ class CarbonAware:
         for begin, end in pieces(start, now, _LONGEST_RANGE):
             params = {"location": self._location, "time": stamp(begin), "toTime": stamp(end)}
             data = self._service.get("/emissions/bylocation", params)
-            points = _Emissions.parse({"points": data or []}, "the reply", tolerant=True).points
+            points = _EmissionsData.parse({"points": data or []}, "the reply", tolerant=True).points
             ratings |= {point.time: point.rating for point in points}
         # A point's `duration` is optional, so the spacing of the points gives it.
         spacing = min((later - earlier for earlier, later in pairwise(sorted(ratings))), default=_USUAL_SPACING)

@@ -18,16 +18,16 @@ _RECENT = timedelta(hours=23)  # `history` covers this for certain
 _LONGEST_RANGE = timedelta(days=10)
 
 
-class _Point(Record):
+class _ZonePoint(Record):
     time: Time = Field(alias="datetime")
     value: Value = Field(None, alias="carbonIntensity")
     zone: str | None = None
 
 
-class _Reply(Record):
+class _ZoneReply(Record):
     zone: str | None = None
     updated_at: Time | None = Field(None, alias="updatedAt")
-    points: list[_Point] = Field(validation_alias=AliasChoices("history", "forecast", "data"))
+    points: list[_ZonePoint] = Field(validation_alias=AliasChoices("history", "forecast", "data"))
 
     def intervals(self) -> list[Interval]:
         return [Interval(point.time, point.time + _HOUR, point.value) for point in self.points]
@@ -52,7 +52,7 @@ class ElectricityMaps:
         reply = self._if_in_plan("forecast", **({"horizonHours": 48 if hours <= 48 else 72} if hours > 24 else {}))
         return Forecast(reply.intervals(), reply.updated_at) if reply else None
 
-    def _if_in_plan(self, route: str, **params: Any) -> _Reply | None:
+    def _if_in_plan(self, route: str, **params: Any) -> _ZoneReply | None:
         """`history` has just accepted the token, so a denial means that the plan lacks this route."""
         try:
             return self._get(route, **params)
@@ -61,14 +61,14 @@ class ElectricityMaps:
                 return None
             raise
 
-    def _get(self, route: str, **params: Any) -> _Reply:
+    def _get(self, route: str, **params: Any) -> _ZoneReply:
         zone, token = self._settings.zone, self._settings.token.read()
         params |= {"zone": zone, "emissionFactorType": self._settings.emission_factors}
         params |= {"disableCallerLookup": "true", "shouldUseFallbackCallerLookup": "false"}  # its two known names
         data = self._service.get(
             f"/carbon-intensity/{route}", params, headers={"auth-token": token.get_secret_value()}, secrets=[token]
         )
-        reply = _Reply.parse(data, "the reply", tolerant=True)
+        reply = _ZoneReply.parse(data, "the reply", tolerant=True)
         for answered in (reply.zone, *(point.zone for point in reply.points)):
             if answered and answered.casefold() != zone.casefold():  # an unknown zone gets the caller's own
                 raise InputError(f"asked for zone {zone!r} but got {answered[:40]!r}; check the zone's name")

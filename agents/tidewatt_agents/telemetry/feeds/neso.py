@@ -18,7 +18,7 @@ class _Intensity(Record):
     actual: Value = None  # never given for a region
 
 
-class _Period(Record):
+class _HalfHour(Record):
     start: Time = Field(alias="from")
     to: Time
     intensity: _Intensity = _Intensity()
@@ -29,7 +29,7 @@ class _Period(Record):
 
 
 class _Periods(Record):
-    data: list[_Period]
+    data: list[_HalfHour]
 
 
 class _Regions(Record):

@@ -47,7 +47,7 @@ class _Current(Record):
     time: GmtTime
 
 
-class _Reply(Record):
+class _WeatherReply(Record):
     hourly: _Hourly
     current: _Current | None = None
 
@@ -67,14 +67,14 @@ class OpenMeteo:
         issued_at = reply.current.time if reply.current else min(now, reply.hourly.time[0] + _DAY)
         return Forecast(self._intervals(reply.hourly), issued_at)
 
-    def _get(self, **params: Any) -> _Reply:
+    def _get(self, **params: Any) -> _WeatherReply:
         key = self._settings.api_key.read() if self._settings.api_key else None
         params |= {"latitude": self._settings.latitude, "longitude": self._settings.longitude}
         params |= {"hourly": ",".join(name for name in _Hourly.model_fields if name != "time")}
         params |= {"timeformat": "unixtime", "wind_speed_unit": "ms"}
         params |= {"apikey": key.get_secret_value()} if key else {}
         data = self._service.get("/v1/forecast", params, secrets=[key] if key else [])
-        return _Reply.parse(data, "the reply", tolerant=True)
+        return _WeatherReply.parse(data, "the reply", tolerant=True)
 
     def _intervals(self, hourly: _Hourly) -> list[Interval]:
         """Radiation is the mean of the hour before its stamp."""

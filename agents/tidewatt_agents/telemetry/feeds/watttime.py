@@ -22,7 +22,7 @@ class _Login(Record):
     token: SecretStr
 
 
-class _Point(Record):
+class _WattTimePoint(Record):
     point_time: Time
     value: Value = None
 
@@ -33,8 +33,8 @@ class _Meta(Record):
     generated_at: Time | None = None
 
 
-class _Reply(Record):
-    data: list[_Point]
+class _WattTimeReply(Record):
+    data: list[_WattTimePoint]
     meta: _Meta
 
     def intervals(self) -> list[Interval]:
@@ -65,7 +65,7 @@ class WattTime:
         reply = self._get("forecast", horizon_hours=min(hours + 1, _MOST_HOURS))
         return Forecast(reply.intervals(), reply.meta.generated_at)
 
-    def _get(self, route: str, **params: Any) -> _Reply:
+    def _get(self, route: str, **params: Any) -> _WattTimeReply:
         params |= {"region": self._settings.region, "signal_type": _SIGNAL_TYPES[self._settings.signal]}
         if self._token:
             try:
@@ -76,10 +76,10 @@ class WattTime:
         self._token = self._log_in()
         return self._get_with(self._token, route, params)
 
-    def _get_with(self, token: SecretStr, route: str, params: dict[str, Any]) -> _Reply:
+    def _get_with(self, token: SecretStr, route: str, params: dict[str, Any]) -> _WattTimeReply:
         headers = {"Authorization": f"Bearer {token.get_secret_value()}"}
         data = self._service.get(f"/v3/{route}", params, headers=headers, secrets=[token])
-        return _Reply.parse(data, "the reply", tolerant=True)
+        return _WattTimeReply.parse(data, "the reply", tolerant=True)
 
     def _log_in(self) -> SecretStr:
         password = self._settings.password.read()

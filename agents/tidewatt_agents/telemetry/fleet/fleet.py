@@ -41,7 +41,7 @@ class ServerFlags(NamedTuple):
 
 
 class LiveFleet:
-    """Any thread may call it. It outlives a reload, so that no event falls between two copies."""
+    """The site's servers, for any thread. It outlives a reload, so that no event falls between two copies."""
 
     def __init__(self, live: LiveSettings, state_dir: Path, clock: Clock) -> None:
         self._clock = clock

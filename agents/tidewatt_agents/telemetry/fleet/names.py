@@ -19,7 +19,10 @@ _MOST_LABELS = 500_000  # that are remembered
 
 
 class ServerNames:
-    """Letter case, a port, and a domain that only one side has do not count. An ambiguous name matches nothing."""
+    """Matches labels to the inventory's servers.
+
+    Letter case, a port, and a domain that only one side has are ignored. An ambiguous name matches nothing.
+    """
 
     def __init__(self, inventory: Inventory, settings: InventorySettings) -> None:
         self._labels = settings.server_labels

@@ -96,7 +96,7 @@ def _parse(reply: Reply, field: str) -> list[TimeSeries]:
 
 
 def _parse_by_server(body: bytes, server_labels: tuple[str, ...]) -> ServerSamples:
-    """Raises unless the reply is an instant vector without warnings."""
+    """The samples of an instant vector without warnings. Any other reply raises."""
     series = _vector_decoder(server_labels).decode(body).data.result
     metrics = [one.metric for one in series]
     labels = [""] * len(series)

@@ -22,7 +22,7 @@ _NO_MATCH = "matches no series; check its metric names, its labels and the selec
 
 @dataclass(frozen=True)
 class Readings:
-    """What is unknown or too old is None, or has no entry."""
+    """The latest value of each query. One that is unknown or too old is None, or has no entry."""
 
     arrivals_rps: float | None = None
     served_rps: float | None = None
@@ -104,7 +104,7 @@ class Gauges:
         raise QueryError(_NO_MATCH)
 
     def _backlog(self, queries: QueueQueries, now: datetime) -> tuple[list[Work], int]:
-        """The work, and how many of its series have no deadline."""
+        """The queue's work by deadline, and how many of its series have no deadline."""
         amounts = self._prometheus.at(queries.backlog_rps_hours, now)
         if not amounts:
             raise QueryError('matches no series; if that means an empty queue, end it with "or vector(0)"')
