@@ -4,19 +4,16 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
-from typing import TYPE_CHECKING
 
 from tidewatt_agents.forecast.predictor import Prediction, Predictor
-from tidewatt_agents.forecast.site_forecast import build_outlook, planned_room_rps
-from tidewatt_agents.ports import Actuator, Observation, Source, Uplink
+from tidewatt_agents.forecast.site_forecast import planned_room_rps, site_forecast
+from tidewatt_agents.ports import Observation, Source, Uplink
+from tidewatt_agents.reconcile.control import Control
 from tidewatt_agents.reconcile.setpoints import (
     broken_limit,
-    fail_safe_setpoint,
     present_setpoint,
-    with_at_least,
     with_newest,
 )
-from tidewatt_agents.settings import SiteSettings
 from tidewatt_agents.state import AgentMemory, Memory
 from tidewatt_agents.uplink.leases import Leases, Moment
 from tidewatt_agents.uplink.outbox import Outbox
@@ -36,9 +33,6 @@ from tidewatt_models.formats.timing import Timing
 from tidewatt_runtime.clock import Clock
 from tidewatt_runtime.state_file import StateFile
 
-if TYPE_CHECKING:  # a backtest loads no driver
-    from tidewatt_agents.reconcile.control import Control
-
 logger = logging.getLogger(__name__)
 
 _PREDICT_EVERY_SECONDS = 60
@@ -47,22 +41,18 @@ _PREDICT_EVERY_SECONDS = 60
 class Agent:
     def __init__(
         self,
-        settings: SiteSettings,
+        control: Control,
         timing: Timing,
         sla: Sla,
         source: Source,
-        actuators: Sequence[Actuator],
         uplink: Uplink,
         clock: Clock,
         memory_file: StateFile[AgentMemory] | None = None,
-        control: "Control | None" = None,
     ) -> None:
-        """A simulated site obeys `actuators` at once. A real one is moved step by step, by `control`."""
         self.control = control
-        self.settings = settings
+        self.settings = settings = control.rules.site
         self._timing = timing
         self._source = source
-        self._actuators = actuators
         self._uplink = uplink
         self._clock = clock
         self._memory = Memory(memory_file)
@@ -80,14 +70,24 @@ class Agent:
         self.observation: Observation | None = None  # the last that could be made
         self.outlook: Site | None = None
         self._shadow_outlook: Site | None = None
-        self.setpoint: Setpoint | None = None
+        self.setpoint: Setpoint | None = None  # none in the fail-safe
         self.state: AgentState = "waiting"
 
     @property
     def degraded(self) -> list[str]:
         causes = [cause for causes in list(self._causes.values()) for cause in causes]
-        causes += self.control.degraded if self.control else []
+        causes += self.control.degraded
         return causes + self._leases.degraded + self._outbox.degraded + self._memory.faults()
+
+    @property
+    def plan_id(self) -> int | None:
+        """Of the plan that it follows."""
+        return self.setpoint.plan_id if self.setpoint else None
+
+    @property
+    def newest_plan_id(self) -> int:
+        """Of the newest that it has taken, which may not have begun."""
+        return self._memory.state.highest_rank[1]
 
     @property
     def unsent_steps(self) -> int:
@@ -98,14 +98,14 @@ class Agent:
         self.report()
         self.follow()
         action = {
-            "following": f"following plan {self.setpoint and self.setpoint.plan_id}",
+            "following": f"following plan {self.plan_id}",
             "waiting": "no plan yet, so holding the fail-safe",
             "fail_safe": "no valid plan, so holding the fail-safe",
         }[self.state]
-        if self.control and self.control.paused:
+        if self.control.paused:
             action = "paused"
-        elif self.setpoint and self.setpoint.active:
-            action += " in shadow" if self.control and not self.control.levers else ""
+        elif self.setpoint:
+            action += "" if self.control.levers else " in shadow"
             sent_rps = sum(route.rps for route in self.setpoint.routing.routes)
             action += f" with {sum(self.setpoint.active.values())} servers on and {sent_rps:.0f} requests/s sent away"
         return f"{self.settings.name}: {action}" + (f"; degraded: {'; '.join(self.degraded)}" if self.degraded else "")
@@ -127,13 +127,9 @@ class Agent:
         with self._attempt("cannot fetch the plan") as causes:
             causes += self._fetch()
         plans = self._leases.running()
-        self.setpoint = self._decide(plans, self._clock.now())
-        for number, actuator in enumerate(self._actuators, start=1):
-            with self._attempt(f"actuator {number} failed"):
-                actuator.apply(self.setpoint)
-        if self.control:
-            with self._attempt("cannot steer the site"):
-                self.control.act(plans, plannable=self.outlook is not None)
+        self._note_state(plans, self._clock.now())
+        with self._attempt("cannot steer the site"):
+            self.control.act(plans, plannable=self.outlook is not None)
         self.cycled_at = self._clock.monotonic()
 
     @contextmanager
@@ -148,20 +144,18 @@ class Agent:
         self._causes[failure] = causes
 
     def _look(self, now: datetime, causes: list[str]) -> Site | None:
-        self.observation, imagined = self._source.observe(now), None
+        self.observation = self._source.observe(now)
         self.observed_at = self._clock.monotonic()
-        if self.control:
-            self.observation, imagined = self.control.look(self.observation, self._source)
-        prediction = self._predict(now)
-        if imagined and self.control and self.control.in_shadow:
-            self._shadow_outlook = build_outlook(self.settings, self._timing, imagined, prediction)[0]
-        outlook, faults = build_outlook(self.settings, self._timing, self.observation, prediction)
+        self.observation, shadow = self.control.look(self.observation, self._source)
+        prediction, rules = self._predict(now), self.control.rules
+        if shadow:
+            self._shadow_outlook = site_forecast(rules, self._timing, shadow, prediction)[0]
+        outlook, faults = site_forecast(rules, self._timing, self.observation, prediction)
         causes += self.observation.degraded + prediction.degraded + faults
         return outlook
 
     def _records(self, start: datetime, end: datetime) -> list[StepRecord]:
-        records = self._source.records(start, end)
-        return list(map(self.control.changes.completed, records)) if self.control else records
+        return list(map(self.control.changes.completed, self._source.records(start, end)))
 
     def _predict(self, now: datetime) -> Prediction:
         new_step = self.prediction is None or self.prediction.start != self._timing.window_start(now)
@@ -178,7 +172,6 @@ class Agent:
 
     def _report(self, now: datetime) -> Report:
         seen, control = self.observation, self.control
-        in_shadow = control is not None and control.in_shadow
         backlog = [work.rps_hours for queue in seen.backlog.values() for work in queue] if seen else []
         return Report(
             sent_at=now,
@@ -189,14 +182,14 @@ class Agent:
             backlog_rps_hours=sum(backlog) if seen and seen.backlog else None,
             carbon_signal=seen.carbon_signal if seen else "average",
             state=self.state,
-            plan_id=self.setpoint.plan_id if self.setpoint else None,
+            plan_id=self.plan_id,
             highest_rank=self._memory.state.highest_rank,
             degraded=[cause[:MAX_CAUSE_LENGTH] for cause in self.degraded[:MAX_CAUSES]],
-            levers=control.levers if control else None,
-            shadow=Shadow(levers=control.imagined.levers, outlook=self._shadow_outlook)
-            if control and in_shadow
+            levers=control.levers,
+            shadow=Shadow(levers=control.shadow.levers, outlook=self._shadow_outlook)
+            if control.shadow.differs
             else None,
-            paused=control.paused_here if control else False,
+            paused=control.paused_here,
         )
 
     def _fetch(self) -> list[str]:
@@ -223,13 +216,10 @@ class Agent:
                 self._predictor.note_room(assignment.start, planned_room_rps(assignment, self.outlook))
         return []
 
-    def _decide(self, plans: Sequence[Assignment], now: datetime) -> Setpoint:
-        setpoint = present_setpoint(plans, now, self._timing)
-        if setpoint is None:
+    def _note_state(self, plans: Sequence[Assignment], now: datetime) -> None:
+        self.setpoint = present_setpoint(plans, now, self._timing)
+        if self.setpoint:
+            self.state = "following"
+        else:
             to_come = [plan for plan in plans if plan.start > now]
             self.state = "waiting" if len(to_come) == len(self._memory.state.assignments) else "fail_safe"
-            return fail_safe_setpoint(self.settings, self.observation, self._timing.floor(now))
-        self.state = "following"
-        if self.outlook is None and self.setpoint:
-            setpoint = with_at_least(setpoint, self.setpoint.active)  # blind, so nothing stops
-        return setpoint

@@ -8,7 +8,8 @@ from pydantic import Field, model_validator
 
 from tidewatt_agents.actuators.gauge import GaugeSettings
 from tidewatt_agents.actuators.settings import ActuatorSettings
-from tidewatt_agents.reconcile.reconciler import Rules
+from tidewatt_agents.plant.remote import SimulatorSettings
+from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.reconcile.settings import ControlSettings
 from tidewatt_agents.settings import SiteSettings
 from tidewatt_agents.telemetry.feeds.settings import CarbonSettings, PriceSettings, PvSettings
@@ -26,7 +27,7 @@ from tidewatt_runtime.http.address import ListenAddress, host_and_port, is_loopb
 from tidewatt_runtime.http.peer import Peer
 
 _NEEDED_TABLES = ("prometheus", "inventory", "carbon")
-_LIVE_TABLES = (*_NEEDED_TABLES, "fleet", "failures", "pv", "price", "actuators", "control")
+_LIVE_TABLES = (*_NEEDED_TABLES, "fleet", "failures", "pv", "price", "actuators")
 
 
 class AgentConfig(DaemonConfig):
@@ -50,7 +51,7 @@ class AgentConfig(DaemonConfig):
     price: PriceSettings | None = None
     actuators: ActuatorSettings = ActuatorSettings()
     control: ControlSettings = ControlSettings()
-    simulator: Peer | None = None  # a simulated site in place of all those, which is both source and actuator
+    simulator: SimulatorSettings | None = None  # a simulated site, in place of the sources and actuators
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -80,7 +81,10 @@ class AgentConfig(DaemonConfig):
 
     @property
     def rules(self) -> Rules:
-        return Rules(self.site, self.control, timedelta(minutes=self.failures.boot_minutes))
+        if self.simulator:
+            return Rules.at_ticks(self.site, self.control, self.simulator.tick)
+        boot, cycle = timedelta(minutes=self.failures.boot_minutes), timedelta(seconds=self.cycle_seconds)
+        return Rules(self.site, self.control, boot, cycle)
 
     def vital_hosts(self) -> list[str]:
         """The machines that the agent depends on."""

@@ -10,15 +10,18 @@ from tidewatt_agents.agent import Agent
 from tidewatt_agents.api import build_api
 from tidewatt_agents.config import AgentConfig
 from tidewatt_agents.metrics import build_registry
-from tidewatt_agents.plant.remote import SimulatorClient
-from tidewatt_agents.ports import Actuator, Source
+from tidewatt_agents.plant.remote import RemotePlant
+from tidewatt_agents.ports import Source
 from tidewatt_agents.reconcile.control import Control
+from tidewatt_agents.reconcile.memory import StoredControlState
 from tidewatt_agents.reconcile.metrics import control_collector
+from tidewatt_agents.reconcile.ports import SiteInventory
 from tidewatt_agents.state import memory_file
 from tidewatt_agents.telemetry.signal import forget_other_signal
-from tidewatt_agents.telemetry.site_inventory import LivePremises
+from tidewatt_agents.telemetry.site_inventory import LiveInventory
 from tidewatt_agents.telemetry.source import LiveSource
 from tidewatt_agents.uplink.http import HttpUplink
+from tidewatt_runtime.http.client import CallError
 from tidewatt_runtime.http.peer import Peer, PeerClient, plain_text_warnings
 from tidewatt_runtime.http.server import serving
 from tidewatt_runtime.logs import start_logging
@@ -41,7 +44,7 @@ def run_agent(config: AgentConfig, reread: Callable[[], AgentConfig] | None = No
         said = ""
         while not stop.is_set():
             reloader.reload_if_asked(parts.reload)
-            sentence = parts.agent.cycle()
+            sentence = parts.cycle()
             level = logging.WARNING if parts.agent.degraded else logging.INFO
             logger.log(logging.DEBUG if sentence == said else level, sentence)
             said = sentence
@@ -61,12 +64,21 @@ class _Parts:
             self._live = LiveSource(config.live(), config.state_dir, self._clock)
             forget_other_signal(config.state_dir, self._live.settings.carbon.signal)
         self._clients = ExitStack()
-        self.agent = self._agent(config, self._clients)
+        self.agent, self._plant = self._agent(config, self._clients)
         self.front.current = self._api(config, self.agent)
+
+    def cycle(self) -> str:
+        sentence = self.agent.cycle()
+        if self._plant:
+            try:
+                self._plant.send_commands(self.agent.newest_plan_id)
+            except CallError as error:
+                sentence += f"; cannot command the simulator: {error}"
+        return sentence
 
     def reload(self, config: AgentConfig) -> None:
         with ExitStack() as clients:
-            agent = self._agent(config, clients)
+            agent, plant = self._agent(config, clients)
             api = self._api(config, agent)
             if self._live:
                 self._live.reconfigure(config.live())
@@ -77,44 +89,35 @@ class _Parts:
                 self.agent.state,
             )
             self._clients.close()
+            self._plant = plant
             self.agent, self.front.current, self._clients = agent, api, clients.pop_all()
         start_logging(config.log)
 
-    def _agent(self, config: AgentConfig, clients: ExitStack) -> Agent:
+    def _agent(self, config: AgentConfig, clients: ExitStack) -> tuple[Agent, RemotePlant | None]:
         def client(peer: Peer) -> PeerClient:
             for warning in plain_text_warnings(peer.urls):
                 logger.warning(warning)
             return clients.enter_context(closing(PeerClient(peer, peer.token)))
 
-        source: Source | None = self._live
-        actuators: list[Actuator] = []
+        uplink, state = HttpUplink(client(config.coordinator), config.site.name), StoredControlState(config.state_dir)
+        source: Source
+        inventory: SiteInventory
+        plant, clock = None, self._clock
         if config.simulator:
-            source = simulated = SimulatorClient(client(config.simulator), config.site.name)
-            actuators.append(simulated)
-        assert source
-        uplink = HttpUplink(client(config.coordinator), config.site.name)
+            source = inventory = clock = plant = RemotePlant(client(config.simulator), config.site, clock.now())
+            drivers = plant.drivers()
+        else:
+            assert self._live
+            source, inventory = self._live, LiveInventory(self._live, config.control, config.vital_hosts(), clock)
+            drivers = config.actuators.build(config.site.name)
+            state.assume_off(self._live.fleet.off, clock.now())
+        control = Control(config.rules, config.timing, drivers, inventory, uplink.exchange, clock, state)
         memory = memory_file(config.state_dir)
-        control = self._control(config, self._live, uplink) if self._live else None
-        return Agent(config.site, config.timing, config.sla, source, actuators, uplink, self._clock, memory, control)
-
-    def _control(self, config: AgentConfig, live: LiveSource, uplink: HttpUplink) -> Control:
-        drivers = config.actuators.build(config.site.name)
-        premises = LivePremises(live, config.control, config.vital_hosts())
-        return Control(
-            config.rules,
-            config.timing,
-            drivers,
-            premises,
-            uplink.exchange,
-            self._clock,
-            config.state_dir,
-            live.fleet.off,
-        )
+        return Agent(control, config.timing, config.sla, source, uplink, self._clock, memory), plant
 
     def _api(self, config: AgentConfig, agent: Agent) -> FastAPI:
         registry = build_registry(agent, self._live, self._clock, lambda: self._reloader.refused)
-        if agent.control:
-            registry.register(control_collector(agent.control, config.site.name))
+        registry.register(control_collector(agent.control, config.site.name))
         return build_api(config, registry, self._live.fleet if self._live else None)
 
     def close(self) -> None:

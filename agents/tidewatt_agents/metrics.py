@@ -76,7 +76,7 @@ def _agent(agent: Agent, clock: Clock) -> Iterator[Reading]:
     for state in get_args(AgentState):
         yield "state", (state,), agent.state == state
     yield "degraded", (), bool(agent.degraded)
-    yield "plan_id", (), agent.setpoint.plan_id if agent.setpoint else None
+    yield "plan_id", (), agent.plan_id
     yield "cycle_age_seconds", (), clock.monotonic() - agent.cycled_at
     yield "outbox_steps", (), agent.unsent_steps
     if prediction := agent.prediction:

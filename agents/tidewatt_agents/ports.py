@@ -9,7 +9,6 @@ from pydantic import Field
 from tidewatt_models.base import Count, Name, NonNegative, Record, Time
 from tidewatt_models.formats.messages import Assignment, CarbonSignal, Report, StepRecord
 from tidewatt_models.formats.problem import Cluster
-from tidewatt_models.formats.setpoint import Setpoint
 
 DEMAND = "interactive_rps"
 CARBON = "carbon_g_per_kwh"
@@ -57,11 +56,6 @@ class Source(Protocol):
 
         A source may hold a step back until its readings have come, and give it with a later call.
         """
-
-
-class Actuator(Protocol):
-    def apply(self, setpoint: Setpoint) -> None:
-        """Move the site towards `setpoint`. It is called every cycle, so a repeat must do no harm."""
 
 
 class Uplink(Protocol):

@@ -1,6 +1,6 @@
 """What an operator says about a site. A scenario and an agent's configuration both become this."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field, model_validator
@@ -61,3 +61,8 @@ class SiteSettings(Record):
         """The site's overhead, as a ledger row states it."""
         metered = self.calibration.metered if self.calibration else None
         return PowerModel(pue=self.pue, base_load_kw=self.base_load_kw, overhead=self.overhead, metered=metered)
+
+    def planned_facts(self) -> dict[str, Any]:
+        """The fields that a problem's site takes over as they are."""
+        names = "name", "pue", "overhead", "base_load_kw", "movable_share", "grid_limit_kw"
+        return {name: getattr(self, name) for name in names}

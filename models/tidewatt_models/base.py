@@ -88,6 +88,12 @@ class Record(BaseModel):
         return self.model_copy(update=changes)
 
 
+class MutableRecord(Record):
+    """State that changes in place. It is checked only when it is read."""
+
+    model_config = ConfigDict(frozen=False)
+
+
 def require_unique(names: Iterable[object], what: str) -> None:
     for name, count in Counter(names).items():
         if count > 1:

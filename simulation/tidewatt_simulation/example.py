@@ -56,6 +56,8 @@ def _site(name: str) -> dict[str, Any]:
     return {
         "name": name,
         "pue": 1.3,
+        "overhead": "it",
+        "control": {"stops_per_hour": 1800, "drains_at_once": 200, "wakes_per_minute": 200},
         "batch_share": 0.3,
         "batch_deadline_hours": 24,
         "batch_preemptible": True,

@@ -18,7 +18,7 @@ from tidewatt_models.formats.timing import stamp
 from tidewatt_runtime.files.documents import read_toml
 from tidewatt_runtime.files.inventory import read_inventory
 from tidewatt_runtime.files.series import Series, SeriesFile, read_series
-from tidewatt_simulation.scenario import QUEUE, Scenario, ScenarioSite
+from tidewatt_simulation.scenario import MAX_READING_MINUTES, QUEUE, Scenario, ScenarioSite
 
 BATCH = batch_signal(QUEUE)
 AS_RUN = "active_servers"
@@ -31,6 +31,8 @@ class SiteInputs:
     spec: ScenarioSite
     truth: dict[str, Floats]  # by signal, one value for each simulated step
     measured: dict[str, Floats]  # the history and then the simulated steps, with NaN in gaps
+    ticks: dict[str, Floats]  # as `truth`, for each simulated tick
+    measured_ticks: dict[str, Floats]  # as `measured`, from `history_ticks` before the start
     carbon_signal: CarbonSignal
     inventory: Inventory | None
 
@@ -42,6 +44,19 @@ class Inputs:
     sites: list[SiteInputs]
     history_steps: int
     notes: list[str] = field(default_factory=list)  # what had to be assumed
+
+    @property
+    def history_ticks(self) -> int:
+        return _history_ticks(self.scenario)
+
+
+def _history_ticks(scenario: Scenario) -> int:
+    return MAX_READING_MINUTES // scenario.tick_minutes
+
+
+def mean_of(rows: Floats) -> Floats:
+    """Over the first axis. Rows that are all the same give exactly that."""
+    return np.asarray(np.clip(rows.mean(axis=0), rows.min(axis=0), rows.max(axis=0)))
 
 
 def load_inputs(path: Path, document: dict[str, Any] | None = None, days: int | None = None) -> Inputs:
@@ -66,11 +81,15 @@ class _Reader:
         self.history_steps = timedelta(days=HISTORY_DAYS) // step
         first = scenario.start - self.history_steps * step
         self._times = pd.date_range(first, periods=self.history_steps + scenario.steps, freq=step)
+        before, ticks = _history_ticks(scenario), scenario.steps * scenario.ticks_per_step
+        self._ticks = pd.date_range(scenario.start - before * scenario.tick, periods=before + ticks, freq=scenario.tick)
         self.notes: list[str] = []
 
     def site(self, spec: ScenarioSite) -> SiteInputs:
         measured: dict[str, Floats] = {}
         truth: dict[str, Floats] = {}
+        ticks: dict[str, Floats] = {}
+        measured_ticks: dict[str, Floats] = {}
         default = self._scenario.carbon_signal
         signal: CarbonSignal = "marginal" if default == "marginal" else "average"
         for name in (CARBON, _TOTAL, PV, PRICE, AS_RUN):
@@ -79,19 +98,24 @@ class _Reader:
             if isinstance(source, SeriesFile):
                 series = self._series(source, place)
                 measured[name] = np.asarray(series.values.reindex(self._times), dtype=np.float64)
+                measured_ticks[name] = series.means_at(self._ticks, self._scenario.tick_minutes)
                 signal = series.signal or signal if name == CARBON else signal
             elif source is not None:
                 measured[name] = np.full(len(self._times), float(source))
+                measured_ticks[name] = np.full(len(self._ticks), float(source))
             if name in measured:
-                self._check(measured[name], name, place)
+                self._check(measured[name], self._times, name, place)
+                self._check(measured_ticks[name], self._ticks, name, place)
                 truth[name] = self._without_gaps(measured[name], place)
-        for signals in (measured, truth):
+                fine = measured_ticks[name][_history_ticks(self._scenario) :]
+                ticks[name] = np.where(np.isnan(fine), truth[name].repeat(self._scenario.ticks_per_step), fine)
+        for signals in (measured, truth, ticks, measured_ticks):
             total_rps = signals.pop(_TOTAL)
             signals[DEMAND] = total_rps * (1 - spec.batch_share)
             if spec.batch_share:
                 signals[BATCH] = total_rps * spec.batch_share
         measured.pop(AS_RUN, None)
-        return SiteInputs(spec, truth, measured, signal, self._inventory(spec))
+        return SiteInputs(spec, truth, measured, ticks, measured_ticks, signal, self._inventory(spec))
 
     def _series(self, source: SeriesFile, place: str) -> Series:
         try:
@@ -110,10 +134,10 @@ class _Reader:
         ]
         return inventory
 
-    def _check(self, values: Floats, name: str, place: str) -> None:
+    def _check(self, values: Floats, times: pd.DatetimeIndex, name: str, place: str) -> None:
         if name != PRICE and (negative := np.flatnonzero(values < 0)).size:
             raise InputError(
-                f"{self._path}: {place}: is negative ({values[negative[0]]:g}) at {self._stamp(negative[0])}"
+                f"{self._path}: {place}: is negative ({values[negative[0]]:g}) at {stamp(times[negative[0]])}"
             )
 
     def _without_gaps(self, measured: Floats, place: str) -> Floats:

@@ -74,8 +74,13 @@ def test_a_kill_at_twenty_past_two_in_shadow_loses_nothing_and_sends_nothing(new
 
     def state():
         control = rig.agents["a"].control
-        shadow = control.imagined.memory
-        return control.levers, shadow.backlog, shadow.steering.servers, rig.coordinator.overrides.open()
+        shadow = control.shadow.memory
+        return (
+            control.levers,
+            shadow.backlog,
+            control.shadow.reconciler.phases.records(),
+            rig.coordinator.overrides.open(),
+        )
 
     before = state()
     assert (rig.clock.now().hour, rig.clock.now().minute) == (14, 20)

@@ -91,7 +91,7 @@ def test_the_shadow_spends_one_charge_and_one_backlog_only_once(new_rig):
     assert discharged_kwh == pytest.approx(2 * (0.9 - 0.2), abs=0.05)
     assert sum(rates_rps[:60]) / 60 >= 30  # by its deadline, less the slack
     assert set(rates_rps[75:]) == {0}
-    assert rig.agents["a"].control.imagined.memory.backlog == {"night": []}
+    assert rig.agents["a"].control.shadow.memory.backlog == {"night": []}
     assert site.writes == []
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from support.rig import MINUTE, START, Rig, Site
 from tidewatt_agents.actuators.protocols import Leg
-from tidewatt_agents.reconcile.memory import SteeringMemory
+from tidewatt_agents.reconcile.memory import ReconcilerMemory
 from tidewatt_agents.reconcile.traffic import Traffic
 from tidewatt_models.formats.heartbeat import Claim, Grant, Peers
 from tidewatt_models.formats.problem import Reserve
@@ -46,7 +46,7 @@ def test_a_surge_stays_under_the_links_cap_at_once(new_rig):
 
 
 def step(arrivals_rps, grant, claim_round=0, have=0.0, room_rps=1000.0):
-    memory = SteeringMemory(
+    memory = ReconcilerMemory(
         shares={"b": have},
         claims={"b": Claim(rps=80, wanted_rps=50, sent_rps=0, round=claim_round)},
         peers=Peers(grants={"b": grant}),
@@ -71,7 +71,7 @@ def test_traffic_comes_home_only_as_far_as_there_is_room():
 def test_a_reloaded_router_is_reported_and_set_again(new_rig):
     rig, east, _ = new_rig(Site("east", 600, settings=HALF), Site("west"))
     rig.run(10)
-    east.shares = {}
+    east.state.shares = {}
     rig.run(1)
     assert "actuator routing drifted: 0.0% goes to 'west', not 50.0%" in rig.agents["east"].degraded
     assert east.shares["west"] == pytest.approx(0.5, abs=0.01)

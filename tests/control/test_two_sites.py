@@ -26,14 +26,16 @@ class ProxiedSite(Site):
         def settings(backend):
             return HaproxySettings(driver="haproxy", sockets=[f"{folder}/{self.name}.admin"], backend=backend)
 
-        self.backends = backends
+        self.backends, self.started = backends, set(self.machines)
         self.router, self.drains = HaproxyRouter(settings("sites"), self.name), [HaproxyDrain(settings("pool"))]
         for name in self.machines:
             backends.start(name)
 
-    def set_running(self, machine, running):
-        super().set_running(machine, running)
-        (self.backends.start if running else self.backends.stop)(machine.name)
+    def machines_changed(self):
+        running = {name for name, machine in self.machines.items() if machine.running}
+        for name in running ^ self.started:
+            (self.backends.start if name in running else self.backends.stop)(name)
+        self.started = running
 
     def checked(self):
         """Whether HAProxy's health checks have caught up, as they would within a minute."""

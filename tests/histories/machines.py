@@ -36,10 +36,7 @@ class Driver:
         if self._role in site.unreadable:
             site.world.judge.unanswered(site, self._role, *servers)
             raise DriverError("no answer")
-        seen = self._driver.read(*servers)
-        if self._role == "drain":
-            return {name: replace(one, protected=True) if name in site.protected else one for name, one in seen.items()}
-        return seen
+        return self._driver.read(*servers)
 
     def _write(self, verb, *arguments):
         site, world = self._site, self._site.world
@@ -73,7 +70,7 @@ class Driver:
         self._write("restore", *server)
 
 
-class Premises(rig.Premises):
+class Inventory(rig.Inventory):
     def load(self):
         site = self.site
         return Load() if site.arrivals_rps is None else Load(site.true_rps, site.world.landed()[site.name])
@@ -113,11 +110,12 @@ class Site(rig.Site):
             battery=self.battery and Driver(self, "battery", self.battery),
         )
 
-    def premises(self):
-        return Premises(self)
+    def inventory(self):
+        return Inventory(self)
 
     def advance(self):
         super().advance()
+        self.plant.protected[:] = self.plant.index.flags(self.protected)
         self.arrivals_rps = None if "arrivals" in self.unreadable else self.true_rps
 
     def observe(self, now):

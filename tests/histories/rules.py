@@ -193,7 +193,7 @@ class Judge:
         self._just_rebooted.discard(name)
         bugs = [cause for cause in agent.degraded if cause.startswith("cannot") and not _expected(cause)]
         _require(not bugs, "no exception", bugs)
-        plan_id = agent.setpoint.plan_id
+        plan_id = agent.plan_id
         if plan_id is not None and any(rank[1] == plan_id for rank, _ in self._plans[name]) and site.levers:
             ranks = [rank for rank in self._valid(site) if rank[1] == plan_id]
             _require(ranks, "expiry", f"{name} follows plan {plan_id}")
@@ -244,9 +244,9 @@ class Judge:
         if plan is None or not plan.start <= now < plan.expires_at or len(plan.sites) < len(world.sites):
             return "no plan for every site is in force"
         for name, site in world.sites.items():
-            share, setpoint = world.coordinator.assignment(name), world.agents[name].setpoint
-            if setpoint.plan_id != plan.id or self._reported[name] != share.rank:
-                return f"{name} follows {setpoint.plan_id}, not {plan.id}"
+            share, followed = world.coordinator.assignment(name), world.agents[name].plan_id
+            if followed != plan.id or self._reported[name] != share.rank:
+                return f"{name} follows {followed}, not {plan.id}"
             if world.agents[name].unsent_steps:
                 return f"{name} has steps to send"
             if not plan.shadow and (gap := self._gap(site, share, share.step_at(now))):

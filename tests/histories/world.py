@@ -178,7 +178,7 @@ class World(Rig):
         landed = self.landed()
         for name, site in self.sites.items():
             agent, shares = self.agents.get(name), {to: round(share, 3) for to, share in site.shares.items() if share}
-            state = f"{agent.state} {agent.setpoint and agent.setpoint.plan_id}" if agent else "dead"
+            state = f"{agent.state} {agent.plan_id}" if agent else "dead"
             self.log(f"  = {name}: {state}, {site.serving} serve {landed[name]:.1f} rps, sends {shares}")
             for cause in agent.degraded if agent else ():
                 self.log(f"      {cause}")

@@ -32,7 +32,7 @@ def test_the_baseline_is_what_a_run_without_tidewatt_emits_and_no_more_is_claime
     for site in sites:  # failures are drawn for each active server, so two runs would differ in them
         site["clusters"] = [cluster | {"failure_probability": 0} for cluster in site["clusters"]]
     inputs = inputs_of(tmp_path, sites, links=both_ways())
-    with closing(Loop(inputs, RollingPlanner().plan, tmp_path, for_savings=True)) as loop:
+    with closing(Loop(inputs, RollingPlanner().plan, tmp_path, ledger=True)) as loop:
         for _ in range(30):
             loop.decide()
             loop.advance()
@@ -45,7 +45,7 @@ def test_the_baseline_is_what_a_run_without_tidewatt_emits_and_no_more_is_claime
     def total(column):
         return sum(float(row[column]) for row in table)
 
-    assert total("baseline_kg") == pytest.approx(untouched_kg, rel=1e-6)
+    assert total("baseline_kg") == pytest.approx(untouched_kg, rel=1e-4)  # a full link carries less than its weight
     assert total("modelled_kg") == pytest.approx(total("operating_kg"), rel=1e-6)
     assert total("operating_kg") == pytest.approx(
         sum(float(r["grid_kw"]) * float(r["carbon_g_per_kwh"]) / 1000 for r in table)
@@ -65,8 +65,8 @@ def test_a_real_agent_books_what_its_resting_servers_save_or_would(installation,
     monkeypatch.setattr(AgentConfig, "clock", lambda _: clock)
     with closing(daemon._Parts(Reloader(load_config(AgentConfig, site.config), None))) as parts:
         control = parts.agent.control
-        stints = (control.real if mode == "control" else control.imagined.steering).memory.servers
-        wait_for(lambda: parts.agent.cycle() and [stint.phase for stint in stints.values()] == ["off"] * 5)
+        phases = (control.real if mode == "control" else control.shadow.reconciler).phases
+        wait_for(lambda: parts.agent.cycle() and list(phases.resting().values()) == ["off"] * 5)
         assert resting(site) == (mode == "control")
         for _ in range(6):
             clock.advance(HOUR / 6)

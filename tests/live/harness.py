@@ -10,9 +10,13 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 import tomli_w
 
+from tidewatt_agents.actuators.settings import Drivers
 from tidewatt_agents.agent import Agent
 from tidewatt_agents.config import AgentConfig
+from tidewatt_agents.reconcile.control import Control
+from tidewatt_agents.reconcile.memory import StoredControlState
 from tidewatt_agents.state import memory_file
+from tidewatt_agents.telemetry.site_inventory import LiveInventory
 from tidewatt_agents.telemetry.source import LiveSource
 from tidewatt_controller.config import Planning, Schedule
 from tidewatt_controller.coordinator import Coordinator
@@ -21,6 +25,7 @@ from tidewatt_controller.store import Store, open_database
 from tidewatt_models.formats.timing import Timing, stamp
 from tidewatt_models.rules import fallback_plan
 from tidewatt_runtime.config import load_config
+from tidewatt_simulation.backtest.loop import DirectUplink
 
 HOUR, MINUTE, DAY = timedelta(hours=1), timedelta(minutes=1), timedelta(days=1)
 NOON = datetime(2026, 6, 10, 12, tzinfo=UTC)
@@ -152,12 +157,10 @@ class Loop:
 
     def _agent(self, config, source):
         name = config.site.name
-        uplink = SimpleNamespace(
-            send=lambda report: self.coordinator.receive(name, report), fetch=lambda: self.coordinator.assignment(name)
-        )
-        return Agent(
-            config.site, config.timing, config.sla, source, [], uplink, self.clock, memory_file(config.state_dir)
-        )
+        uplink, state = DirectUplink(self.coordinator, name), StoredControlState(config.state_dir)
+        inventory = LiveInventory(source, config.control, [], self.clock)
+        control = Control(config.rules, config.timing, Drivers(), inventory, uplink.exchange, self.clock, state)
+        return Agent(control, config.timing, config.sla, source, uplink, self.clock, memory_file(config.state_dir))
 
     def turn(self, after=timedelta(0)):
         """One cycle of every daemon. Gives the coordinator's, if it planned."""

@@ -21,7 +21,7 @@ def test_a_battery_outside_its_band_only_moves_towards_it(new_loop, soc):
 @pytest.mark.parametrize(("soc", "cause"), [(1.4, "its charge reads 140%"), (None, "its charge is unknown")])
 def test_an_impossible_charge_idles_the_battery(new_loop, monkeypatch, soc, cause):
     loop = new_loop([site("only", battery=BATTERY, pv_kw=400)])
-    place = loop.world.sites["only"]
+    place = loop.world.telemetry["only"]
     observe = place.observe
     monkeypatch.setattr(place, "observe", lambda now: observe(now).replace(soc=soc))
     loop.decide()
@@ -43,8 +43,8 @@ def test_demand_beyond_the_fleet_is_a_named_shortfall(new_loop):
 def test_a_bad_demand_reading_never_reaches_the_solver(new_loop, monkeypatch, value):
     loop = new_loop([site("only")])
     loop.decide()
-    running = loop.agents["only"].setpoint.active["new"]
-    place = loop.world.sites["only"]
+    running = loop.world.sites["only"].servers.serving.sum()
+    place = loop.world.telemetry["only"]
     history = place.history
 
     def spoiled(start, end):

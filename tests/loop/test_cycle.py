@@ -75,13 +75,15 @@ def test_a_silent_destination_is_sent_nothing_and_rejoins(new_loop):
     loop = new_loop()
     loop.decide()
     step_without(loop, "clean")
+    step_without(loop, "clean")
     assert [site.name for site in loop.coordinator.plan.sites] == ["dirty"]
     assert status_of(loop.coordinator).sites["clean"].degraded == ["its agent is silent"]
+    step_without(loop, "clean")
     record = loop.advance()["dirty"]
     assert (record.interactive_served_rps, record.sla_violated) == (800, False)
     loop.decide()
     assert len(loop.coordinator.plan.sites) == 2
-    assert len(loop.coordinator.store.ledger.rows("clean")) == 2, "its steps arrive late, but arrive"
+    assert len(loop.coordinator.store.ledger.rows("clean")) == 4, "its steps arrive late, but arrive"
 
 
 def test_traffic_from_a_silent_site_keeps_its_servers(new_loop):
@@ -111,15 +113,20 @@ def test_without_a_coordinator_the_plan_holds_for_its_grace_and_then_the_fail_sa
         agent.cycle()
         states.append(agent.state)
     assert states == ["following"] * 3 + ["fail_safe"] * 2
-    setpoint = agent.setpoint
-    assert (setpoint.active, setpoint.routing.routes, setpoint.batch_rps) == ({"new": 500}, [], None)
-    assert (setpoint.battery_kw, setpoint.battery_follows) == (0, False)
+    for _ in range(3):
+        loop.advance()
+        agent.cycle()
+    place = loop.world.sites["dirty"]
+    assert (place.servers.serving.sum(), place.plant.shares, place.plant.dials) == (500, {"clean": 0}, {})
 
 
 def test_the_fail_safe_stays_within_the_grid_limit(new_loop):
-    agent = new_loop([site("only", grid_limit_kw=60, base_load_kw=10)]).agents["only"]
-    agent.cycle()
-    assert agent.setpoint.active == {"new": 200}  # 50 kW, at 0.2 standing and 0.05 for the load
+    loop = new_loop([site("only", grid_limit_kw=60.01, base_load_kw=10)])
+    loop.decide()
+    for _ in range(6):
+        loop.advance()
+        loop.agents["only"].cycle()
+    assert loop.world.sites["only"].servers.powered.sum() == 200  # 50 kW, at 0.2 standing and 0.05 for the load
 
 
 def test_an_older_plan_and_one_that_breaks_a_limit_are_refused(new_loop, monkeypatch):
@@ -162,15 +169,15 @@ def test_a_site_that_cannot_be_observed_stops_no_server(new_loop, monkeypatch):
     loop = new_loop([site("only", demand_rps=800)])
     loop.decide()
     agent = loop.agents["only"]
-    before = agent.setpoint.active
+    before = loop.world.sites["only"].servers.serving.sum()
     share = loop.coordinator.assignment("only")
     idle = share.site.clusters[0].replace(primary=[1] * 24, backup=[0] * 24)
     shrunk = share.replace(plan_id=2, site=share.site.replace(clusters=[idle]))
     monkeypatch.setattr(loop.coordinator, "assignment", lambda name: shrunk.replace(served_at=loop.clock.now()))
-    monkeypatch.setattr(loop.world.sites["only"], "observe", lambda now: 1 / 0)
+    monkeypatch.setattr(loop.world.telemetry["only"], "observe", lambda now: 1 / 0)
     loop.clock.advance(HOUR)
     assert "cannot observe the site" in agent.cycle()
-    assert agent.setpoint.active == before
+    assert (agent.plan_id, loop.world.sites["only"].servers.serving.sum()) == (2, before)
 
 
 def test_requests_that_are_counted_twice_degrade_the_coordinator(new_loop):

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 
 from support.scenarios import HOUR, START, cluster
 from tidewatt_agents.forecast.queues import planned_queues
+from tidewatt_agents.plant.flows import run_backlog
 from tidewatt_agents.ports import Work
 from tidewatt_agents.settings import QueueSettings
 from tidewatt_models.formats.problem import Problem
 from tidewatt_models.formats.timing import Timing
-from tidewatt_simulation.world.backlog import Backlog
 
 FOUR_HOURS = Timing(window_hours=4)
 
@@ -21,6 +21,16 @@ def queues(backlog, arrivals_rps=0.0, start=START, timing=FOUR_HOURS, **settings
 
 def work(hours, rps_hours):
     return Work(deadline=START + hours * HOUR, rps_hours=rps_hours)
+
+
+def total(backlog):
+    return sum(item.rps_hours for item in backlog)
+
+
+@pytest.mark.parametrize("preemptible", [False, True])
+def test_work_with_more_slack_than_time_is_due_as_it_arrives(preemptible):
+    found = queues([work(20, 10)], 100, deadline_hours=24, slack_hours=30, preemptible=preemptible)
+    assert np.sum([queue.due for queue in found], axis=0).tolist() == [110, 210, 310, 410]
 
 
 def test_work_is_due_an_hour_early_and_work_in_its_last_hour_is_firm():
@@ -54,11 +64,11 @@ def test_no_work_is_lost_or_planned_late(backlog, arrivals_rps, deadline, slack,
 @pytest.mark.parametrize(("deadline_hours", "servers"), [(12, 20), (36, 20), (40, 3)])
 def test_work_ends_on_time_although_the_cleanest_hour_is_always_two_hours_ahead(solve, deadline_hours, servers):
     """100 server-hours. The longer deadlines start beyond the window, and three servers need 34 of their 40 hours."""
-    backlog = Backlog([work(deadline_hours, 1000)])
+    backlog = [work(deadline_hours, 1000)]
     for hour in range(deadline_hours):
         start = START + hour * HOUR
-        batch = queues(list(backlog.work), start=start, timing=Timing(), preemptible=True)
-        assert sum(queue.released[0] for queue in batch) == pytest.approx(backlog.rps_hours), "only what is left"
+        batch = queues(backlog, start=start, timing=Timing(), preemptible=True)
+        assert sum(queue.released[0] for queue in batch) == pytest.approx(total(backlog)), "only what is left"
         site = {
             "name": "a",
             "pue": 1.5,
@@ -68,7 +78,7 @@ def test_work_ends_on_time_although_the_cleanest_hour_is_always_two_hours_ahead(
             "batch": batch,
         }
         plan = solve(Problem(start=start, sites=[site]))
-        backlog.run(sum(rates[0] for rates in plan.sites[0].batch_rps.values()))
+        backlog, _ = run_backlog(backlog, sum(rates[0] for rates in plan.sites[0].batch_rps.values()))
         if hour == 0:
-            assert backlog.rps_hours == 1000, "it does wait while it can"
-    assert backlog.rps_hours == pytest.approx(0, abs=0.01)
+            assert total(backlog) == 1000, "it does wait while it can"
+    assert total(backlog) == pytest.approx(0, abs=0.01)

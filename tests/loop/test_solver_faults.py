@@ -49,7 +49,8 @@ def test_a_later_hang_keeps_the_last_plan_while_it_is_safe(new_loop, solve):
         loop.world.sites["clean"].sabotage("new", 400)
         loop.advance()
         assert loop.decide().sentence.startswith("published fallback plan 2")
-    assert not any(record.sla_violated for record in loop.advance().values())
+    assert all(not any(flow.rps) for flow in loop.coordinator.plan.flows)
+    assert min(row.active(0) for site in loop.coordinator.plan.sites for row in site.clusters) >= 80
 
 
 def test_three_crashes_bound_their_retries_save_the_inputs_and_the_fourth_cycle_plans(new_loop, solve, tmp_path):

@@ -19,8 +19,8 @@ from tidewatt_models.planner import RollingPlanner
 from tidewatt_simulation.backtest.loop import Loop
 
 folder, me, seen = Path(sys.argv[1]), psutil.Process(), {}
-inputs = inputs_of(folder, [site("a")], days=21, step_minutes=15, window_hours=1)
-loop = Loop(inputs, RollingPlanner().plan, folder, for_savings=True)
+inputs = inputs_of(folder, [site("a")], days=21, step_minutes=15, tick_minutes=15, window_hours=1)
+loop = Loop(inputs, RollingPlanner().plan, folder, ledger=True)
 for cycle in range(1, 2001):
     assert loop.decide().outcome == "ok"
     loop.advance()

@@ -44,7 +44,7 @@ def spoiled(message, data):
 def loop(tmp_path_factory):
     folder = tmp_path_factory.mktemp("messages")
     inputs = inputs_of(folder, lively_sites(), links=both_ways(), window_hours=3)
-    with closing(Loop(inputs, fallback_plan, folder, for_savings=True)) as made:
+    with closing(Loop(inputs, fallback_plan, folder, ledger=True)) as made:
         made.decide()
         made.step = made.advance()["dirty"]
         made.decide()
@@ -84,8 +84,9 @@ def test_a_spoiled_plan_is_refused_or_can_be_followed(loop, data):
     body = spoiled(share.model_dump(mode="json"), data)
     agent._uplink.fetch = lambda: Assignment.parse(body, "the plan", tolerant=True)
     agent.follow()
-    assert all(cause.startswith(("cannot fetch the plan: the plan", "refused", "its ")) for cause in agent.degraded)
-    assert all(0 <= count <= 500 for count in agent.setpoint.active.values())
+    expected = "cannot fetch the plan: the plan", "refused", "its "
+    assert [cause for cause in agent.degraded if not cause.startswith(expected)] == []
+    assert all(0 <= count <= 500 for count in agent.control.real.counts.values())
 
 
 @given(JSON, st.integers(0, 40))

@@ -1,11 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from support.scenarios import BATTERY, HISTORY_HOURS, HOUR, START, both_ways, cluster, inputs_of, site
 from tidewatt_models.errors import InputError
-from tidewatt_models.formats.setpoint import Route, Routing, Setpoint
+from tidewatt_models.formats.setpoint import Route, Routing
 from tidewatt_simulation.example import write_example
 from tidewatt_simulation.inputs import load_inputs
 from tidewatt_simulation.world import World, WorldState
@@ -13,10 +14,18 @@ from tidewatt_simulation.world import World, WorldState
 ROUTING = Routing(forecast_rps=1000, surge_rps=200, routes=[Route(to="b", rps=400, surge_rps=50, capacity_rps=500)])
 
 
-def one_step(folder, setpoint, **changes):
-    world = World(inputs_of(folder, [site("a", **changes)]))
-    world.sites["a"].apply(Setpoint(time=START, **setpoint))
-    return world.advance()["a"], world.sites["a"]
+def one_site(folder, servers=None, dials=(), scenario=(), **changes):
+    world = World(inputs_of(folder, [site("a", **changes)], **dict(scenario)))
+    place = world.sites["a"]
+    if servers is not None:
+        place.servers.run_only(np.arange(500) < servers)
+        place.forget_starts()
+    place.plant.dials = dict(dials)
+    return world, place
+
+
+def one_step(folder, servers, **options):
+    return one_site(folder, servers, **options)[0].advance()["a"]
 
 
 @pytest.mark.parametrize(("arrivals_rps", "sent_rps"), [(0, 0), (500, 200), (1000, 400), (1100, 425), (3000, 500)])
@@ -29,47 +38,98 @@ def test_a_site_never_sends_more_than_arrives(arrivals_rps):
     assert ROUTING.split(arrivals_rps)["b"] <= arrivals_rps
 
 
-def test_sent_traffic_is_served_elsewhere_but_arrives_only_once(tmp_path):
+@pytest.mark.parametrize(("share", "sent_rps"), [(0.4, 320), (1, 500)])
+def test_sent_traffic_is_served_elsewhere_up_to_the_cap_but_arrives_only_once(tmp_path, share, sent_rps):
     world = World(inputs_of(tmp_path, [site("a"), site("b")], links=both_ways("a", "b")))
-    world.sites["a"].apply(Setpoint(time=START, active={}, routing=ROUTING))
+    world.sites["a"].drivers([]).router.route({"b": share})
     served = [(record.interactive_arrived_rps, record.interactive_served_rps) for record in world.advance().values()]
-    assert served == [(800, 480), (800, 1120)]
+    assert served == [(800, 800 - sent_rps), (800, 800 + sent_rps)]
 
 
-def test_power_follows_servers_and_load(tmp_path):
-    record, _ = one_step(tmp_path, {"active": {"new": 100}}, base_load_kw=6, pv_kw=10)
-    assert (record.power_kw, record.pv_used_kw, record.grid_kw) == pytest.approx((6 + 20 + 4, 10, 20))
+@pytest.mark.parametrize(
+    ("changes", "power_kw"),
+    [
+        ({}, 6 + 100 * (0.1 + 0.5 * 0.2) + 4),
+        ({"overhead": "it"}, 6 + 1.5 * (10 + 4)),
+        # 100 servers at 40% of their rate, which is four fifths of the way to the curve's second point.
+        ({"true_power": {"server_kw": [0.05, 0.15, 0.2], "overhead": "it", "pue": 1.2}}, 6 + 1.2 * 13),
+        ({"true_power": {"server_kw": {"new": [0.1, 0.3]}, "base_load_kw": 9}}, 9 + 18 + 0.5 * 30),
+    ],
+)
+def test_power_follows_servers_and_load(tmp_path, changes, power_kw):
+    record = one_step(tmp_path, 100, base_load_kw=6, pv_kw=10, **changes)
+    assert (record.power_kw, record.pv_used_kw, record.grid_kw) == pytest.approx((power_kw, 10, power_kw - 10))
+    assert (record.power_model.pue, record.power_model.base_load_kw, record.clusters[0].idle_kw) == (1.5, 6, 0.1)
+
+
+def test_a_booting_server_draws_its_idle_power_and_a_drained_one_stays_on_for_a_tick(tmp_path):
+    world, place = one_site(tmp_path, 100, scenario={"tick_minutes": 5}, overhead="it")
+    drivers = place.drivers([])
+    [drain], power, seen = drivers.drains, drivers.power, []
+    power.switch("new/101", True)
+    drain.drain("new/001")
+    assert drain.read()["new/001"].busy
+    for _ in range(3):
+        tick = world.tick()["a"]
+        seen.append((*tick.servers.powered, *tick.servers.serving, tick.flows.power_kw))
+        if not drain.read()["new/001"].busy:
+            power.switch("new/001", False)
+        if drain.read()["new/101"].healthy:
+            drain.restore("new/101")
+    assert seen == [(101, 99, pytest.approx(21.15)), (100, 99, pytest.approx(21)), (100, 100, pytest.approx(21))]
+
+
+@pytest.mark.parametrize(
+    ("reading_minutes", "tick_minutes", "reading_rps"), [(5, 1, 27), (5, 5, 27), (15, 10, 21.1667)]
+)
+def test_readings_end_at_the_last_tick(tmp_path, reading_minutes, tick_minutes, reading_rps):
+    """Demand is the number of the minute, and it is half past. Ticks of ten have the means 14.5 and 24.5."""
+    times = pd.date_range(START, periods=2 * 1440, freq="min")
+    pd.DataFrame({"time": times, "rps": range(len(times))}).to_csv(tmp_path / "fine.csv", index=False)
+    options = {"demand_rps": {"file": "fine.csv"}, "reading_minutes": reading_minutes}
+    world, _ = one_site(tmp_path, scenario={"tick_minutes": tick_minutes}, **options)
+    ticks = [world.tick()["a"] for _ in range(30 // tick_minutes)]
+    load = world.telemetry["a"].load()
+    assert (load.arrivals_rps, load.served_rps) == pytest.approx((reading_rps, reading_rps), abs=1e-4)
+    assert load.power_kw == ticks[-1].flows.power_kw
+    assert world.telemetry["a"].history(START, START + HOUR)["interactive_rps"] == [14.5]
+    assert world.advance()["a"].interactive_arrived_rps == 29.5
 
 
 @pytest.mark.parametrize(("active", "violated", "dropped_rps"), [(80, False, 0), (79, True, 0), (30, True, 200)])
 def test_the_sla_is_violated_past_the_delay_bound(tmp_path, active, violated, dropped_rps):
-    record, _ = one_step(tmp_path, {"active": {"new": active}})
+    record = one_step(tmp_path, active)
     assert (record.sla_violated, record.interactive_dropped_rps) == (violated, dropped_rps)
 
 
 @pytest.mark.parametrize(
-    ("preemptible", "planned_rps", "ran_rps", "violated"),
-    [(True, 300, 100, False), (True, 10, 100, False), (False, 300, 300, True), (False, 10, 10, False)],
+    ("preemptible", "rate_rps", "ran_rps", "violated"),
+    [(True, 300, 100, False), (True, 10, 10, False), (False, 300, 300, True), (False, None, 100, False)],
 )
-def test_preemptible_batch_yields_and_fills_but_firm_batch_runs_as_planned(
-    tmp_path, preemptible, planned_rps, ran_rps, violated
+def test_preemptible_and_released_batch_yields_but_firm_batch_runs_at_its_rate(
+    tmp_path, preemptible, rate_rps, ran_rps, violated
 ):
-    setpoint = {"active": {"new": 50}, "batch_rps": {"batch": planned_rps}, "batch_fills": True}
-    record, _ = one_step(tmp_path, setpoint, batch_share=0.5, batch_preemptible=preemptible)
+    dials = {} if rate_rps is None else {"batch.batch": rate_rps}
+    record = one_step(tmp_path, 50, dials=dials, batch_share=0.5, batch_preemptible=preemptible)
     assert (record.batch_served_rps, record.sla_violated) == (ran_rps, violated)
 
 
 def test_work_is_late_once_at_the_end_of_its_last_hour(tmp_path):
-    world = World(inputs_of(tmp_path, [site("a", batch_share=0.5, batch_deadline_hours=2)]))
-    world.sites["a"].apply(Setpoint(time=START, active={}, batch_rps={"batch": 100}))
+    world, _ = one_site(tmp_path, dials={"batch.batch": 100}, batch_share=0.5, batch_deadline_hours=2)
     assert [world.advance()["a"].batch_late_rps for _ in range(3)] == [0, 200, 400]
 
 
-def test_the_battery_takes_spare_pv_until_it_is_full(tmp_path):
-    setpoint = {"active": {"new": 100}, "battery_follows": True, "grid_kw": 5}
-    record, place = one_step(tmp_path, setpoint, pv_kw=224, battery=BATTERY | {"soc": 0.805})
+def test_the_battery_charges_until_it_is_full(tmp_path):
+    world, place = one_site(tmp_path, 100, {"battery": -200}, pv_kw=224, battery=BATTERY | {"soc": 0.805})
+    record = world.advance()["a"]
     assert (record.charge_kw, record.pv_used_kw, record.grid_kw) == pytest.approx((100, 124, 0))
-    assert place.battery.soc == pytest.approx(0.9)
+    assert place.plant.soc == pytest.approx(0.9)
+
+
+def test_an_incident_begins_and_ends_within_a_step(tmp_path):
+    incident = {"time": START + HOUR / 4, "site": "a", "cluster": "new", "servers": 30, "hours": 0.5}
+    world, _ = one_site(tmp_path, scenario={"incidents": [incident]})
+    assert [world.tick()["a"].servers.serving for _ in range(4)] == [[500], [470], [470], [500]]
 
 
 def test_failures_are_drawn_at_their_probability(tmp_path):
@@ -85,11 +145,12 @@ def test_an_inventory_ages_fails_is_repaired_and_resumes_exactly(tmp_path):
     first_day = world.sites["arizona"].fleet.clusters[0]
     for _ in range(24 * 7):
         world.advance()
-        waiting.append(sum(world.sites["arizona"].observe(world.now).failed.values()))
+        waiting.append(sum(world.telemetry["arizona"].observe(world.now).failed.values()))
     assert min(np.diff(waiting)) < 0 < max(np.diff(waiting))
     now = world.sites["arizona"].fleet.clusters[0]
     assert now.calendar_age_days == pytest.approx(first_day.calendar_age_days + 7)
     assert now.remaining_life_days == pytest.approx(first_day.remaining_life_days - 7 * 2**0.4, abs=0.1)
+    world.tick()
     resumed = World(inputs, WorldState.model_validate_json(world.state().model_dump_json()))
     assert [resumed.advance() for _ in range(24)] == [world.advance() for _ in range(24)]
 
@@ -101,7 +162,7 @@ def test_an_agent_sees_neither_the_present_step_nor_a_bridged_gap(tmp_path):
     assert inputs.notes == ["site 'a', demand_rps: 1 missing steps were interpolated"]
     world = World(inputs)
     assert [world.advance()["a"].interactive_arrived_rps for _ in range(2)] == [96, 97]
-    seen = world.sites["a"].history(START - HOUR, START + 4 * HOUR)["interactive_rps"]
+    seen = world.telemetry["a"].history(START - HOUR, START + 4 * HOUR)["interactive_rps"]
     np.testing.assert_equal(seen, [95, np.nan, 97, np.nan, np.nan])
 
 
@@ -114,9 +175,17 @@ def test_an_agent_sees_neither_the_present_step_nor_a_bridged_gap(tmp_path):
         ({"pv_kw": {"file": "nowhere.csv"}}, "site 'a', pv_kw: .*nowhere.csv: cannot be read"),
         ({"pv_kw": {"file": "x", "colum": "y"}}, "site 'a', pv_kw, colum: unknown key"),
         ({"batch_share": 30}, "site 'a', batch_share: should be less than or equal to 1"),
+        ({"true_power": {"server_kw": {"nwe": [1, 2]}}}, "true_power: site 'a' has no cluster 'nwe'"),
+        ({"true_power": {"server_kw": [2, 1]}}, "site 'a', true_power, server_kw: should run from idle"),
+        ({"control": {"stops_per_hour": 0}}, "site 'a', control, stops_per_hour: should be greater"),
         ({"clusters": []}, "either clusters or an inventory"),
     ],
 )
 def test_a_bad_scenario_is_refused_by_name(tmp_path, changes, cause):
     with pytest.raises(InputError, match=f"scenario.toml: .*{cause}"):
-        inputs_of(tmp_path, [site("a", **changes)])
+        World(inputs_of(tmp_path, [site("a", **changes)]))
+
+
+def test_a_tick_must_divide_the_step(tmp_path):
+    with pytest.raises(InputError, match=r"tick_minutes \(7\) should divide step_minutes \(60\)"):
+        inputs_of(tmp_path, tick_minutes=7)

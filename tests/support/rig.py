@@ -1,17 +1,23 @@
-"""Real agents and a real coordinator, on sites whose machines take time to boot. A tick is a minute."""
+"""Real agents and a real coordinator on the plant, with readings that a test sets by hand. A tick is a minute."""
 
 import json
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 
-from tidewatt_agents.actuators.protocols import Leg, Presence
+import numpy as np
+
 from tidewatt_agents.actuators.settings import Drivers
 from tidewatt_agents.agent import Agent
+from tidewatt_agents.plant.drivers import PlantDial, PlantRouter
+from tidewatt_agents.plant.servers import PlantDrain, PlantPower, PlantServers
+from tidewatt_agents.plant.state import PlantState
 from tidewatt_agents.ports import CARBON, DEMAND, Observation, batch_signal
 from tidewatt_agents.reconcile.control import Control
-from tidewatt_agents.reconcile.ports import Load, Server
-from tidewatt_agents.reconcile.reconciler import Rules
+from tidewatt_agents.reconcile.memory import StoredControlState
+from tidewatt_agents.reconcile.ports import Load
+from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.reconcile.settings import ControlSettings
+from tidewatt_agents.servers import ServerIndex, ServerList, Servers
 from tidewatt_agents.settings import SiteSettings
 from tidewatt_agents.state import memory_file
 from tidewatt_controller.config import Planning, Schedule
@@ -35,82 +41,88 @@ _PLANNER = RollingPlanner()
 _SCHEDULE = Schedule(grace_hours=1.5, silent_after_seconds=150)
 
 
+def _column(name):
+    def read(machine):
+        return bool(getattr(machine.plant, name)[machine.row])
+
+    def write(machine, value):
+        getattr(machine.plant, name)[machine.row] = value
+
+    return property(read, write)
+
+
 @dataclass
 class Machine:
+    """One of the plant's servers, with what the inventory says of it."""
+
+    plant: PlantServers
+    row: int
     name: str
     wear_days: float
     rack: str = ""
     stoppable: bool = True
-    powered: bool = True
-    running: bool = True
-    ready_at: datetime | None = None
-    open: bool = True
-    busy: bool = False
-    broken: bool = False  # it takes power, but never boots
+    busy: bool = False  # with work that outlasts a drain
     failed: bool = False
 
+    powered = _column("powered")
+    running = _column("booted")
+    open = _column("open")
+    broken = _column("stalled")  # it takes power, but never boots
 
-class Power:
+
+class Power(PlantPower):
     def __init__(self, site):
+        super().__init__(site.plant)
         self.site = site
-
-    def read(self, servers):
-        return {name: "on" if self.site.machines[name].powered else "off" for name in servers}
 
     def switch(self, server, on):
-        site, machine = self.site, self.site.machines[server]
-        site.write("on" if on else "off", server)
-        if on and not machine.powered:
-            machine.ready_at = site.clock.now() + site.boot_minutes * MINUTE
-        machine.powered = on
-        if not on:
-            site.set_running(machine, False)
+        self.site.write("on" if on else "off", server)
+        self.site.plant.boot_minutes = self.site.boot_minutes
+        super().switch(server, on)
+        self.site.machines_changed()
 
 
-class Drain:
+class Drain(PlantDrain):
     def __init__(self, site):
+        super().__init__(site.plant)
         self.site = site
-
-    def read(self):
-        return {name: Presence(one.open, one.running, one.busy) for name, one in self.site.machines.items()}
 
     def drain(self, server):
         self.site.write("drain", server)
-        self.site.machines[server].open = False
+        super().drain(server)
 
     def restore(self, server):
         self.site.write("open", server)
-        self.site.machines[server].open = True
+        super().restore(server)
 
 
-class Router:
+class Router(PlantRouter):
     def __init__(self, site):
+        super().__init__(site.state, lambda: {to: peer.alive for to, peer in site.peers.items()})
         self.site = site
-
-    def read(self):
-        return {to: Leg(self.site.shares.get(to, 0.0), peer.alive) for to, peer in self.site.peers.items()}
 
     def route(self, shares):
         self.site.write("route", dict(shares))
-        self.site.shares = dict(shares)
+        super().route(shares)
 
     def restore(self):
         self.route({})
 
 
-class Dial:
+class Dial(PlantDial):
     def __init__(self, site, name):
-        self.site, self.name, self.value = site, name, None
+        super().__init__(site.state, name)
+        self.site, self.name = site, name
 
-    def read(self):
-        return self.value
+    value = property(PlantDial.read, PlantDial.set)
 
     def set(self, value):
         self.site.write(self.name, value)
-        self.value = value
+        super().set(value)
 
     def restore(self):
-        self.set(None)
+        self.site.write(self.name, None)
+        super().restore()
 
 
 class Gate:
@@ -134,7 +146,7 @@ class Gate:
 
 @dataclass
 class Site:
-    """To its agent it is the source, the premises and every driver."""
+    """To its agent it is the source, and it holds the inventory and every driver."""
 
     name: str
     carbon: object = 300  # g/kWh, or a function of time
@@ -156,8 +168,9 @@ class Site:
 
     def __post_init__(self):
         names = [f"{self.name}-{number:02}" for number in range(self.servers)]
-        self.machines = {name: Machine(name, wear_days=100 + number) for number, name in enumerate(names)}
-        self.shares, self.peers, self.writes, self.off = {}, {}, [], set()
+        self.plant, self.state = PlantServers(ServerIndex(names), self.boot_minutes, START), PlantState()
+        self.machines = {name: Machine(self.plant, row, name, 100 + row) for row, name in enumerate(names)}
+        self.peers, self.writes, self.off = {}, [], set()
         self.battery = Dial(self, "battery") if "battery" in self.settings else None
         self.router, self.drains, self.power = Router(self), [Drain(self)], Power(self)
 
@@ -167,13 +180,18 @@ class Site:
     def written(self, *actions):
         return [(time, target) for time, action, target in self.writes if action in actions]
 
-    def set_running(self, machine, running):
-        machine.running, machine.ready_at = running, None
+    def machines_changed(self):
+        """For a site whose machines stand for real processes."""
 
     def advance(self):
-        for machine in self.machines.values():
-            if machine.ready_at and machine.ready_at <= self.clock.now() and not machine.broken:
-                self.set_running(machine, True)
+        self.plant.advance(self.clock.now())
+        self.plant.known[:] = self.plant.index.flags(self.machines)
+        self.plant.busy |= self.plant.index.flags(name for name, one in self.machines.items() if one.busy)
+        self.machines_changed()
+
+    @property
+    def shares(self):
+        return self.state.shares
 
     @property
     def serving(self):
@@ -186,8 +204,8 @@ class Site:
     def drivers(self):
         return Drivers(self.router, self.gates, self.drains, self.power, self.battery, self.levers)
 
-    def premises(self):
-        return Premises(self)
+    def inventory(self):
+        return Inventory(self)
 
     def observe(self, now):
         cluster = Cluster(
@@ -223,13 +241,15 @@ class Site:
         return [StepRecord(time=time, step_minutes=minutes, carbon_g_per_kwh=400, grid_kw=5) for time in times]
 
 
-class Premises:
+class Inventory:
     def __init__(self, site):
         self.site = site
 
     def servers(self):
-        machines = self.site.machines.values()
-        return [Server(m.name, "web", m.rack, m.wear_days, m.stoppable, m.running, m.failed) for m in machines]
+        rows = [(m.rack, m.wear_days, m.stoppable, m.running, m.failed) for m in self.site.machines.values()]
+        racks, wear_days, stoppable, up, failed = map(np.array, zip(*rows, strict=True))
+        listed = ServerList(ServerIndex(self.site.machines), ["web"] * len(rows), racks.tolist(), wear_days, stoppable)
+        return Servers(listed, up, failed)
 
     def load(self):
         return Load(self.site.arrivals_rps, None, self.site.power_kw, self.site.pv_kw)
@@ -299,6 +319,7 @@ class Rig:
         self.start_coordinator()
         for site in sites:
             site.clock, site.timing = self.clock, timing
+            site.plant.advance(start)
             site.peers = {name: other for name, other in self.sites.items() if other is not site}
             self.start_agent(site.name)
 
@@ -324,7 +345,9 @@ class Rig:
         site = self.sites[name]
         queues = [{"name": queue} for queue in site.gates]
         settings = SiteSettings.parse(
-            {"name": name, "pue": 1.2, "overhead": "peak", "queues": queues} | site.settings, name
+            {"name": name, "pue": 1.2, "overhead": "peak", "queues": queues, "boot_minutes": site.boot_minutes}
+            | site.settings,
+            name,
         )
         control = ControlSettings(**{"min_on_minutes": 5, "min_off_minutes": 0} | site.control)
         return Rules(settings, control, self.boot_limit)
@@ -334,8 +357,10 @@ class Rig:
         site, folder, uplink, rules = self.sites[name], self.folder / name, self.uplink(name), self.rules(name)
         folder.mkdir(exist_ok=True)
         clock = self.clock_of(name)
-        control = Control(rules, self.timing, site.drivers(), site.premises(), uplink.exchange, clock, folder)
-        self.agents[name] = Agent(rules.site, self.timing, Sla(), site, [], uplink, clock, memory_file(folder), control)
+        control = Control(
+            rules, self.timing, site.drivers(), site.inventory(), uplink.exchange, clock, StoredControlState(folder)
+        )
+        self.agents[name] = Agent(control, self.timing, Sla(), site, uplink, clock, memory_file(folder))
 
     def cycle(self):
         for agent in self.agents.values():

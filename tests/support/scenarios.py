@@ -12,6 +12,7 @@ START = datetime(2026, 3, 2, tzinfo=UTC)
 HOUR = timedelta(hours=1)
 HISTORY_HOURS = 96
 BATTERY = {"capacity_kwh": 1000, "power_kw": 250, "efficiency": 0.95, "min_soc": 0.2, "max_soc": 0.9, "soc": 0.5}
+AMPLE_BUDGETS = {"stops_per_hour": 10_000, "drains_at_once": 1000, "wakes_per_minute": 1000, "min_on_minutes": 0}
 
 
 def cluster(name="new", **changes):
@@ -35,6 +36,7 @@ def site(name, carbon_g_per_kwh=400, **changes):
         "carbon_g_per_kwh": carbon_g_per_kwh,
         "demand_rps": 800,
         "clusters": [cluster()],
+        "control": AMPLE_BUDGETS,
     } | changes
 
 
@@ -64,7 +66,9 @@ def write_scenario(folder, sites=None, **changes):
                 files[key] = {"file": f"{number}-{key}.csv"}
         written.append(spec | files)
     path = folder / "scenario.toml"
-    path.write_text(tomli_w.dumps({"start": START, "days": 2, "seed": 1, "sites": written} | changes))
+    path.write_text(
+        tomli_w.dumps({"start": START, "days": 2, "seed": 1, "tick_minutes": 15, "sites": written} | changes)
+    )
     return path
 
 

@@ -1,16 +1,21 @@
-"""One site's steering on real drivers, without an agent around it."""
+"""One site's reconciler on real drivers, without an agent around it."""
 
 from datetime import UTC, datetime, timedelta
+
+import numpy as np
 
 from support.processes import wait_for
 from tidewatt_agents.actuators.settings import Drivers
 from tidewatt_agents.ports import Observation
 from tidewatt_agents.reconcile.journal import Journal
-from tidewatt_agents.reconcile.memory import ShadowMemory, SteeringMemory
-from tidewatt_agents.reconcile.ports import Load, Server
-from tidewatt_agents.reconcile.reconciler import Orders, Rules, Steering
+from tidewatt_agents.reconcile.memory import ReconcilerMemory, ShadowMemory
+from tidewatt_agents.reconcile.phases import Phases
+from tidewatt_agents.reconcile.ports import Load
+from tidewatt_agents.reconcile.reconciler import Orders, Reconciler
+from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.reconcile.settings import ControlSettings
-from tidewatt_agents.reconcile.shadow import ImaginedSite, actuators_of
+from tidewatt_agents.reconcile.shadow import ShadowSite, actuators_of
+from tidewatt_agents.servers import ServerIndex, ServerList, Servers
 from tidewatt_agents.settings import QueueSettings, SiteSettings
 from tidewatt_models.formats.heartbeat import Peers
 from tidewatt_models.formats.messages import Levers
@@ -21,14 +26,18 @@ from tidewatt_runtime.clock import SystemClock
 
 
 class Stepper:
-    """Each server carries 10 requests/s, and the last is the most worn. In `shadow`, the imagined site acts too."""
+    """Each server carries 10 requests/s, and the last is the most worn. In `shadow`, the shadow acts too."""
 
     def __init__(self, servers, shadow=False, **drivers):
         built = Drivers(**drivers)
         built = Drivers(**drivers, in_control=Levers() if shadow else built.levers)
-        site = SiteSettings(name="east", pue=1.2, queues=[QueueSettings(name=name) for name in built.gates])
+        site = SiteSettings(
+            name="east", pue=1.2, boot_minutes=0, queues=[QueueSettings(name=name) for name in built.gates]
+        )
         rules = Rules(site, ControlSettings(min_on_minutes=0, min_off_minutes=0), timedelta(minutes=15))
-        self.servers = [Server(name, "web", "", number, True, True) for number, name in enumerate(servers)]
+        size, every = len(servers), np.ones(len(servers), dtype=bool)
+        listed = ServerList(ServerIndex(servers), ["web"] * size, [""] * size, np.arange(float(size)), every)
+        self.servers = Servers(listed, every, ~every)
         self.cluster = Cluster(
             name="web",
             servers=len(servers),
@@ -40,22 +49,22 @@ class Stepper:
             calendar_age_days=1,
             remaining_life_days=1,
         )
-        memory, journal = SteeringMemory(peers=Peers(may_stop=True)), Journal("control", actuators_of(built.levers))
-        self.real = Steering(rules, built, memory, journal, lambda: True)
-        imagined = ShadowMemory(steering=SteeringMemory(peers=Peers(may_stop=True)))
-        self.imagined = ImaginedSite(rules, Timing(), self.real, imagined, SystemClock()) if shadow else None
+        memory, journal = ReconcilerMemory(peers=Peers(may_stop=True)), Journal("control", actuators_of(built.levers))
+        self.real = Reconciler(rules, built, memory, Phases(), journal, lambda: True)
+        imagined = ShadowMemory(steering=ReconcilerMemory(peers=Peers(may_stop=True)))
+        self.imagined = ShadowSite(rules, Timing(), self.real, imagined, Phases(), SystemClock()) if shadow else None
 
     def step(self, active=None, batch_rps=0.0, arrivals_rps=0.0, paused=False):
         now = datetime.now(UTC)
-        counts = {"web": len(self.servers) if active is None else active}
+        counts = {"web": self.cluster.servers if active is None else active}
         setpoint = Setpoint(time=now, plan_id=1, active=counts, batch_rps={"batch": batch_rps})
         orders = Orders(setpoint, load=Load(arrivals_rps), informed=True, paused=paused)
         self.real.look(self.servers, [self.cluster], now)
         self.real.act(orders, now)
         if self.imagined:
-            self.imagined.look(self.servers, Observation(clusters=[self.cluster]), {}, now)
-            self.imagined.steering.act(orders, now)
-        return {name: stint.phase for name, stint in self.real.memory.servers.items()}
+            self.imagined.look(Observation(clusters=[self.cluster]), orders.load, {}, now, now)
+            self.imagined.reconciler.act(orders, now)
+        return {name: record.phase for name, record in self.real.phases.records().items()}
 
     def until(self, phases, **orders):
         wait_for(lambda: self.step(**orders) == phases)

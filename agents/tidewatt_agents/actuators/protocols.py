@@ -15,6 +15,14 @@ Mode = Literal["shadow", "control"]
 PowerState = Literal["on", "off", "changing"]
 
 
+BATTERY = "battery"
+
+
+def batch_actuator(queue: str) -> str:
+    """The name of a queue's actuator, as in the configuration."""
+    return f"batch.{queue}"
+
+
 class DriverError(Exception):
     """A program refused, or gave an answer that cannot be used. The message holds no secret."""
 

@@ -42,6 +42,7 @@ class Predictor:
         self._timezone = timezone
         self._history = History(timing.step, state.history)
         self._forecasters: dict[str, Forecaster] = {}
+        self._forecasts: dict[str, tuple[tuple[datetime, bytes], Floats]] = {}
         self._headroom = Headroom(sla.violation_share, timing.step_minutes, timezone)
         self._unscored = dict(state.unscored)  # the demand forecast that each unfinished step was planned on
         self._room_rps: dict[datetime, float] = {}
@@ -110,8 +111,15 @@ class Predictor:
             return values
         past = self._history.signals.get(name)
         if past is not None and not np.isnan(past).all():
-            return np.where(missing, self._forecaster(name).forecast(past, start, len(values)), values)
+            return np.where(missing, self._forecast(name, past, start), values)
         return None if missing.all() else np.where(missing, np.nanmean(values), values)
+
+    def _forecast(self, name: str, past: Floats, start: datetime) -> Floats:
+        """Made again only when its history or its window has changed."""
+        given = start, past.tobytes()
+        if name not in self._forecasts or self._forecasts[name][0] != given:
+            self._forecasts[name] = given, self._forecaster(name).forecast(past, start, self._timing.steps)
+        return self._forecasts[name][1]
 
     def _forecaster(self, name: str) -> Forecaster:
         if name not in self._forecasters:

@@ -11,6 +11,7 @@ from tidewatt_models.base import Floats
 from tidewatt_models.formats.messages import URGENT_SUFFIX
 from tidewatt_models.formats.problem import BatchQueue
 from tidewatt_models.formats.timing import Timing
+from tidewatt_models.physics.queue import deadline_steps
 
 
 def planned_queues(
@@ -18,7 +19,7 @@ def planned_queues(
 ) -> list[BatchQueue]:
     """The queue, planned to finish with slack. Preemptible work that has used up its slack becomes a firm queue."""
     steps = np.arange(timing.steps)
-    allowed_steps = max(1, math.floor(queue.deadline_hours / timing.step_hours))
+    allowed_steps = deadline_steps(queue.deadline_hours, timing.step_hours)
     rps_hours = np.r_[[work.rps_hours for work in backlog], arrivals_rps * timing.step_hours]
     first_step = np.r_[[0] * len(backlog), steps].astype(int)
     last_step = np.r_[[(work.deadline - start) // timing.step - 1 for work in backlog], steps + allowed_steps - 1]
@@ -41,5 +42,5 @@ def planned_queues(
     urgent = (target_step < first_step) & queue.preemptible
     queues = [planned(queue.name, ~urgent, target_step, queue.preemptible)]
     if queue.preemptible:
-        queues.append(planned(queue.name + URGENT_SUFFIX, urgent, last_step, False))
+        queues.append(planned(queue.name + URGENT_SUFFIX, urgent, target_step, False))
     return queues

@@ -5,6 +5,7 @@ import numpy as np
 from tidewatt_agents.forecast.predictor import Prediction
 from tidewatt_agents.forecast.queues import planned_queues
 from tidewatt_agents.ports import CARBON, DEMAND, PRICE, PV, Observation, batch_signal
+from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.settings import SiteSettings
 from tidewatt_models.formats.messages import Assignment
 from tidewatt_models.formats.problem import BatchQueue, Battery, Site
@@ -13,10 +14,11 @@ from tidewatt_models.formats.timing import Timing
 _SOC_TOLERANCE = 0.02  # a gauge may overshoot a little at either end
 
 
-def build_outlook(
-    settings: SiteSettings, timing: Timing, observation: Observation, prediction: Prediction
+def site_forecast(
+    rules: Rules, timing: Timing, observation: Observation, prediction: Prediction
 ) -> tuple[Site | None, list[str]]:
-    """The outlook, or None if too little is known to plan on; and what is wrong."""
+    """A report's `outlook`, or None if too little is known to plan on; and what is wrong."""
+    settings = rules.site
     signals = {name: values.tolist() for name, values in prediction.signals.items()}
     if lacking := [name for name in (DEMAND, CARBON) if name not in signals]:
         return None, [f"cannot be planned without {' and '.join(lacking)}"]
@@ -30,18 +32,15 @@ def build_outlook(
             degraded.append(f"the backlog of queue {queue.name!r} is unknown, so no server will stop")
             blind = True
     site = Site(
-        name=settings.name,
-        pue=settings.pue,
+        **settings.planned_facts(),
+        **rules.budgets,
+        boot_minutes=settings.boot_minutes,
         clusters=[cluster.held() if blind else cluster for cluster in observation.clusters],
         carbon_g_per_kwh=signals[CARBON],
         interactive_rps=signals[DEMAND],
         pv_kw=signals.get(PV),
         price_per_kwh=signals.get(PRICE),
         headroom=prediction.headroom.tolist(),
-        movable_share=settings.movable_share,
-        base_load_kw=settings.base_load_kw,
-        overhead=settings.overhead,
-        grid_limit_kw=settings.grid_limit_kw,
         batch=batch,
         battery=battery,
     )

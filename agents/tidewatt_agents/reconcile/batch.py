@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import partial
 
-from tidewatt_agents.actuators.protocols import Dial, Job, JobGate
+from tidewatt_agents.actuators.protocols import Dial, Job, JobGate, batch_actuator
 from tidewatt_agents.ports import Work
-from tidewatt_agents.reconcile.journal import Journal, batch_actuator
-from tidewatt_agents.reconcile.setpoint_actuator import Knob
+from tidewatt_agents.reconcile.journal import Journal
+from tidewatt_agents.reconcile.setpoint_actuator import SetpointActuator
 from tidewatt_agents.settings import QueueSettings
 
 _HOUR = timedelta(hours=1)
@@ -34,21 +34,21 @@ class RateQueue:
         self, queue: QueueSettings, dial: Dial, touched: set[str], journal: Journal, save: Callable[[], bool]
     ) -> None:
         self._preemptible = queue.preemptible
-        self._knob = Knob(batch_actuator(queue.name), dial, "requests/s", touched, journal, save)
+        self._actuator = SetpointActuator(batch_actuator(queue.name), dial, "requests/s", touched, journal, save)
         self.running_rps = self.firm_rps = 0.0  # a rate can be lowered, so it holds no capacity
         self.rate_rps: float | None = None
 
     def look(self, now: datetime) -> None:
-        self._knob.look()
+        self._actuator.look()
 
     def steer(self, rate_rps: float, fills: bool, room: Room, now: datetime) -> None:
         self.rate_rps = min(math.inf if fills and self._preemptible else rate_rps, room.free_rps)
         room.rps -= self.rate_rps
-        self._knob.turn(self.rate_rps, now)
+        self._actuator.turn(self.rate_rps, now)
 
     def restore(self) -> None:
         self.rate_rps = None
-        self._knob.restore()
+        self._actuator.restore()
 
 
 class JobQueue:

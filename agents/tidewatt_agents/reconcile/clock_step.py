@@ -2,27 +2,23 @@
 
 from datetime import datetime, timedelta
 
-from tidewatt_agents.reconcile.memory import ControlMemory, SteeringMemory
+from tidewatt_agents.reconcile.memory import ControlState
 from tidewatt_runtime.clock import Clock
 
 _LEAST_JUMP_SECONDS = 5.0
 
 
-def steady_now(memory: ControlMemory, clock: Clock) -> datetime:
-    """The time, once `memory` has been moved by any jump. Across a reboot, a jump looks like time that has passed."""
-    now = clock.now()
+def steady_now(state: ControlState, clock: Clock) -> datetime:
+    """The time, once `state` has been moved by any jump. Across a reboot, a jump looks like time that has passed."""
+    now, memory = clock.now(), state.memory
     origin = now.timestamp() - clock.monotonic()
     if memory.clock_origin and memory.clock_origin[0] == clock.boot:
         jump_seconds = origin - memory.clock_origin[1]
         if abs(jump_seconds) < _LEAST_JUMP_SECONDS:
             return now
-        for steering in (memory.real, memory.shadow.steering):
-            _move(steering, timedelta(seconds=jump_seconds))
+        by = timedelta(seconds=jump_seconds)
+        for own, phases in ((memory.real, state.phases), (memory.shadow.steering, state.shadow_phases)):
+            phases.move(jump_seconds)
+            own.wakes, own.stops = ([(time + by, count) for time, count in spent] for spent in (own.wakes, own.stops))
     memory.clock_origin = clock.boot, origin
     return now
-
-
-def _move(memory: SteeringMemory, by: timedelta) -> None:
-    memory.servers.update({name: stint.replace(since=stint.since + by) for name, stint in memory.servers.items()})
-    memory.wakes = [time + by for time in memory.wakes]
-    memory.stops = [time + by for time in memory.stops]

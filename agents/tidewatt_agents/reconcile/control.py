@@ -1,10 +1,11 @@
-"""A real site's two steerings, the real and the imagined, and what they hear from the coordinator."""
+"""A site's two reconcilers, the real one and the shadow's, and what they hear from the coordinator."""
 
 import logging
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from datetime import datetime
-from pathlib import Path
+
+import numpy as np
 
 from tidewatt_agents.actuators.settings import Drivers
 from tidewatt_agents.ports import Observation, Source, batch_signal
@@ -12,20 +13,26 @@ from tidewatt_agents.reconcile.batch import JobQueue
 from tidewatt_agents.reconcile.changes.log import ChangeLog
 from tidewatt_agents.reconcile.clock_step import steady_now
 from tidewatt_agents.reconcile.journal import Journal
-from tidewatt_agents.reconcile.memory import ControlMemory, SteeringMemory, Stint, control_file
+from tidewatt_agents.reconcile.memory import ControlState
 from tidewatt_agents.reconcile.pause import PauseFile
-from tidewatt_agents.reconcile.ports import Exchange, Load, Premises
-from tidewatt_agents.reconcile.reconciler import Orders, Rules, Steering
+from tidewatt_agents.reconcile.phases import DRAINING, OFF, STOPPING
+from tidewatt_agents.reconcile.ports import Exchange, Load, SiteInventory
+from tidewatt_agents.reconcile.reconciler import Orders, Reconciler
+from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.reconcile.setpoints import present_setpoint, setpoint_at
-from tidewatt_agents.reconcile.shadow import ImaginedSite, actuators_of
+from tidewatt_agents.reconcile.shadow import ShadowSite, actuators_of
 from tidewatt_agents.reconcile.traffic import merged
-from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply
+from tidewatt_agents.servers import ServerIndex
+from tidewatt_models.fleet.inventory import Flags
+from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply, Position
 from tidewatt_models.formats.messages import Assignment, Levers
 from tidewatt_models.formats.setpoint import Routing
 from tidewatt_models.formats.timing import Timing
 from tidewatt_runtime.clock import Clock
 
 logger = logging.getLogger(__name__)
+
+_IDLE = Position()
 
 
 class Control:
@@ -34,29 +41,27 @@ class Control:
         rules: Rules,
         timing: Timing,
         drivers: Drivers,
-        premises: Premises,
+        inventory: SiteInventory,
         exchange: Exchange,
         clock: Clock,
-        state_dir: Path,
-        off: Collection[str] = (),
+        state: ControlState,
     ) -> None:
-        """`off` are the servers that the fleet has as off on purpose, in case our own memory is lost."""
-        self._rules = rules
+        self.rules = rules
         self._timing = timing
-        self._premises = premises
+        self._inventory = inventory
         self._exchange = exchange
         self._clock = clock
-        self._file = control_file(state_dir)
-        self._pause_file = PauseFile(state_dir)
-        resting = dict.fromkeys(off, Stint(phase="off", since=clock.now()))
-        self._memory = self._file.load() or ControlMemory(real=SteeringMemory(servers=resting))
-        self._saved: str | None = None
+        self._state = state
+        self._memory = memory = state.memory
+        self._pause_file = PauseFile(state.state_dir) if state.state_dir else None
         journal = Journal("control", actuators_of(drivers.levers))
-        self.real = Steering(rules, drivers, self._memory.real, journal, self._save)
-        self.imagined = ImaginedSite(rules, timing, self.real, self._memory.shadow, clock)
-        self.changes = ChangeLog(rules.site, timing, self.real, self.imagined, self._memory.changes)
+        self.real = Reconciler(rules, drivers, memory.real, state.phases, journal, self._save)
+        self.shadow = ShadowSite(rules, timing, self.real, memory.shadow, state.shadow_phases, clock)
+        self.changes = ChangeLog(rules, timing, self.real, self.shadow, memory.changes)
         self._seen = Observation(clusters=[])
         self._looked = False
+        self._shadow_runs = True
+        self._excused: tuple[ServerIndex, Flags] | None = None  # the servers that the inventory has as off on purpose
         self._ticket = 0
         self._unheard: str | None = None  # why the coordinator did not answer
         self.paused = False  # here, or by the coordinator
@@ -66,90 +71,88 @@ class Control:
         return self.real.drivers.in_control
 
     @property
-    def in_shadow(self) -> bool:
-        """Whether any actuator is, or there is none at all."""
-        return self.imagined.levers != self.levers
-
-    @property
     def paused_here(self) -> bool:
         return self._memory.pause_made_at is not None
 
-    def look(self, observation: Observation, source: Source) -> tuple[Observation, Observation]:
-        """Read the actuators back. Gives the site to plan on, and the imagined one."""
-        now = steady_now(self._memory, self._clock)
-        start, step = self._timing.window_start(now), self._timing.floor(now)
+    def look(self, observation: Observation, source: Source) -> tuple[Observation, Observation | None]:
+        """Read the actuators back. Gives the site to plan on, and the shadow's if any actuator is in shadow."""
+        now = steady_now(self._state, self._clock)
         self._seen = observation
         self._read_back(now)
         # Where a gate lists a queue's jobs, they are its backlog, which is unknown while they cannot be read.
         jobs = {name: queue.backlog(now) for name, queue in self.real.queues.items() if isinstance(queue, JobQueue)}
         backlog = {name: work for name, work in (observation.backlog | jobs).items() if work is not None}
         observation = observation.replace(backlog=backlog)
-        past = source.history(step - self._timing.step, step + self._timing.step)
-        arrivals_rps = {
-            queue.name: _latest(past.get(batch_signal(queue.name), [])) for queue in self._rules.site.queues
-        }
-        self.imagined.look(self._premises.servers(), observation, arrivals_rps, now)
-        self.changes.look(self.paused, now)
+        since, self._memory.shadow.until = self._memory.shadow.until or now, now
+        self._shadow_runs = self.shadow.needed(now)
+        if self._shadow_runs:
+            self.shadow.look(observation, self._inventory.load(), self._batch_arrivals_rps(source, now), since, now)
+        self.changes.look(self.paused, self._shadow_runs, since, now)
         self._looked = True
-        real = observation.replace(
-            clusters=self.real.census.for_planning(self._rules.settings, start, self.levers.servers)
-        )
-        return real, self.imagined.observation(real, start)
+        start = self._timing.window_start(now)
+        clusters = self.real.fleet.for_planning(self.rules.settings, start, self.levers.servers)
+        real = observation.replace(clusters=clusters)
+        return real, self.shadow.observation(real, start) if self.shadow.differs else None
+
+    def _batch_arrivals_rps(self, source: Source, now: datetime) -> dict[str, float]:
+        step = self._timing.floor(now)
+        past = source.history(step - self._timing.step, step + self._timing.step)
+        return {queue.name: _latest(past.get(batch_signal(queue.name), [])) for queue in self.rules.site.queues}
 
     def _read_back(self, now: datetime) -> None:
-        failures = self.real.look(self._premises.servers(), self._seen.clusters, now)
+        failures = self.real.look(self._inventory.servers(), self._seen.clusters, now)
         self._save()
         for server, failed in failures.items():
             logger.warning("%r %s", server, "did not boot, and counts as failed" if failed else "serves again")
-            self._premises.boot_failed(server, over=not failed)
+            self._inventory.boot_failed(server, over=not failed)
 
     def act(self, assignments: Sequence[Assignment], plannable: bool) -> None:
         """`assignments` are the plans that the agent holds, newest first."""
         looked, self._looked = self._looked, False
         if not looked:  # the fail-safe must work on a site that cannot be observed
-            self._read_back(steady_now(self._memory, self._clock))
+            self._read_back(steady_now(self._state, self._clock))
         informed = self._confer() and looked and plannable
-        now, load = steady_now(self._memory, self._clock), self._premises.load()
-        pause = self._pause_file.holding(now)
+        now, load = steady_now(self._state, self._clock), self._inventory.load()
+        pause = self._pause_file.holding(now) if self._pause_file else None
         self._memory.overrides = [override for override in self._memory.overrides if not override.over(now)]
         self._memory.pause_made_at = pause.made_at if pause else None
         for assignment in reversed(assignments):
             if assignment.shadow:
-                self.imagined.take(assignment)
+                self.shadow.take(assignment)
         orders = self._orders([plan for plan in assignments if not plan.shadow], load, self._seen.soc, informed, now)
         self.paused = orders.paused
         self.real.act(orders, now)
-        if looked:
-            # What the real servers serve and draw says nothing of the imagined ones.
-            load, memory = Load(arrivals_rps=load.arrivals_rps), self.imagined.memory
-            self.imagined.steering.act(self._orders(memory.plans, load, memory.soc, informed, now), now)
+        if looked and self._shadow_runs:
+            # What the real servers serve and draw says nothing of the shadow's.
+            load, memory = Load(arrivals_rps=load.arrivals_rps), self.shadow.memory
+            self.shadow.reconciler.act(self._orders(memory.plans, load, memory.soc, informed, now), now)
         self._save()
 
     def _confer(self) -> bool:
         try:
-            guidance = self._tell()
-            guidance = guidance if guidance.taken else self._tell()  # after a restart, or an answer that was lost
+            reply = self._tell()
+            reply = reply if reply.taken else self._tell()  # after a restart, or an answer that was lost
         except Exception as error:
             self._unheard = str(error)
             return False
         memory, self._unheard = self._memory, None
-        memory.real.peers = merged(memory.real.peers, guidance.real)
-        memory.shadow.steering.peers = merged(memory.shadow.steering.peers, guidance.shadow)
-        memory.overrides = guidance.overrides
-        if guidance.preview:
-            self.imagined.take(guidance.preview)
+        memory.real.peers = merged(memory.real.peers, reply.real)
+        memory.shadow.steering.peers = merged(memory.shadow.steering.peers, reply.shadow)
+        memory.overrides = reply.overrides
+        if reply.preview:
+            self.shadow.take(reply.preview)
         return True
 
     def _tell(self) -> HeartbeatReply:
-        standing = Heartbeat(real=self.real.position, shadow=self.imagined.steering.position, ticket=self._ticket)
-        guidance = self._exchange(standing)
-        self._ticket = guidance.ticket
-        return guidance
+        shadow = self.shadow.reconciler.position if self._shadow_runs else _IDLE
+        reply = self._exchange(Heartbeat(real=self.real.position, shadow=shadow, ticket=self._ticket))
+        self._ticket = reply.ticket
+        return reply
 
     def _orders(
         self, plans: Sequence[Assignment], load: Load, soc: float | None, informed: bool, now: datetime
     ) -> Orders:
-        site, start = self._rules.site.name, self._timing.window_start(now)
+        site, start = self.rules.site.name, self._timing.window_start(now)
         own = [override for override in self._memory.overrides if override.holds(site, now, now)]
         pins: dict[str, int] = {}
         for cluster in self._seen.clusters:
@@ -175,30 +178,37 @@ class Control:
         )
 
     def _save(self) -> bool:
-        stints = self._memory.real.servers
         # `tidewatt pause` may read the file in mid-cycle.
         self._memory.unrestored = self.real.unrestored() if self.paused_here else []
-        excused = self._premises.set_off([name for name in stints if stints[name].phase in ("stopping", "off")])
-        if (text := self._memory.model_dump_json()) != self._saved:
-            self._saved = text if self._file.save(self._memory) else None
-        return excused and self._saved is not None
+        excused = self._excuse()
+        return self._state.save() and excused
+
+    def _excuse(self) -> bool:
+        """Tell the inventory which servers are off on purpose, if that has changed."""
+        phases = self._state.phases
+        off = (phases.phase == STOPPING) | (phases.phase == OFF)
+        if not (self._excused and self._excused[0] is phases.index and np.array_equal(self._excused[1], off)):
+            self._excused = None
+            if self._inventory.set_off(phases.index.named(off)):
+                self._excused = phases.index, off
+        return self._excused is not None
 
     @property
     def degraded(self) -> list[str]:
         causes = [f"actuator {actuator} {cause}" for actuator, cause in self.real.journal.faults.items()]
         if self._unheard:
             causes.append(f"cannot hear from the other sites, so no server will stop: {self._unheard}")
-        stints = self._memory.real.servers
-        if failed := sorted(name for name, stint in stints.items() if stint.phase == "failed"):
-            causes.append(f"{len(failed)} servers did not boot, such as {failed[0]!r}")
+        phases = self._state.phases
+        if failed := phases.failed():
+            causes.append(f"{len(failed)} servers did not boot, such as {min(failed)!r}")
         stranded = self._memory.real.touched - actuators_of(self.levers)
-        if not self.levers.servers and any(stint.phase not in ("serving", "failed") for stint in stints.values()):
+        if not self.levers.servers and (phases.phase >= DRAINING).any():
             stranded.add("power")
         if stranded and not self.paused:
             causes.append(f"changes are left from when {min(stranded)} was in control; `tidewatt pause` undoes them")
-        return causes + self._file.faults() + self._pause_file.faults
+        return causes + self._state.faults() + (self._pause_file.faults if self._pause_file else [])
 
 
 def _latest(means: Sequence[float | None]) -> float:
-    """With no reading, the imagined backlog does not grow."""
+    """With no reading, the shadow's backlog does not grow."""
     return next((mean for mean in reversed(means) if mean is not None and math.isfinite(mean) and mean >= 0), 0.0)

@@ -1,149 +1,80 @@
-"""What each server is really doing."""
+"""What each server of the site's list is really doing."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 from datetime import datetime
-from functools import partial
 
-from tidewatt_agents.actuators.protocols import Drain, PartlyReadError, Presence
-from tidewatt_agents.reconcile.journal import Journal
-from tidewatt_agents.reconcile.memory import Stint
-from tidewatt_agents.reconcile.ports import Server
+import numpy as np
+
+from tidewatt_agents.reconcile.node_status import NodeStatus
+from tidewatt_agents.reconcile.phases import BOOTING, DRAINING, OFF, SERVING, STOPPING, UNTOUCHED, Phases
 from tidewatt_agents.reconcile.settings import ControlSettings
+from tidewatt_agents.servers import Servers, first_of_each
+from tidewatt_models.base import Ints
+from tidewatt_models.fleet.inventory import Flags
 from tidewatt_models.formats.problem import Cluster
 
 
-@dataclass(frozen=True)
-class Duty:
-    """A server in each of the programs that give it work."""
+class FleetState:
+    """As of one look. A server that has failed, that somebody else holds, or of no known cluster is in no group."""
 
-    posts: list[tuple[Drain, Presence]]
-
-    @property
-    def serving(self) -> bool:
-        return all(seen.open and seen.healthy and not seen.held for _, seen in self.posts)
-
-    @property
-    def empty(self) -> bool:
-        return not any(seen.open or seen.busy for _, seen in self.posts)
-
-    @property
-    def awaits_opening(self) -> bool:
-        return any(seen.healthy and not seen.open for _, seen in self.posts)
-
-    @property
-    def alive(self) -> bool:
-        return any(seen.healthy for _, seen in self.posts)
-
-    @property
-    def held(self) -> bool:
-        return any(seen.held for _, seen in self.posts)
-
-    @property
-    def protected(self) -> bool:
-        return any(seen.protected for _, seen in self.posts)
-
-
-def read_duties(drains: Sequence[Drain], journal: Journal) -> tuple[dict[str, Duty], bool]:
-    """What could be read, and whether that is all."""
-    posts, whole = defaultdict(list), True
-    for drain in drains:
-        servers, complete = journal.ask("drain", partial(_read, drain, journal)) or ({}, False)
-        whole &= complete
-        for name, presence in servers.items():
-            posts[name].append((drain, presence))
-    return {name: Duty(own) for name, own in posts.items()}, whole
-
-
-def _read(drain: Drain, journal: Journal) -> tuple[Mapping[str, Presence], bool]:
-    try:
-        return drain.read(), True
-    except PartlyReadError as error:
-        journal.fault("drain", f"cannot be read: {error}")
-        return error.servers, False
-
-
-class Census:
-    def __init__(
-        self,
-        servers: Iterable[Server],
-        clusters: Iterable[Cluster],
-        duties: Mapping[str, Duty] | None,
-        stints: Mapping[str, Stint],
-    ) -> None:
+    def __init__(self, servers: Servers, clusters: Iterable[Cluster], status: NodeStatus, phases: Phases) -> None:
+        listed, size = servers.listed, len(servers.listed.index)
+        self.servers, self.listed, self.status = servers, listed, status
         self.clusters = {cluster.name: cluster for cluster in clusters}
-        self.duties = duties or {}
-        self.blind = duties is None
-        self.serving: list[Server] = []
-        self.booting: list[Server] = []
-        self.stopping: list[Server] = []
-        self.asleep: list[Server] = []  # off or still draining, and free to be woken
-        self._down: list[Server] = []  # not yet known to have failed; until then the reserve covers them
-        self._stints = stints
-        for server in servers:
-            self.blind |= server.up is None and server.name not in self.duties
-            if server.cluster in self.clusters and not server.failed:
-                self._count(server)
-        self.serving_rps = self.rps(self.serving)
+        self.each_rps = np.array(
+            [self.clusters[name].capacity_rps if name in self.clusters else 0.0 for name in listed.cluster_names]
+        )
+        known, phase = status.known[:size], phases.phase[:size]
+        self.blind = not status.complete or (servers.up is None and not known.all())
+        counted = (self.each_rps > 0)[listed.cluster] & ~(servers.failed | status.held[:size])
+        up = np.ones(size, dtype=bool) if servers.up is None else servers.up
+        in_service = counted & ((phase == UNTOUCHED) | (phase == SERVING))
+        self.serving = in_service & (status.serving[:size] | (up & ~known))
+        self.booting = counted & (phase == BOOTING)
+        self.stopping = counted & (phase == STOPPING)
+        self.off = counted & (phase == OFF)
+        self.asleep = self.off | (counted & (phase == DRAINING))  # free to be woken
+        self.since = phases.since[:size].copy()
+        self._down = in_service & ~(self.serving | up)  # not yet known to have failed; the reserve covers them
+        self._woken = phase == SERVING
+        self._stoppable = listed.stoppable & known & ~status.protected[:size]
+        self.serving_counts = self.counts(self.serving)
+        self.serving_rps = float(self.each_rps @ self.serving_counts)
 
-    def _count(self, server: Server) -> None:
-        stint, duty = self._stints.get(server.name), self.duties.get(server.name)
-        phase = stint.phase if stint else "serving"
-        if duty and duty.held:
-            return
-        if phase == "serving" and (duty.serving if duty else server.up is not False):
-            self.serving.append(server)
-        elif phase == "serving" and server.up is False:
-            self._down.append(server)
-        elif phase == "booting":
-            self.booting.append(server)
-        elif phase == "stopping":
-            self.stopping.append(server)
-        elif phase in ("draining", "off"):
-            self.asleep.append(server)
+    def counts(self, chosen: Flags | Ints) -> Ints:
+        """By cluster, in the order of the list's `cluster_names`."""
+        return np.bincount(self.listed.cluster[chosen], minlength=len(self.each_rps))
 
-    def rps(self, servers: Iterable[Server]) -> float:
-        return sum(self.clusters[name].capacity_rps * count for name, count in by_cluster(servers).items())
-
-    def kept(self, settings: ControlSettings, time: datetime) -> set[str]:
+    def kept(self, settings: ControlSettings, time: datetime) -> Flags:
         """The serving servers that may not stop at `time`."""
-        kept = {server.name for server in self.serving if not self._may_stop(server, settings, time)}
-        racks = Counter(server.rack for server in self.serving if server.name in kept)
-        for server in sorted(self.serving, key=lambda server: (server.wear_days, server.name)):
-            # The last server stays too, for the load balancer to fall back on.
-            if server.name not in kept and (racks[server.rack] < settings.rack_floor or not kept):
-                kept.add(server.name)
-                racks[server.rack] += 1
+        listed = self.listed
+        too_young = self._woken & (time.timestamp() < self.since + settings.min_on.total_seconds())
+        kept: Flags = self.serving & (too_young | ~self._stoppable)
+        lacking = settings.rack_floor - listed.by_rack(kept)
+        if (lacking > 0).any() or not kept.any():
+            free = listed.least_worn_first[(self.serving & ~kept)[listed.least_worn_first]]
+            kept[free[first_of_each(free, listed.rack, lacking)]] = True
+            kept[free[:1]] |= not kept.any()  # the last server stays, for the load balancer to fall back on
         return kept
 
-    def leaving(self) -> set[str]:
-        """The servers that are out of service, and still allowed to stop."""
-        return {server.name for server in self.asleep + self.stopping if self._stoppable(server)}
-
-    def _may_stop(self, server: Server, settings: ControlSettings, time: datetime) -> bool:
-        stint = self._stints.get(server.name)
-        return self._stoppable(server) and (stint is None or time >= stint.since + settings.min_on)
-
-    def _stoppable(self, server: Server) -> bool:
-        duty = self.duties.get(server.name)
-        return server.stoppable and duty is not None and not duty.protected
+    def leaving(self) -> Flags:
+        """The servers that are out of service and still allowed to stop, over all rows of the phases."""
+        leaving = np.zeros(len(self.status.known), dtype=bool)
+        leaving[: len(self.asleep)] = (self.asleep | self.stopping) & self._stoppable
+        return leaving
 
     def for_planning(self, settings: ControlSettings, start: datetime, switchable: bool) -> list[Cluster]:
         """The clusters as they really are, so that a plan from `start` asks only for what can be done."""
-        awake = by_cluster(self.serving + self.booting)
-        usable = awake + by_cluster(self._down) + by_cluster(self.asleep + self.stopping if switchable else [])
-        kept = self.kept(settings, start) if switchable else set()
-        floor = by_cluster([server for server in self.serving if server.name in kept] + self.booting)
+        by_cluster, awake = self.listed.by_cluster, self.serving | self.booting
+        usable = by_cluster(awake | self._down | (self.asleep | self.stopping if switchable else False))
+        running = by_cluster(awake)
+        floor = self.kept(settings, start) | self.booting if switchable else self.booting
+        least = running if self.blind else by_cluster(floor)
         return [
             cluster.replace(
                 available=min(cluster.usable, usable[name]),
-                active_now=min(cluster.servers, awake[name]),
-                min_active=min(cluster.servers, max(cluster.min_active, (awake if self.blind else floor)[name])),
+                active_now=min(cluster.servers, running[name]),
+                min_active=min(cluster.servers, max(cluster.min_active, least[name])),
             )
             for name, cluster in self.clusters.items()
         ]
-
-
-def by_cluster(servers: Iterable[Server]) -> Counter[str]:
-    return Counter(server.cluster for server in servers)

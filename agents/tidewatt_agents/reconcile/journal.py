@@ -12,10 +12,6 @@ logger = logging.getLogger(__name__)
 Answer = TypeVar("Answer")
 
 
-def batch_actuator(queue: str) -> str:
-    return f"batch.{queue}"
-
-
 class Journal:
     """It speaks only of `actuators`. Those are named as in the configuration: `routing`, `batch.NAME` and so on."""
 

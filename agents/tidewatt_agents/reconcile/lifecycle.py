@@ -3,156 +3,148 @@
 serving -> draining -> stopping -> off -> booting -> serving, or failed
 """
 
-from collections.abc import Container, Mapping
+from collections.abc import Collection
 from datetime import datetime, timedelta
 from functools import partial
 
-from tidewatt_agents.actuators.protocols import Power, PowerState
-from tidewatt_agents.reconcile.fleet_state import Duty
-from tidewatt_agents.reconcile.journal import Journal
-from tidewatt_agents.reconcile.memory import Phase, Stint
-from tidewatt_agents.reconcile.settings import ControlSettings
+import numpy as np
 
-_ASK_AGAIN = {True: timedelta(minutes=1), False: timedelta(minutes=5)}  # to start, and to shut down
+from tidewatt_agents.actuators.protocols import Power
+from tidewatt_agents.reconcile.journal import Journal
+from tidewatt_agents.reconcile.node_status import NodeStatus
+from tidewatt_agents.reconcile.phases import BOOTING, DRAINING, FAILED, OFF, SERVING, STOPPING, UNTOUCHED, Phases
+from tidewatt_agents.reconcile.settings import ControlSettings
+from tidewatt_models.fleet.inventory import Flags
+
+_ASK_AGAIN_SECONDS = {True: 60.0, False: 300.0}  # to start, and to shut down
+_UNASKED, _SILENT, _IS_ON, _IS_OFF, _CHANGING = range(5)  # what a server's controller has said in this cycle
+_POWER = {"on": _IS_ON, "off": _IS_OFF, "changing": _CHANGING}
 
 
 class Lifecycle:
     def __init__(
-        self, power: Power, settings: ControlSettings, boot: timedelta, stints: dict[str, Stint], journal: Journal
+        self, power: Power, settings: ControlSettings, boot: timedelta, phases: Phases, journal: Journal
     ) -> None:
-        self._power = power
+        self._driver = power
         self._settings = settings
-        self._boot = boot
-        self._stints = stints
+        self._boot_seconds = boot.total_seconds()
+        self._phases = phases
         self._journal = journal
-        self._states: dict[str, PowerState] = {}
-        self._opened: set[str] = set()
-        self._polled: set[str] = set()  # in this cycle
-        self._asked: dict[str, tuple[Stint, datetime]] = {}
+        self._power = np.zeros(0, dtype=np.int8)
         self._restarted = True
 
-    def review(self, duties: Mapping[str, Duty] | None, now: datetime) -> dict[str, bool]:
+    def review(self, status: NodeStatus, now: datetime) -> dict[str, bool]:
         """Note what has happened. Gives the servers that failed to boot, or came up after all (False)."""
-        known = duties or {}
-        self._states, self._polled = {}, set()
-        self._read_power(known)
-        failures = {}
-        for name, stint in list(self._stints.items()):
-            # A kill may have come between writing down that a server is to start and telling it.
-            untold = self._restarted and stint.phase == "booting" and not stint.started
-            if untold or stint.since > now:
-                self._stints[name] = stint = stint.replace(since=now)
-            phase = self._next(name, stint, known.get(name), now - stint.since, readable=duties is not None)
-            if phase is None:
-                del self._stints[name]
-            elif phase != stint.phase:
-                self._stints[name] = Stint(phase=phase, since=now, started=stint.started and phase == "failed")
-            elif phase in ("booting", "failed") and self._states.get(name) == "on":
-                self._stints[name] = stint.replace(started=True)
-            if (phase == "failed") != (stint.phase == "failed"):
-                failures[name] = phase == "failed"
+        phases, settings, named = self._phases, self._settings, self._phases.index.named
+        self._power = np.zeros(len(phases.index), dtype=np.int8)
+        self._read_power(status)
+        serving, failed, draining, stopping, off, booting = (phases.phase == one for one in range(SERVING, BOOTING + 1))
+        # A kill may have come between writing down that a server is to start and telling it.
+        untold = booting & ~phases.started & self._restarted
+        phases.restart(np.flatnonzero(untold | ((phases.since > now.timestamp()) & (phases.phase != UNTOUCHED))), now)
         self._restarted = False
-        self._asked = {name: asked for name, asked in self._asked.items() if self._stints.get(name) == asked[0]}
-        self._opened = {name for name, stint in self._stints.items() if stint.phase == "booting"} & self._opened
-        return failures
 
-    def _next(self, name: str, stint: Stint, duty: Duty | None, age: timedelta, readable: bool) -> Phase | None:
-        """None once the server is no longer ours to watch."""
-        power, overdue = self._states.get(name), age >= self._boot
-        may_be_on = power not in ("off", "changing")
-        match stint.phase:
-            case "draining" if age >= timedelta(minutes=self._settings.drain_minutes):
-                self._journal.fault("drain", f"gave up on {name!r}, which did not empty")
-                return "booting"
-            # Until its health checks notice, a server that is off could be taken for one that has booted.
-            case "stopping" if power == "off" and (overdue or (readable and not (duty and duty.alive))):
-                return "off"
-            case "stopping" if overdue:
-                self._journal.drift("power", f"{name!r} did not shut down, so it goes back into service")
-                return "booting"
-            case "off" if power == "on":
-                self._journal.drift("power", f"{name!r} was started by somebody else, so it goes back into service")
-                return "booting"
-            case "booting" | "failed" if duty and may_be_on and (duty.serving or duty.held):
-                return "serving"
-            case "booting" if may_be_on and duty and duty.awaits_opening and name not in self._opened:
-                return "booting"  # it is we who are late
-            case "booting" if overdue and (readable or power == "off"):
-                return "failed"
-            case "serving" if age >= self._settings.min_on:
-                return None
-        return stint.phase
+        age_seconds = now.timestamp() - phases.since
+        overdue = age_seconds >= self._boot_seconds
+        is_on, is_off, may_be_on = self._power == _IS_ON, self._power == _IS_OFF, self._power < _IS_OFF
+        undrained = draining & (age_seconds >= 60 * settings.drain_minutes)
+        # Until its health checks notice, a server that is off could be taken for one that has booted.
+        stopped = stopping & is_off & (overdue | (~status.alive & status.complete))
+        unstopped = stopping & overdue & ~stopped
+        revived = off & is_on
+        back = (booting | failed) & may_be_on & (status.serving | status.held)
+        we_are_late = may_be_on & status.awaits_opening & ~phases.opened
+        unbooted = booting & overdue & ~(back | we_are_late) & (is_off | status.complete)
 
-    def forget_failed(self, present: Container[str]) -> None:
-        """One that is not `present` any more will never serve again."""
-        for name, stint in list(self._stints.items()):
-            if stint.phase == "failed" and name not in present:
-                del self._stints[name]
+        for name in named(undrained):
+            self._journal.fault("drain", f"gave up on {name!r}, which did not empty")
+        for name in named(unstopped):
+            self._journal.drift("power", f"{name!r} did not shut down, so it goes back into service")
+        for name in named(revived):
+            self._journal.drift("power", f"{name!r} was started by somebody else, so it goes back into service")
+        phases.note_started(np.flatnonzero((booting | failed) & is_on & ~(phases.started | back | unbooted)))
+        phases.enter(undrained | unstopped | revived, BOOTING, now)
+        phases.enter(stopped, OFF, now)
+        phases.enter(back, SERVING, now)
+        phases.enter(unbooted, FAILED, now)
+        phases.enter(serving & (age_seconds >= settings.min_on.total_seconds()), UNTOUCHED, now)
+        return dict.fromkeys(named(unbooted), True) | dict.fromkeys(named(back & failed), False)
 
-    def release(self, duties: Mapping[str, Duty], stoppable: Container[str], now: datetime) -> None:
+    def forget_failed(self, status: NodeStatus, listed: int, now: datetime) -> None:
+        """One that is neither among the first `listed` rows nor known to a drain will never serve again."""
+        if listed and listed < len(status.known) and status.known.any():
+            gone = (self._phases.phase == FAILED) & ~status.known
+            gone[:listed] = False
+            self._phases.enter(gone, UNTOUCHED, now)
+
+    def release(self, status: NodeStatus, stoppable: Flags, now: datetime) -> None:
         """Let the servers stop that have emptied. While its controller is silent, one stays ready to come back."""
-        for name, stint in self._stints.items():
-            if stint.phase == "draining" and name in stoppable and name in self._states and duties[name].empty:
-                self._stints[name] = Stint(phase="stopping", since=now)
+        emptied = (self._phases.phase == DRAINING) & stoppable & status.empty & (self._power > _SILENT)
+        self._phases.enter(emptied, STOPPING, now)
 
-    def push(
-        self, duties: Mapping[str, Duty], stoppable: Container[str], closable: Container[Phase], now: datetime
-    ) -> None:
+    def push(self, status: NodeStatus, stoppable: Flags, closable: Collection[int], now: datetime) -> None:
         """Send what each phase still lacks. Only in a `closable` phase is a server taken out of service."""
-        self._read_power(duties)
-        for name, stint in self._stints.items():
-            duty, power = duties.get(name), self._states.get(name)
-            if stint.phase in ("booting", "failed"):
-                if duty and not duty.held and power not in ("off", "changing"):
-                    self._open(name, duty)
-                # One that did start and then failed may be in a technician's hands.
-                if power == "off" and (stint.phase == "booting" or not stint.started):
-                    self._switch(name, True, now)
-            elif stint.phase in closable and duty and not duty.held:
-                self._close(name, duty, stint.phase)
-                if stint.phase == "stopping" and name in stoppable and duty.empty and power == "on":
-                    self._switch(name, False, now)
+        self._read_power(status)
+        phase, power, ours = self._phases.phase, self._power, status.known & ~status.held
+        booting, failed = phase == BOOTING, phase == FAILED
+        self._open(status, (booting | failed) & ours & (power < _IS_OFF))
+        # One that did start and then failed may be in a technician's hands.
+        self._switch((booting | (failed & ~self._phases.started)) & (power == _IS_OFF), True, now)
+        closing = np.zeros(len(phase), dtype=bool)
+        for one in closable:
+            closing |= ours & (phase == one)
+        self._close(status, closing)
+        self._switch(closing & (phase == STOPPING) & stoppable & status.empty & (power == _IS_ON), False, now)
 
-    def _read_power(self, duties: Mapping[str, Duty]) -> None:
-        """Only a controller that has just answered is given a command, so none stops that could not be woken."""
-        doubtful = {name for name, stint in self._stints.items() if _in_doubt(stint, duties.get(name))}
-        if not (servers := sorted(doubtful - self._polled)):
+    def _read_power(self, status: NodeStatus) -> None:
+        """Only a controller that has just answered is given a command, so none stops that could not be woken.
+
+        Controllers are slow, so one is asked only about a server that is changing, or alive when it should not be.
+        """
+        phases, phase = self._phases, self._phases.phase
+        failed = phase == FAILED
+        changing = (phase == STOPPING) | (phase == BOOTING) | (failed & ~phases.started)
+        doubtful = changing | (((phase == OFF) | failed) & status.alive) | ((phase == DRAINING) & status.empty)
+        rows = np.flatnonzero(doubtful & (self._power == _UNASKED))
+        if not len(rows):
             return
-        self._polled.update(servers)
-        self._states.update(self._journal.ask("power", partial(self._power.read, servers)) or {})
-        if unknown := set(servers) - self._states.keys():
+        names = phases.index.named(rows)
+        states = self._journal.ask("power", partial(self._driver.read, sorted(names))) or {}
+        self._power[rows] = [_POWER.get(states.get(name, ""), _SILENT) for name in names]
+        if unknown := phases.index.named(rows[self._power[rows] == _SILENT]):
             self._journal.fault("power", f"does not know the state of {len(unknown)} servers, such as {min(unknown)!r}")
 
-    def _open(self, name: str, duty: Duty) -> None:
-        for drain, seen in duty.posts:
-            closed = seen.healthy and not seen.open
-            if closed and self._journal.do("drain", f"return {name!r} to service", partial(drain.restore, name)):
-                self._opened.add(name)
+    def _open(self, status: NodeStatus, chosen: Flags) -> None:
+        for drain, seen in status.answers:
+            for row in np.flatnonzero(chosen & seen.healthy & ~seen.open).tolist():
+                name = self._phases.index.names[row]
+                if self._journal.do("drain", f"return {name!r} to service", partial(drain.restore, name)):
+                    self._phases.opened[row] = True
 
-    def _close(self, name: str, duty: Duty, phase: Phase) -> None:
+    def _close(self, status: NodeStatus, chosen: Flags) -> None:
         """One program after another, so that requests end before the pods behind them are evicted."""
-        for drain, seen in duty.posts:
-            if seen.open and phase == "off":
+        phase, named = self._phases.phase, self._phases.index.named
+        for drain, seen in status.answers:
+            in_use = chosen & (seen.open | seen.busy)
+            for name in named(in_use & seen.open & (phase == OFF)):
                 self._journal.drift("drain", f"{name!r} is off, but was open for work")
-            if seen.open or seen.busy:
+            for name in named(in_use):
                 self._journal.do("drain", f"drain {name!r}", partial(drain.drain, name))
-                if phase == "draining":
-                    return
+            chosen = chosen & ~(in_use & (phase == DRAINING))
 
-    def _switch(self, name: str, on: bool, now: datetime) -> None:
-        stint, asked = self._stints[name], self._asked.get(name)
-        if asked and asked[0] == stint and timedelta(0) <= now - asked[1] < _ASK_AGAIN[on]:
+    def _switch(self, chosen: Flags, on: bool, now: datetime) -> None:
+        phases, rows = self._phases, np.flatnonzero(chosen)
+        if not len(rows):
             return
-        if self._journal.do("power", f"switch {name!r} {'on' if on else 'off'}", partial(self._power.switch, name, on)):
-            if not on and not asked:  # or one that was told late could be given work while it shuts down
-                self._stints[name] = stint = stint.replace(since=now)
-            self._asked[name] = stint, now
-
-
-def _in_doubt(stint: Stint, duty: Duty | None) -> bool:
-    """Controllers are slow, so one is asked only about a server that is changing, or alive when it should not be."""
-    if stint.phase == "off" or (stint.phase == "failed" and stint.started):
-        return duty is not None and duty.alive
-    if stint.phase == "draining":
-        return duty is not None and duty.empty
-    return stint.phase in ("stopping", "booting", "failed")
+        waited_seconds = now.timestamp() - phases.switched_at[rows]
+        rows = rows[~((waited_seconds >= 0) & (waited_seconds < _ASK_AGAIN_SECONDS[on]))]
+        told = [
+            self._journal.do(
+                "power", f"switch {name!r} {'on' if on else 'off'}", partial(self._driver.switch, name, on)
+            )
+            for name in phases.index.named(rows)
+        ]
+        rows = rows[np.array(told, dtype=bool)]
+        if not on:  # or one that was told late could be given work while it shuts down
+            phases.restart(rows[np.isnan(phases.switched_at[rows])], now)
+        phases.switched_at[rows] = now.timestamp()

@@ -1,34 +1,36 @@
 """What control remembers. A change is written down before it is made, so that it can always be undone."""
 
+from collections import Counter
+from collections.abc import Collection
+from datetime import datetime
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Field
+from pydantic import BeforeValidator, Field
 
-from tidewatt_agents.ports import Work
+from tidewatt_agents.plant.state import PlantState
 from tidewatt_agents.reconcile.changes.tallies import ChangeMemory
-from tidewatt_models.base import Record, Time
+from tidewatt_agents.reconcile.phases import PhaseRecord, Phases
+from tidewatt_models.base import MutableRecord, Time
 from tidewatt_models.formats.heartbeat import Claim, Grant, Override, Peers
 from tidewatt_models.formats.messages import Assignment
 from tidewatt_runtime.state_file import StateFile
-
-Phase = Literal["draining", "stopping", "off", "booting", "serving", "failed"]
-
-
-class Stint(Record):
-    phase: Phase
-    since: Time
-    started: bool = False  # while booting or failed: its power has been seen on
+from tidewatt_runtime.state_table import StateTable
 
 
-class _Changing(Record):
-    model_config = ConfigDict(frozen=False)
+def _counted(spent: Any) -> Any:
+    """Format 1 lists a time for each server."""
+    listed = isinstance(spent, list) and all(isinstance(time, str) for time in spent)
+    return list(Counter(spent).items()) if listed else spent
 
 
-class SteeringMemory(_Changing):
-    servers: dict[str, Stint] = Field(default_factory=dict)  # out of service, or within their minimum on-time
-    wakes: list[Time] = Field(default_factory=list)
-    stops: list[Time] = Field(default_factory=list)
+Spent = Annotated[list[tuple[Time, int]], BeforeValidator(_counted)]  # of a budget: when, and how many servers
+
+
+class ReconcilerMemory(MutableRecord):
+    servers: dict[str, PhaseRecord] = Field(default_factory=dict, exclude=True)  # only in format 1
+    wakes: Spent = Field(default_factory=list)
+    stops: Spent = Field(default_factory=list)
     touched: set[str] = Field(default_factory=set)  # the other actuators that have yet to be restored
     shares: dict[str, float] = Field(default_factory=dict)  # as last asked of the router
     claims: dict[str, Claim] = Field(default_factory=dict)
@@ -37,24 +39,17 @@ class SteeringMemory(_Changing):
     peers: Peers = Peers()
 
 
-class ShadowMemory(_Changing):
-    """The imagined site."""
+class ShadowMemory(PlantState):
+    """The shadow's plant, but for its servers, which follow from their phases."""
 
-    steering: SteeringMemory = Field(default_factory=SteeringMemory)
+    steering: ReconcilerMemory = Field(default_factory=ReconcilerMemory)
     plans: list[Assignment] = Field(default_factory=list)
-    closed: set[str] = Field(default_factory=set)
-    off: set[str] = Field(default_factory=set)
-    shares: dict[str, float] = Field(default_factory=dict)
-    dials: dict[str, float] = Field(default_factory=dict)
-    admitted: dict[str, dict[str, Time]] = Field(default_factory=dict)  # by queue and job
-    soc: float | None = None
-    backlog: dict[str, list[Work]] = Field(default_factory=dict)
-    until: Time | None = None
+    until: Time | None = None  # of the last look
 
 
-class ControlMemory(_Changing):
-    format: Literal[1] = 1
-    real: SteeringMemory = Field(default_factory=SteeringMemory)
+class ControlMemory(MutableRecord):
+    format: Literal[1, 2] = 2
+    real: ReconcilerMemory = Field(default_factory=ReconcilerMemory)
     shadow: ShadowMemory = Field(default_factory=ShadowMemory)
     changes: ChangeMemory = Field(default_factory=ChangeMemory)  # for the ledger
     clock_origin: tuple[str, float] | None = None  # a boot, and the time at which its monotonic clock read zero
@@ -65,3 +60,54 @@ class ControlMemory(_Changing):
 
 def control_file(state_dir: Path) -> StateFile[ControlMemory]:
     return StateFile(state_dir / "control.json", ControlMemory)
+
+
+class ControlState:
+    """The memory and the servers' phases. Here they last as long as the process, which is enough for a backtest."""
+
+    state_dir: Path | None = None
+
+    def __init__(self) -> None:
+        self.memory = ControlMemory()
+        self.phases, self.shadow_phases = Phases(), Phases()
+
+    def save(self) -> bool:
+        """Whether it is now written down."""
+        return True
+
+    def faults(self) -> list[str]:
+        return []
+
+
+class StoredControlState(ControlState):
+    """The phases have files of their own, since there are many and few change at a time."""
+
+    def __init__(self, state_dir: Path) -> None:
+        self.state_dir = state_dir
+        self._file = control_file(state_dir)
+        self._tables = [StateTable(state_dir / name, PhaseRecord) for name in ("servers.jsonl", "shadow-servers.jsonl")]
+        self._saved: str | None = None
+        self.memory = memory = self._file.load() or ControlMemory()
+        real, shadow = (table.load() for table in self._tables)
+        self._migrating = memory.format == 1
+        if self._migrating:
+            real, shadow, memory.format = memory.real.servers, memory.shadow.steering.servers, 2
+        self.knows_servers = real is not None
+        self.phases, self.shadow_phases = Phases(real), Phases(shadow)
+
+    def assume_off(self, servers: Collection[str], now: datetime) -> None:
+        """If the phases were lost, go by the servers that the fleet has as off on purpose."""
+        if not self.knows_servers:
+            self.phases = Phases(dict.fromkeys(servers, PhaseRecord(phase="off", since=now)))
+
+    def save(self) -> bool:
+        pairs = zip(self._tables, (self.phases, self.shadow_phases), strict=True)
+        real_saved, _ = [table.save(phases.take_changes(), phases.records) for table, phases in pairs]
+        # A file of format 1 is the only record of the phases until their table is written.
+        self._migrating &= not real_saved
+        if not self._migrating and (text := self.memory.model_dump_json()) != self._saved:
+            self._saved = text if self._file.save(self.memory) else None
+        return real_saved and self._saved is not None
+
+    def faults(self) -> list[str]:
+        return self._file.faults() + [fault for table in self._tables for fault in table.faults()]

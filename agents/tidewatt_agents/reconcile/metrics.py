@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from tidewatt_agents.actuators.protocols import batch_actuator
 from tidewatt_agents.reconcile.control import Control
-from tidewatt_agents.reconcile.journal import batch_actuator
-from tidewatt_agents.reconcile.reconciler import Steering
+from tidewatt_agents.reconcile.reconciler import Reconciler
 from tidewatt_agents.reconcile.shadow import actuators_of
 from tidewatt_runtime.metrics import Reading, Spec, StateCollector
 
@@ -38,35 +38,37 @@ def control_collector(control: Control, site: str) -> StateCollector:
 
 
 def _readings(control: Control) -> Iterator[Reading]:
-    journal, shadow = control.real.journal, control.imagined.steering
+    journal, shadow = control.real.journal, control.shadow.reconciler
     yield "paused", (), control.paused
-    yield "serving_capacity_rps", (), None if control.real.census.blind else control.real.census.serving_rps
+    yield "serving_capacity_rps", (), None if control.real.fleet.blind else control.real.fleet.serving_rps
     for actuator in sorted(journal.actuators):
         yield "actuator_fault", (actuator,), actuator in journal.faults
         yield "actuator_drift", (actuator,), actuator in journal.drifting
-    for steering, actuators in ((control.real, actuators_of(control.levers)), (shadow, set(shadow.journal.actuators))):
-        for name, labels, value in _steering(steering, actuators):
-            yield name, (steering.journal.mode, *labels), value
+    for reconciler, actuators in (
+        (control.real, actuators_of(control.levers)),
+        (shadow, set(shadow.journal.actuators)),
+    ):
+        for name, labels, value in _actions(reconciler, actuators):
+            yield name, (reconciler.journal.mode, *labels), value
 
 
-def _steering(steering: Steering, actuators: set[str]) -> Iterator[Reading]:
+def _actions(reconciler: Reconciler, actuators: set[str]) -> Iterator[Reading]:
     # The cycle runs on another thread, so its tables are copied first.
-    stints, shares = dict(steering.memory.servers), dict(steering.memory.shares)
+    shares = dict(reconciler.memory.shares)
     for actuator in sorted(actuators):
         for outcome in ("done", "failed"):
-            yield "actions_total", (actuator, outcome), steering.journal.actions[actuator, outcome]
-    for to in (steering.routes.legs or shares) if "routing" in actuators else ():
+            yield "actions_total", (actuator, outcome), reconciler.journal.actions[actuator, outcome]
+    for to in (reconciler.routes.legs or shares) if "routing" in actuators else ():
         yield "setpoint_route_ratio", (to,), shares.get(to, 0.0)
-    for name, queue in steering.queues.items():
+    for name, queue in reconciler.queues.items():
         if batch_actuator(name) in actuators:
             # Released, it may take the whole site. A scaler would read a missing sample as zero.
-            whole_rps = sum(cluster.capacity_rps * cluster.usable for cluster in steering.census.clusters.values())
+            whole_rps = sum(cluster.capacity_rps * cluster.usable for cluster in reconciler.fleet.clusters.values())
             yield "setpoint_batch_rps", (name,), (whole_rps or None) if queue.rate_rps is None else queue.rate_rps
     if "battery" in actuators:
-        yield "setpoint_battery_kw", (), steering.battery_kw
-    for cluster, count in steering.counts.items() if "power" in actuators else ():
+        yield "setpoint_battery_kw", (), reconciler.battery_kw
+    for cluster, count in reconciler.counts.items() if "power" in actuators else ():
         yield "setpoint_servers", (cluster,), count
-    if "power" in actuators or steering.journal.mode == "control":
-        for server, stint in stints.items():
-            if stint.phase not in ("serving", "failed"):
-                yield "server_resting", (server, stint.phase), 1
+    if "power" in actuators or reconciler.journal.mode == "control":
+        for server, phase in reconciler.phases.resting().items():
+            yield "server_resting", (server, phase), 1

@@ -1,21 +1,12 @@
 """What control needs from the site and from the coordinator, beside its drivers."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from typing import NamedTuple, Protocol
 
+from tidewatt_agents.servers import Servers
 from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply
 
 Exchange = Callable[[Heartbeat], HeartbeatReply]
-
-
-class Server(NamedTuple):
-    name: str
-    cluster: str
-    rack: str = ""
-    wear_days: float = 0.0
-    stoppable: bool = False  # it opted in, and is not protected
-    up: bool | None = None  # by the monitoring
-    failed: bool = False
 
 
 class Load(NamedTuple):
@@ -27,8 +18,8 @@ class Load(NamedTuple):
     pv_kw: float | None = None
 
 
-class Premises(Protocol):
-    def servers(self) -> Sequence[Server]: ...
+class SiteInventory(Protocol):
+    def servers(self) -> Servers: ...
 
     def load(self) -> Load: ...
 

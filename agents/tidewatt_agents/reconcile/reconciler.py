@@ -5,34 +5,31 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
-from tidewatt_agents.actuators.protocols import JobGate
+import numpy as np
+
+from tidewatt_agents.actuators.protocols import JobGate, batch_actuator
 from tidewatt_agents.actuators.settings import Drivers
 from tidewatt_agents.reconcile.batch import JobQueue, RateQueue, Room
-from tidewatt_agents.reconcile.fleet_state import Census, Duty, read_duties
-from tidewatt_agents.reconcile.journal import Journal, batch_actuator
+from tidewatt_agents.reconcile.fleet_state import FleetState
+from tidewatt_agents.reconcile.journal import Journal
 from tidewatt_agents.reconcile.lifecycle import Lifecycle
-from tidewatt_agents.reconcile.memory import Phase, SteeringMemory
-from tidewatt_agents.reconcile.ports import Load, Server
+from tidewatt_agents.reconcile.memory import ReconcilerMemory
+from tidewatt_agents.reconcile.node_status import NodeStatus, read_status
+from tidewatt_agents.reconcile.phases import BOOTING, DRAINING, FAILED, OFF, SERVING, STOPPING, Phases
+from tidewatt_agents.reconcile.ports import Load
 from tidewatt_agents.reconcile.routing import ROUTING, Routes
-from tidewatt_agents.reconcile.selection import TOLERANCE_RPS, Demand, Staffing
-from tidewatt_agents.reconcile.setpoint_actuator import Knob, battery_kw
+from tidewatt_agents.reconcile.rules import Rules
+from tidewatt_agents.reconcile.selection import TOLERANCE_RPS, ServerSelection, ServerTarget
+from tidewatt_agents.reconcile.setpoint_actuator import SetpointActuator, battery_kw
 from tidewatt_agents.reconcile.setpoints import server_budget_kw
-from tidewatt_agents.reconcile.settings import ControlSettings
 from tidewatt_agents.reconcile.traffic import Traffic
-from tidewatt_agents.settings import SiteSettings
+from tidewatt_agents.servers import Servers, no_servers
 from tidewatt_models.formats.heartbeat import Position
 from tidewatt_models.formats.problem import Cluster
 from tidewatt_models.formats.setpoint import Routing, Setpoint
 from tidewatt_models.physics.power import dynamic_kw_per_rps, standing_kw
 
 _MINUTE = timedelta(minutes=1)
-
-
-@dataclass(frozen=True)
-class Rules:
-    site: SiteSettings
-    settings: ControlSettings
-    boot: timedelta  # after which a server has failed
 
 
 @dataclass(frozen=True)
@@ -49,21 +46,28 @@ class Orders:
     drained: frozenset[str] = frozenset()  # the sites that are out for maintenance
 
 
-class Steering:
+class Reconciler:
     """It reads every driver, and writes only to those in control. A pause undoes our changes through any of them."""
 
     def __init__(
-        self, rules: Rules, drivers: Drivers, memory: SteeringMemory, journal: Journal, save: Callable[[], bool]
+        self,
+        rules: Rules,
+        drivers: Drivers,
+        memory: ReconcilerMemory,
+        phases: Phases,
+        journal: Journal,
+        save: Callable[[], bool],
     ) -> None:
         self.memory = memory
+        self.phases = phases
         self.journal = journal
         self.drivers = drivers
         self._rules = rules
         self._save = save
-        self._staffing = Staffing(rules.site, rules.settings, memory)
+        self._selection = ServerSelection(rules.site, rules.settings, memory, phases)
         power, battery = drivers.power, drivers.battery
-        self._lifecycle = Lifecycle(power, rules.settings, rules.boot, memory.servers, journal) if power else None
-        self._battery = Knob("battery", battery, "kW", memory.touched, journal, save) if battery else None
+        self._lifecycle = Lifecycle(power, rules.settings, rules.boot, phases, journal) if power else None
+        self._battery = SetpointActuator("battery", battery, "kW", memory.touched, journal, save) if battery else None
         self.routes = Routes(drivers.router, memory, journal, save)
         self.queues: dict[str, JobQueue | RateQueue] = {
             queue.name: JobQueue(queue, gate, memory.touched, journal)
@@ -72,23 +76,23 @@ class Steering:
             for queue in rules.site.queues
             if (gate := drivers.gates.get(queue.name))
         }
-        self._duties: dict[str, Duty] = {}  # as far as they could be read
-        self._all_read = False
-        self.census = Census([], [], None, {})
+        self._status = NodeStatus([], len(phases.index), complete=False)  # as far as it could be read
+        self.fleet = FleetState(no_servers(), [], self._status, phases)
         self.counts: Mapping[str, int] = {}
         self.battery_kw = 0.0
         self.position = Position(claims=memory.claims, grants=memory.grants, waking=True)
         self._acted_at: datetime | None = None
 
-    def look(self, servers: Sequence[Server], clusters: Sequence[Cluster], now: datetime) -> dict[str, bool]:
+    def look(self, servers: Servers, clusters: Sequence[Cluster], now: datetime) -> dict[str, bool]:
         """Read everything back. Gives the servers that failed to boot, or came up after all (False)."""
         self.journal.begin()
-        self._duties, self._all_read = read_duties(self.drivers.drains, self.journal)
-        duties = self._duties if self._all_read else None
-        failures = self._lifecycle.review(duties, now) if self._lifecycle else {}
-        if self._lifecycle and servers and duties:
-            self._lifecycle.forget_failed({server.name for server in servers} | duties.keys())
-        self.census = Census(servers, clusters, duties, self.memory.servers)
+        self.phases.align(servers.listed.index)
+        self._status = read_status(self.drivers.drains, self.phases.index, self.journal)
+        status, failures = self._status.trusted(), {}
+        if self._lifecycle:
+            failures = self._lifecycle.review(status, now)
+            self._lifecycle.forget_failed(status, len(servers.listed.index), now)
+        self.fleet = FleetState(servers, clusters, status, self.phases)
         self.routes.look()
         for queue in self.queues.values():
             queue.look(now)
@@ -104,12 +108,12 @@ class Steering:
         arrivals_rps = orders.load.arrivals_rps
         if arrivals_rps is None:
             arrivals_rps = setpoint.routing.forecast_rps + setpoint.routing.surge_rps if setpoint else 0.0
-        seeing = orders.load.arrivals_rps is not None and self.routes.legs is not None and not self.census.blind
+        seeing = orders.load.arrivals_rps is not None and self.routes.legs is not None and not self.fleet.blind
         traffic = Traffic(self.memory, self.routes.legs or {}, arrivals_rps, routing, seeing and orders.informed)
         welcome = not orders.paused and self._rules.site.name not in orders.drained
 
-        waking = self._staff(orders, setpoint, traffic, welcome, seeing, now)
-        spare_rps = self.census.serving_rps - sum(queue.firm_rps for queue in self.queues.values())
+        waking = self._run_servers(orders, setpoint, traffic, welcome, seeing, now)
+        spare_rps = self.fleet.serving_rps - sum(queue.firm_rps for queue in self.queues.values())
         traffic.grant(spare_rps - traffic.home_rps if welcome else 0.0, may_rise=seeing)
         moving = self._route(orders, setpoint, traffic, waking, now)
         if self.routes.legs is not None and (seeing or setpoint):
@@ -122,53 +126,52 @@ class Steering:
         plan_id = setpoint.plan_id if setpoint and self.drivers.in_control.servers else None
         self.position = Position(claims=self.memory.claims, grants=self.memory.grants, plan_id=plan_id, waking=waking)
 
-    def _staff(
+    def _run_servers(
         self, orders: Orders, setpoint: Setpoint | None, traffic: Traffic, welcome: bool, seeing: bool, now: datetime
     ) -> bool:
         """Whether servers that are wanted have yet to serve."""
-        stints = self.memory.servers
+        phase = self.phases.phase
         if self._lifecycle is None or not (self.drivers.in_control.servers or orders.paused):
             return False
-        demand = self._demand(orders, setpoint, traffic, welcome)
-        if orders.paused or not self.census.clusters:  # then memory alone says what to wake
-            wanted = sorted(name for name, stint in stints.items() if stint.phase in ("draining", "off"))
+        target = self._target(orders, setpoint, traffic, welcome)
+        if orders.paused or not self.fleet.clusters:  # then memory alone says what to wake
+            wanted = np.flatnonzero((phase == DRAINING) | (phase == OFF))
         else:
-            wanted = self._staffing.to_wake(self.census, demand, now)
-        self._staffing.wake(wanted, now)
-        stoppable: set[str] = set()
-        closable: set[Phase] = {"stopping", "off"}
-        if seeing and orders.informed and self.memory.peers.may_stop and not demand.everything:
-            stoppable = self.census.leaving()
-            closable.add("draining")
-            self._lifecycle.release(self._duties, stoppable, now)
-            self._staffing.stop_surplus(self.census, demand, now)
+            wanted = self._selection.to_wake(self.fleet, target, now)
+        self._selection.wake(wanted, now)
+        stoppable, closable = np.zeros(len(phase), dtype=bool), {STOPPING, OFF}
+        if seeing and orders.informed and self.memory.peers.may_stop and not target.everything:
+            stoppable = self.fleet.leaving()
+            closable.add(DRAINING)
+            self._lifecycle.release(self._status, stoppable, now)
+            self._selection.stop_surplus(self.fleet, target, now)
         # Nothing leaves service unless that is on disk.
-        self._lifecycle.push(self._duties, stoppable, closable if self._save() and self._all_read else (), now)
-        phases = {stint.phase for stint in stints.values()}
+        self._lifecycle.push(self._status, stoppable, closable if self._save() and self._status.complete else (), now)
+        coming = bool(len(wanted) or (phase == BOOTING).any())
         if setpoint is None:
-            self.counts = {name: cluster.usable for name, cluster in self.census.clusters.items()}
-            return bool(wanted or phases & {"booting", "stopping"})
-        self.counts = demand.counts
-        short = self.census.serving_rps < demand.planned_rps(self.census) - TOLERANCE_RPS
-        return short and bool(wanted or "booting" in phases)
+            self.counts = {name: cluster.usable for name, cluster in self.fleet.clusters.items()}
+            return coming or bool((phase == STOPPING).any())
+        self.counts = target.counts
+        short = self.fleet.serving_rps < target.planned_rps(self.fleet) - TOLERANCE_RPS
+        return short and coming
 
-    def _demand(self, orders: Orders, setpoint: Setpoint | None, traffic: Traffic, welcome: bool) -> Demand:
+    def _target(self, orders: Orders, setpoint: Setpoint | None, traffic: Traffic, welcome: bool) -> ServerTarget:
         if setpoint is None:
-            return Demand({}, 0.0, everything=True)
+            return ServerTarget({}, 0.0, everything=True)
         counts = {name: max(count, orders.pins.get(name, 0)) for name, count in setpoint.active.items()}
         headroom = 1 + self._rules.settings.margin
         own_rps = traffic.home_rps * headroom + traffic.claimed_rps(welcome)
         need_rps = max(own_rps, (orders.load.served_rps or 0.0) * headroom)
         # A lost site's users come here without passing its load balancer, and faster than any reading shows.
         site_lost = any(not leg.up and to not in orders.drained for to, leg in (self.routes.legs or {}).items())
-        return Demand(counts, need_rps + sum(queue.firm_rps for queue in self.queues.values()), site_lost)
+        return ServerTarget(counts, need_rps + sum(queue.firm_rps for queue in self.queues.values()), site_lost)
 
     def _route(self, orders: Orders, setpoint: Setpoint | None, traffic: Traffic, waking: bool, now: datetime) -> bool:
         """Whether traffic is still on the move."""
         crippled = self._too_many_failed(orders.load)
         guests_rps = traffic.promised_rps if setpoint or waking else traffic.guests_rps(orders.load.served_rps)
         arrivals_rps = orders.load.arrivals_rps
-        crowded = arrivals_rps is not None and guests_rps > max(TOLERANCE_RPS, self.census.serving_rps - arrivals_rps)
+        crowded = arrivals_rps is not None and guests_rps > max(TOLERANCE_RPS, self.fleet.serving_rps - arrivals_rps)
         if orders.paused and not (waking or crippled or crowded):
             self.routes.restore()
             return False
@@ -179,16 +182,16 @@ class Steering:
         if arrivals_rps is None:  # there is no telling what fits, until all is up and guests have left
             ready = setpoint is None and not (waking or crippled or traffic.has_guests)
             return ready and self.routes.steer(dict.fromkeys(self.routes.legs, 0.0))
-        room_rps = self.census.serving_rps - traffic.home_now_rps - guests_rps
+        room_rps = self.fleet.serving_rps - traffic.home_now_rps - guests_rps
         minutes = 1.0 if self._acted_at is None else min(1.0, max(0.0, (now - self._acted_at) / _MINUTE))
         return self.routes.steer(traffic.next_shares(room_rps, self._rules.settings.shift_per_minute * minutes))
 
     def _too_many_failed(self, load: Load) -> bool:
         """Whether servers that did not boot leave no room for all traffic. Blind, only the margin may be missing."""
-        failed = sum(stint.phase == "failed" for stint in self.memory.servers.values())
+        failed = int(np.count_nonzero(self.phases.phase == FAILED))
         if load.arrivals_rps is None:
-            return failed > max(1.0, self._rules.settings.margin * len(self._duties))
-        return failed > 0 and load.arrivals_rps > self.census.serving_rps
+            return failed > max(1.0, self._rules.settings.margin * int(np.count_nonzero(self._status.known)))
+        return failed > 0 and load.arrivals_rps > self.fleet.serving_rps
 
     def _run_batch(
         self, orders: Orders, setpoint: Setpoint | None, traffic: Traffic, settled: bool, now: datetime
@@ -196,7 +199,7 @@ class Steering:
         known = orders.load.arrivals_rps is not None
         interactive_rps = max(traffic.home_rps + traffic.inbound_rps, orders.load.served_rps or 0.0)
         running_rps = sum(queue.running_rps for queue in self.queues.values())
-        most_rps = min(self.census.serving_rps, self._load_within_grid_limit(orders.load))
+        most_rps = min(self.fleet.serving_rps, self._load_within_grid_limit(orders.load))
         room = Room(most_rps - interactive_rps - running_rps, interactive_rps * self._rules.settings.margin)
         fills = known and self._rules.site.name not in orders.drained
         for name, queue in self.queues.items():
@@ -210,14 +213,13 @@ class Steering:
 
     def _load_within_grid_limit(self, load: Load) -> float:
         """By the power model, and on the least efficient of the serving servers."""
-        site, clusters = self._rules.site, [self.census.clusters[server.cluster] for server in self.census.serving]
-        if site.grid_limit_kw is None or not clusters:
+        site, fleet = self._rules.site, self.fleet
+        if site.grid_limit_kw is None or not fleet.serving_rps:
             return math.inf
+        serving = [(fleet.clusters[name], count) for name, count in fleet.listed.by_cluster(fleet.serving).items()]
         left_kw = server_budget_kw(site) + (load.pv_kw or 0.0) + max(0.0, self.battery_kw)
-        left_kw -= sum(standing_kw(cluster.idle_kw, cluster.peak_kw, site) for cluster in clusters)
-        kw_per_rps = max(
-            dynamic_kw_per_rps(cluster.idle_kw, cluster.peak_kw, cluster.rate_rps, site) for cluster in clusters
-        )
+        left_kw -= sum(count * standing_kw(one.idle_kw, one.peak_kw, site) for one, count in serving)
+        kw_per_rps = max(dynamic_kw_per_rps(one.idle_kw, one.peak_kw, one.rate_rps, site) for one, _ in serving)
         return left_kw / max(kw_per_rps, 1e-12)
 
     def _run_battery(self, orders: Orders, setpoint: Setpoint | None, settled: bool, now: datetime) -> None:
@@ -234,7 +236,7 @@ class Steering:
 
     def unrestored(self) -> list[str]:
         """What is not as it was before tidewatt."""
-        out = [f"{name!r} ({stint.phase})" for name, stint in self.memory.servers.items() if stint.phase != "serving"]
+        out = [f"{name!r} ({phase})" for name, phase in self.phases.named(self.phases.phase > SERVING).items()]
         # Jobs are held by their owners, so a queue in control needs restoring even if we never touched it.
         held = {batch_actuator(name) for name in self.drivers.in_control.queues if self.queues[name].holds_work}
         return sorted(self.memory.touched | held) + [f"server {server}" for server in sorted(out)]

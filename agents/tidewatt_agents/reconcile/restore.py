@@ -8,9 +8,11 @@ from pathlib import Path
 from tidewatt_agents.actuators.settings import Drivers
 from tidewatt_agents.reconcile.clock_step import steady_now
 from tidewatt_agents.reconcile.journal import Journal
-from tidewatt_agents.reconcile.memory import ControlMemory, control_file
-from tidewatt_agents.reconcile.reconciler import Orders, Rules, Steering
+from tidewatt_agents.reconcile.memory import ControlMemory, StoredControlState, control_file
+from tidewatt_agents.reconcile.reconciler import Orders, Reconciler
+from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.reconcile.shadow import actuators_of
+from tidewatt_agents.servers import no_servers
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.heartbeat import Override
 from tidewatt_runtime.clock import Clock
@@ -37,7 +39,7 @@ def restore(
                 break
             progress(left)
             time.sleep(_ROUND_SECONDS)
-    return left + control_file(state_dir).faults()  # without its memory, nobody knows what was changed
+    return left + StoredControlState(state_dir).faults()  # without its memory, nobody knows what was changed
 
 
 def _rounds(
@@ -49,20 +51,19 @@ def _rounds(
         while not _take_over(state_dir, held):
             seen = file.load() or ControlMemory()
             yield seen.unrestored if seen.pause_made_at == pause.made_at else [_UNANSWERED]
-        stored, built = file.load(), drivers()
-        memory = stored or ControlMemory()
+        state, built = StoredControlState(state_dir), drivers()
 
         def save() -> bool:
             """An agent rebuilds a lost memory from the fleet's, unless it finds an empty one."""
-            return stored is not None and file.save(memory)
+            return state.knows_servers and state.save()
 
         journal = Journal("control", actuators_of(built.levers))
-        steering = Steering(rules, built, memory.real, journal, save)
+        reconciler = Reconciler(rules, built, state.memory.real, state.phases, journal, save)
         while True:
-            steering.look([], [], steady_now(memory, clock))
-            steering.act(Orders(paused=True), steady_now(memory, clock))
+            reconciler.look(no_servers(), [], steady_now(state, clock))
+            reconciler.act(Orders(paused=True), steady_now(state, clock))
             save()
-            left = steering.unrestored()
+            left = reconciler.unrestored()
             yield left and left + [f"actuator {name} {cause}" for name, cause in journal.faults.items()]
 
 

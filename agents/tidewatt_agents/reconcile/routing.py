@@ -5,7 +5,7 @@ from functools import partial
 
 from tidewatt_agents.actuators.protocols import Leg, Router
 from tidewatt_agents.reconcile.journal import Journal
-from tidewatt_agents.reconcile.memory import SteeringMemory
+from tidewatt_agents.reconcile.memory import ReconcilerMemory
 from tidewatt_agents.reconcile.traffic import SHARE_TOLERANCE
 
 _LEAST_CHANGE = 0.002
@@ -14,7 +14,7 @@ ROUTING = "routing"
 
 class Routes:
     def __init__(
-        self, router: Router | None, memory: SteeringMemory, journal: Journal, save: Callable[[], bool]
+        self, router: Router | None, memory: ReconcilerMemory, journal: Journal, save: Callable[[], bool]
     ) -> None:
         self._router = router
         self._memory = memory

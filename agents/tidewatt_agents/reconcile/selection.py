@@ -1,112 +1,140 @@
 """From counts to named servers. Up is fast and staggered; down is slow and budgeted."""
 
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from tidewatt_agents.reconcile.fleet_state import Census, by_cluster
-from tidewatt_agents.reconcile.memory import SteeringMemory, Stint
-from tidewatt_agents.reconcile.ports import Server
+import numpy as np
+
+from tidewatt_agents.reconcile.fleet_state import FleetState
+from tidewatt_agents.reconcile.memory import ReconcilerMemory, Spent
+from tidewatt_agents.reconcile.phases import BOOTING, DRAINING, OFF, Phases
 from tidewatt_agents.reconcile.setpoints import server_budget_kw
 from tidewatt_agents.reconcile.settings import ControlSettings
+from tidewatt_agents.servers import first_of_each
 from tidewatt_agents.settings import SiteSettings
+from tidewatt_models.base import Ints
 from tidewatt_models.physics.power import loaded_kw
 
 TOLERANCE_RPS = 1e-6
 
 
 @dataclass(frozen=True)
-class Demand:
+class ServerTarget:
     counts: Mapping[str, int]  # by cluster, from the plan and the pins
     need_rps: float  # from the live load
     everything: bool = False  # that the grid limit allows
 
-    def planned_rps(self, census: Census) -> float:
-        return sum(cluster.capacity_rps * self.counts.get(name, 0) for name, cluster in census.clusters.items())
+    def planned_rps(self, fleet: FleetState) -> float:
+        return sum(cluster.capacity_rps * self.counts.get(name, 0) for name, cluster in fleet.clusters.items())
 
-    def floor_rps(self, census: Census) -> float:
+    def floor_rps(self, fleet: FleetState) -> float:
         """Where one cluster cannot meet its count, others make up the capacity."""
-        return max(self.need_rps, self.planned_rps(census)) - TOLERANCE_RPS
+        return max(self.need_rps, self.planned_rps(fleet)) - TOLERANCE_RPS
 
 
-class Staffing:
+class ServerSelection:
     """It only chooses. The lifecycle then makes it so."""
 
-    def __init__(self, site: SiteSettings, settings: ControlSettings, memory: SteeringMemory) -> None:
+    def __init__(self, site: SiteSettings, settings: ControlSettings, memory: ReconcilerMemory, phases: Phases) -> None:
         self._site = site
         self._settings = settings
         self._memory = memory
+        self._phases = phases
 
-    def to_wake(self, census: Census, demand: Demand, now: datetime) -> list[str]:
-        awake = census.serving + census.booting
-        counts, racks = by_cluster(awake), Counter(server.rack for server in awake)
-        each_kw = {name: loaded_kw(cluster, self._site) for name, cluster in census.clusters.items()}
-        left_kw = server_budget_kw(self._site) - sum(each_kw[name] * count for name, count in counts.items())
-        awake_rps, floor_rps = census.rps(awake), demand.floor_rps(census)
-        chosen: dict[str, None] = {}
-
-        def choose(server: Server) -> None:
-            nonlocal awake_rps, left_kw
-            chosen[server.name] = None
-            counts[server.cluster] += 1
-            racks[server.rack] += 1
-            awake_rps += census.clusters[server.cluster].capacity_rps
-            left_kw -= each_kw[server.cluster]
-
+    def to_wake(self, fleet: FleetState, target: ServerTarget, now: datetime) -> Ints:
+        """Their rows, in order: for the plan's counts, for its capacity and the racks' floors, and for live load."""
+        listed = fleet.listed
         # One that is still draining is back at once. Otherwise the least worn goes first.
-        asleep = sorted(census.asleep, key=lambda one: (self._phase(one.name) == "off", one.wear_days, one.name))
-        rested = [server for server in asleep if self._rested(server.name, now)]
-        for server in rested:
-            if counts[server.cluster] < demand.counts.get(server.cluster, 0) or not server.stoppable:
-                choose(server)
-        for server in rested:
-            lacking = awake_rps < floor_rps or racks[server.rack] < self._settings.rack_floor
-            if server.name not in chosen and lacking and each_kw[server.cluster] <= left_kw:
-                choose(server)
-        for server in asleep:
-            urgent = demand.everything or awake_rps < demand.need_rps - TOLERANCE_RPS
-            if server.name not in chosen and urgent and each_kw[server.cluster] <= left_kw:
-                choose(server)
-        return list(chosen)
+        asleep = listed.least_worn_first[fleet.asleep[listed.least_worn_first]]
+        off = fleet.off[asleep]
+        asleep = np.concatenate([asleep[~off], asleep[off]])
+        rests_until = fleet.since[asleep] + self._settings.min_off.total_seconds()
+        rested = asleep[~fleet.off[asleep] | (rests_until <= now.timestamp())]
 
-    def wake(self, servers: Iterable[str], now: datetime) -> None:
-        """As many as the stagger allows."""
+        waking = _Waking(fleet, self._site)
+        lacking = np.array([target.counts.get(name, 0) for name in listed.cluster_names], dtype=int) - waking.counts
+        planned = first_of_each(rested, listed.cluster, lacking) if (lacking > 0).any() else False
+        waking.take(rested[planned | ~listed.stoppable[rested]])
+        waking.fill(rested, target.floor_rps(fleet), self._settings.rack_floor)
+        waking.fill(asleep, np.inf if target.everything else target.need_rps - TOLERANCE_RPS, 0)
+        return np.array(waking.rows, dtype=np.int64)
+
+    def wake(self, rows: Ints, now: datetime) -> None:
+        """As many as the stagger allows. One that is still draining takes nothing from it."""
         memory = self._memory
-        memory.wakes = _recent(memory.wakes, now, timedelta(minutes=1))
-        for name in servers:
-            if self._phase(name) == "off":
-                if len(memory.wakes) >= self._settings.wakes_per_minute:
-                    continue
-                memory.wakes.append(now)
-            memory.servers[name] = Stint(phase="booting", since=now)
+        memory.wakes, woken = _recent(memory.wakes, now, timedelta(minutes=1))
+        off = self._phases.phase[rows] == OFF
+        starting = rows[off][: max(0, self._settings.wakes_per_minute - woken)]
+        memory.wakes += [(now, len(starting))] if len(starting) else []
+        self._phases.enter(np.concatenate([rows[~off], starting]), BOOTING, now)
 
-    def stop_surplus(self, census: Census, demand: Demand, now: datetime) -> None:
+    def stop_surplus(self, fleet: FleetState, target: ServerTarget, now: datetime) -> None:
         """The most worn first, and only while what still serves carries both the plan and the load."""
-        memory, settings = self._memory, self._settings
-        memory.stops = _recent(memory.stops, now, timedelta(hours=1))
-        draining = sum(stint.phase == "draining" for stint in memory.servers.values())
-        allowed = min(settings.stops_per_hour - len(memory.stops), settings.drains_at_once - draining)
-        counts, kept = by_cluster(census.serving), census.kept(settings, now)
-        spare_rps = census.serving_rps - demand.floor_rps(census)
-        for server in sorted(census.serving, key=lambda server: (-server.wear_days, server.name)):
-            capacity_rps = census.clusters[server.cluster].capacity_rps
-            # A cluster that the plan does not know is left as it is.
-            surplus = counts[server.cluster] > demand.counts.get(server.cluster, counts[server.cluster])
-            if allowed > 0 and surplus and server.name not in kept and capacity_rps <= spare_rps:
-                memory.servers[server.name] = Stint(phase="draining", since=now)
-                memory.stops.append(now)
-                counts[server.cluster] -= 1
+        memory, settings, listed = self._memory, self._settings, fleet.listed
+        memory.stops, stopped = _recent(memory.stops, now, timedelta(hours=1))
+        draining = int(np.count_nonzero(self._phases.phase == DRAINING))
+        allowed = min(settings.stops_per_hour - stopped, settings.drains_at_once - draining)
+        # A cluster that the plan does not know is left as it is.
+        serving = zip(listed.cluster_names, fleet.serving_counts.tolist(), strict=True)
+        surplus = np.array([count - target.counts.get(name, count) for name, count in serving], dtype=int)
+        spare_rps = fleet.serving_rps - target.floor_rps(fleet)
+        if allowed <= 0 or not ((surplus > 0) & (fleet.each_rps <= spare_rps)).any():
+            return
+        free = listed.most_worn_first[(fleet.serving & ~fleet.kept(settings, now))[listed.most_worn_first]]
+        free = free[first_of_each(free, listed.cluster, np.minimum(surplus, allowed))]
+        chosen: list[int] = []
+        for row, capacity_rps in zip(free.tolist(), fleet.each_rps[listed.cluster[free]].tolist(), strict=True):
+            if len(chosen) < allowed and capacity_rps <= spare_rps:
+                chosen.append(row)
                 spare_rps -= capacity_rps
-                allowed -= 1
-
-    def _phase(self, server: str) -> str:
-        return self._memory.servers[server].phase
-
-    def _rested(self, server: str, now: datetime) -> bool:
-        stint = self._memory.servers[server]
-        return stint.phase == "draining" or stint.since + self._settings.min_off <= now
+        memory.stops += [(now, len(chosen))] if chosen else []
+        self._phases.enter(np.array(chosen, dtype=np.int64), DRAINING, now)
 
 
-def _recent(times: list[datetime], now: datetime, span: timedelta) -> list[datetime]:
-    return [min(time, now) for time in times if now - time < span]
+class _Waking:
+    """The servers that are awake, and those chosen to join them."""
+
+    def __init__(self, fleet: FleetState, site: SiteSettings) -> None:
+        self._fleet = fleet
+        self._site = site
+        self._awake = fleet.serving | fleet.booting
+        self.counts = fleet.counts(self._awake)
+        self.rows: list[int] = []
+
+    def take(self, rows: Ints) -> None:
+        self._awake[rows] = True
+        self.counts += self._fleet.counts(rows)
+        self.rows += rows.tolist()
+
+    def fill(self, candidates: Ints, wanted_rps: float, rack_floor: int) -> None:
+        """Take `candidates` in turn while capacity or their rack's floor is lacking, within the grid limit."""
+        fleet, listed = self._fleet, self._fleet.listed
+        lacking_rps = wanted_rps - float(fleet.each_rps @ self.counts)
+        candidates = candidates[~self._awake[candidates]]
+        racks = listed.by_rack(self._awake) if rack_floor else np.zeros(listed.racks, dtype=np.int64)
+        if lacking_rps <= 0:
+            candidates = candidates[racks[listed.rack[candidates]] < rack_floor]
+        if not len(candidates):
+            return
+        clusters = [fleet.clusters.get(name) for name in listed.cluster_names]
+        each_kw = [loaded_kw(cluster, self._site) if cluster else 0.0 for cluster in clusters]
+        left_kw, least_kw = server_budget_kw(self._site) - float(self.counts @ each_kw), min(each_kw)
+        short_racks, chosen = int(np.count_nonzero(racks < rack_floor)), []
+        for row in candidates:
+            if left_kw < least_kw or (lacking_rps <= 0 and not short_racks):
+                break
+            cluster, rack = listed.cluster[row], listed.rack[row]
+            if (lacking_rps > 0 or racks[rack] < rack_floor) and each_kw[cluster] <= left_kw:
+                chosen.append(row)
+                racks[rack] += 1
+                short_racks -= racks[rack] == rack_floor
+                lacking_rps -= fleet.each_rps[cluster]
+                left_kw -= each_kw[cluster]
+        self.take(np.array(chosen, dtype=np.int64))
+
+
+def _recent(spent: Spent, now: datetime, span: timedelta) -> tuple[Spent, int]:
+    """What was spent of a budget within `span`, and its sum."""
+    recent = [(min(time, now), count) for time, count in spent if now - time < span]
+    return recent, sum(count for _, count in recent)

@@ -15,7 +15,7 @@ _REPEAT = timedelta(minutes=1)
 _DEADBAND = 0.02
 
 
-class Knob:
+class SetpointActuator:
     def __init__(
         self, actuator: str, dial: Dial, unit: str, touched: set[str], journal: Journal, save: Callable[[], bool]
     ) -> None:

@@ -9,7 +9,6 @@ from tidewatt_agents.settings import SiteSettings
 from tidewatt_models.formats.messages import URGENT_SUFFIX, Assignment
 from tidewatt_models.formats.setpoint import Setpoint
 from tidewatt_models.formats.timing import Timing
-from tidewatt_models.physics.power import loaded_kw
 
 _TOLERANCE = 0.05  # kW or requests/s
 
@@ -79,20 +78,6 @@ def with_newest(assignments: Sequence[Assignment], newest: Assignment) -> list[A
 
 def server_budget_kw(settings: SiteSettings) -> float:
     return math.inf if settings.grid_limit_kw is None else settings.grid_limit_kw - settings.base_load_kw
-
-
-def fail_safe_setpoint(settings: SiteSettings, observation: Observation | None, time: datetime) -> Setpoint:
-    """Every server that the grid limit allows is on, traffic stays home, batch is released and the battery idles."""
-    if observation is None:
-        return Setpoint(time=time, active={})
-    left_kw = server_budget_kw(settings)
-    active = {}
-    for cluster in sorted(observation.clusters, key=lambda one: loaded_kw(one, settings) / one.capacity_rps):
-        working = cluster.working(observation.failed.get(cluster.name, 0))
-        each_kw = loaded_kw(cluster, settings)
-        active[cluster.name] = working if working * each_kw <= max(0.0, left_kw) else int(max(0.0, left_kw) / each_kw)
-        left_kw -= active[cluster.name] * each_kw
-    return Setpoint(time=time, active=active)
 
 
 def with_at_least(setpoint: Setpoint, active: dict[str, int]) -> Setpoint:

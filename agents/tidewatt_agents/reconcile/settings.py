@@ -7,6 +7,8 @@ from pydantic import Field
 
 from tidewatt_models.base import Count, Name, NonNegative, Record, Share
 
+_HOUR = timedelta(hours=1)
+
 Minutes = Annotated[NonNegative, Field(le=7 * 1440)]
 Budget = Annotated[Count, Field(ge=1)]
 
@@ -33,3 +35,11 @@ class ControlSettings(Record):
     @property
     def min_off(self) -> timedelta:
         return timedelta(minutes=self.min_off_minutes)
+
+    def most_stops_per_hour(self, cycle: timedelta) -> float:
+        """A drain takes a cycle at least."""
+        return min(self.stops_per_hour, self.drains_at_once * (_HOUR / cycle))
+
+    def most_wakes_per_hour(self, cycle: timedelta) -> float:
+        """A cycle that is longer than a minute still wakes only one minute's servers."""
+        return self.wakes_per_minute * (_HOUR / max(cycle, timedelta(minutes=1)))

@@ -1,112 +1,166 @@
-"""The imagined site: the same steering on drivers that send nothing, with a charge and a backlog of its own."""
+"""The shadow: the same reconciler on a simulated plant, which takes its servers, jobs and load from the real site."""
 
-import math
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from datetime import datetime, timedelta
+from functools import partial
 from typing import NamedTuple
 
-from tidewatt_agents.ports import Observation, Work
-from tidewatt_agents.reconcile.imagined import imagined_drivers
-from tidewatt_agents.reconcile.journal import Journal, batch_actuator
+import numpy as np
+
+from tidewatt_agents.actuators.protocols import BATTERY, batch_actuator
+from tidewatt_agents.plant.drivers import PlantJobs, plant_drivers
+from tidewatt_agents.plant.flows import Conditions, run_tick
+from tidewatt_agents.plant.servers import PlantServers
+from tidewatt_agents.ports import Observation
+from tidewatt_agents.reconcile.batch import JobQueue
+from tidewatt_agents.reconcile.journal import Journal
 from tidewatt_agents.reconcile.memory import ShadowMemory
-from tidewatt_agents.reconcile.ports import Server
-from tidewatt_agents.reconcile.reconciler import Rules, Steering
+from tidewatt_agents.reconcile.phases import BOOTING, DRAINING, FAILED, OFF, STOPPING, Phases
+from tidewatt_agents.reconcile.ports import Load
+from tidewatt_agents.reconcile.reconciler import Reconciler
+from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.reconcile.setpoints import with_newest
-from tidewatt_agents.settings import QueueSettings
+from tidewatt_agents.servers import ServerIndex
 from tidewatt_models.formats.messages import Assignment, Levers
-from tidewatt_models.formats.problem import BatterySpec
 from tidewatt_models.formats.timing import Timing
+from tidewatt_models.physics.power_curve import ServerModels, power_curve
 from tidewatt_runtime.clock import Clock
 
 _HOUR = timedelta(hours=1)
 
 
 def actuators_of(levers: Levers) -> set[str]:
-    flags = {"routing": levers.routing, "drain": levers.servers, "power": levers.servers, "battery": levers.battery}
+    flags = {"routing": levers.routing, "drain": levers.servers, "power": levers.servers, BATTERY: levers.battery}
     return {name for name, present in flags.items() if present} | set(map(batch_actuator, levers.queues))
 
 
-class Lived(NamedTuple):
-    """What went into and out of the imagined battery (kW) and queues (requests/s) since the last look, by actuator."""
+class Throughput(NamedTuple):
+    """What went into and out of the shadow's battery (kW) and queues (requests/s) since the last look, by actuator."""
 
-    since: datetime
     inflows: dict[str, float]
     outflows: dict[str, float]
 
 
-class ImaginedSite:
-    def __init__(self, rules: Rules, timing: Timing, real: Steering, memory: ShadowMemory, clock: Clock) -> None:
+class ShadowSite:
+    def __init__(
+        self, rules: Rules, timing: Timing, real: Reconciler, memory: ShadowMemory, phases: Phases, clock: Clock
+    ) -> None:
         self.memory = memory
         self._rules = rules
         self._timing = timing
-        self._real = real.drivers.in_control
+        self._real = real
+        in_control = real.drivers.in_control
         # A site with no actuator yet is shown all that it could do.
         queues = sorted(queue.name for queue in rules.site.queues)
         everything = Levers(routing=True, servers=True, battery=rules.site.battery is not None, queues=queues)
         self.levers = real.drivers.levers or everything
-        journal = Journal("shadow", actuators_of(self.levers) - actuators_of(self._real))
-        drivers = imagined_drivers(real, self.levers, memory, clock)
-        self.steering = Steering(rules, drivers, memory.steering, journal, lambda: True)
-        self.lived = Lived(clock.now(), {}, {})
+        self.differs = self.levers != in_control  # an actuator is in shadow, or there is none at all
+        self._own = actuators_of(self.levers) - actuators_of(in_control)
+        self._servers = PlantServers(ServerIndex([]), rules.site.boot_minutes, clock.now())
+        drivers = plant_drivers(memory, self._servers, self._reachable, self.levers.queues, battery=True)
+        jobs = {
+            name: PlantJobs(memory, name, partial(getattr, queue, "jobs"), clock)
+            for name, queue in real.queues.items()
+            if isinstance(queue, JobQueue)
+        }
+        drivers = replace(drivers, gates={**drivers.gates, **jobs}, in_control=self.levers)
+        self.reconciler = Reconciler(
+            rules, drivers, memory.steering, phases, Journal("shadow", self._own), lambda: True
+        )
+        self.throughput = Throughput({}, {})
+
+    def _reachable(self) -> dict[str, bool]:
+        if self._real.drivers.router:
+            return {to: leg.up for to, leg in (self._real.routes.legs or {}).items()}
+        planned = [flow.to for plan in self.memory.plans for flow in plan.outbound]
+        return dict.fromkeys([*planned, *self.memory.shares], True)
 
     def take(self, plan: Assignment) -> None:
         if not self.memory.plans or self.memory.plans[0].rank < plan.rank:
             self.memory.plans = with_newest(self.memory.plans, plan)
 
+    def has_plan(self, now: datetime) -> bool:
+        return any(plan.step_at(now) is not None for plan in self.memory.plans)
+
+    def needed(self, now: datetime) -> bool:
+        """A site that is wholly in control runs its shadow only for the other sites' estimates, and to wind it up."""
+        own, phase = self.memory.steering, self.reconciler.phases.phase
+        in_use = own.touched - {"routing", *map(batch_actuator, self.levers.queues)} or any(own.shares.values())
+        claimed = any(claim.rps for claim in (*own.claims.values(), *own.peers.claims.values()))
+        planned = any(now < plan.expires_at for plan in self.memory.plans)
+        return bool(self.differs or planned or claimed or in_use or (phase >= DRAINING).any())
+
     def look(
-        self, servers: Sequence[Server], real: Observation, arrivals_rps: Mapping[str, float], now: datetime
+        self, real: Observation, load: Load, arrivals_rps: Mapping[str, float], since: datetime, now: datetime
     ) -> None:
-        """Live through the time since the last look. `arrivals_rps` is by queue."""
-        memory, site = self.memory, self._rules.site
-        hours = max(0.0, min((now - (memory.until or now)) / _HOUR, self._timing.step_hours))
-        self.lived = Lived(memory.until or now, {}, {})
-        memory.until = now
-        if memory.soc is None or self._real.battery or not self.levers.battery:
-            memory.soc = real.soc if real.soc is not None and 0 <= real.soc <= 1 else None
-        elif site.battery:
-            soc, battery = memory.soc, site.battery
-            memory.soc = _charged(battery, soc, memory.dials.get("battery", 0.0) * hours)
-            stored_kwh = (memory.soc - soc) * battery.capacity_kwh
-            self._note("battery", stored_kwh / battery.efficiency, -stored_kwh * battery.efficiency, hours)
-        imagined = [queue for queue in site.queues if queue.name in set(self.levers.queues) - set(self._real.queues)]
-        memory.backlog = {
-            queue.name: self._backlog(queue, real, arrivals_rps.get(queue.name, 0.0), hours, now)
-            for queue in imagined
-            if queue.name in memory.backlog or queue.name in real.backlog
-        }
-        self.steering.look(servers, real.clusters, now)
+        """Run the plant from `since`, and read it back. Call it after the real site's look. Arrivals are by queue."""
+        memory, own = self.memory, self._own
+        if BATTERY not in own:
+            memory.soc = None
+        memory.backlog = {name: work for name, work in memory.backlog.items() if batch_actuator(name) in own}
+        self.throughput = Throughput({}, {})
+        hours = min((now - since) / _HOUR, self._timing.step_hours)
+        if hours > 0 and real.clusters:
+            self._run(real, load, arrivals_rps, since, hours)
+        # What the shadow has yet to take over, or never does, is as at the real site.
+        if memory.soc is None and real.soc is not None and 0 <= real.soc <= 1:
+            memory.soc = real.soc
+        memory.backlog = {name: work for name, work in real.backlog.items() if batch_actuator(name) in own} | (
+            memory.backlog
+        )
+        self._follow_real_servers(now)
+        self.reconciler.look(self._real.fleet.servers, real.clusters, now)
 
-    def _note(self, actuator: str, came: float, went: float, hours: float) -> None:
-        if hours:
-            self.lived.inflows[actuator] = max(0.0, came) / hours
-            self.lived.outflows[actuator] = max(0.0, went) / hours
+    def _run(
+        self, real: Observation, load: Load, arrivals_rps: Mapping[str, float], since: datetime, hours: float
+    ) -> None:
+        memory, site, reconciler = self.memory, self._rules.site, self.reconciler
+        # After a restart the shadow has no fleet yet, and for one cycle the real one stands in.
+        fleet = reconciler.fleet if reconciler.fleet.clusters else self._real.fleet
+        counts = (fleet.listed.by_cluster(one) for one in (fleet.serving | fleet.booting, fleet.serving))
+        powered, serving = (np.array([count[one.name] for one in real.clusters], dtype=float) for count in counts)
+        curve = power_curve(site, ServerModels.of_clusters(real.clusters), powered, serving)
+        home_rps = (load.arrivals_rps or 0.0) * max(0.0, 1 - sum(memory.shares.values()))
+        guests_rps = sum(claim.sent_rps for claim in memory.steering.peers.claims.values())
+        for name, queue in reconciler.queues.items():
+            if isinstance(queue, JobQueue) and queue.rate_rps is not None:  # the backlog falls at the admitted rate
+                memory.dials[batch_actuator(name)] = queue.rate_rps
+            elif isinstance(queue, JobQueue):
+                memory.dials.pop(batch_actuator(name), None)
+        queues = [queue for queue in site.queues if queue.name in memory.backlog]
+        given = Conditions(since, hours, home_rps + guests_rps, arrivals_rps, load.pv_kw or 0.0)
+        metered = run_tick(site.replace(queues=queues), self._timing, memory, curve, given)
+        inflows, outflows = self.throughput
+        for name, rps in metered.batch_rps.items():
+            inflows[batch_actuator(name)], outflows[batch_actuator(name)] = arrivals_rps.get(name, 0.0), rps
+        if site.battery and memory.soc is not None:
+            inflows[BATTERY], outflows[BATTERY] = max(0.0, -metered.battery_kw), max(0.0, metered.battery_kw)
 
-    def _backlog(
-        self, queue: QueueSettings, real: Observation, arrivals_rps: float, hours: float, now: datetime
-    ) -> list[Work]:
-        if queue.name not in self.memory.backlog:
-            return real.backlog[queue.name]
-        waiting: defaultdict[datetime, float] = defaultdict(float)
-        for work in self.memory.backlog[queue.name]:
-            waiting[work.deadline] += work.rps_hours
-        waiting[self._timing.floor(now) + queue.deadline_hours * _HOUR] += arrivals_rps * hours
-        # Just after a restart no rate is known, and nothing is taken as done.
-        done_rps_hours = (self.steering.queues[queue.name].rate_rps or 0.0) * hours
-        self._note(batch_actuator(queue.name), arrivals_rps * hours, min(done_rps_hours, sum(waiting.values())), hours)
-        left = []
-        for deadline, rps_hours in sorted(waiting.items()):
-            if rps_hours > done_rps_hours and not math.isclose(rps_hours, done_rps_hours):
-                left.append(Work(deadline=deadline, rps_hours=rps_hours - done_rps_hours))
-            done_rps_hours = max(0.0, done_rps_hours - rps_hours)
-        return left
+    def _follow_real_servers(self, now: datetime) -> None:
+        """A server that cannot work at the real site cannot in the shadow."""
+        servers, phases, real = self._servers, self.reconciler.phases, self._real.fleet
+        phases.align(real.listed.index)
+        if not servers.index.matches(phases.index):
+            self._rebuild_servers()
+        servers.index, size = phases.index, len(real.listed.index)
+        working = real.serving | real.booting | real.stopping | real.asleep
+        servers.down[:size], servers.down[size:] = ~working, True
+        known = real.status.known[:size] if self._real.drivers.drains else working | ~servers.open[:size]
+        servers.known[:size], servers.known[size:] = known, False
+        servers.protected[:size] = (real.status.protected & real.status.alive)[:size]
+        servers.advance(now)
+
+    def _rebuild_servers(self) -> None:
+        servers, phases = self._servers, self.reconciler.phases
+        servers.reset(phases.index)
+        servers.run_only(phases.phase < FAILED)
+        servers.powered[:] = (phases.phase != OFF) & (phases.phase != STOPPING)
+        servers.ready_at[:] = phases.since + 60 * servers.boot_minutes * (phases.phase == BOOTING)
 
     def observation(self, real: Observation, start: datetime) -> Observation:
-        switched = self.levers.servers and not self._real.servers
-        clusters = self.steering.census.for_planning(self._rules.settings, start, True) if switched else real.clusters
+        """The site to make a shadow plan for."""
+        clusters = real.clusters
+        if "power" in self._own:
+            clusters = self.reconciler.fleet.for_planning(self._rules.settings, start, True)
         return real.replace(clusters=clusters, soc=self.memory.soc, backlog=real.backlog | self.memory.backlog)
-
-
-def _charged(battery: BatterySpec, soc: float, discharged_kwh: float) -> float:
-    drawn_kwh = discharged_kwh / battery.efficiency if discharged_kwh > 0 else discharged_kwh * battery.efficiency
-    return max(min(soc, battery.min_soc), min(soc - drawn_kwh / battery.capacity_kwh, max(soc, battery.max_soc)))

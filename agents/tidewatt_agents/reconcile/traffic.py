@@ -6,7 +6,7 @@ A destination keeps servers for every claim, and a claim falls only once the tra
 from collections.abc import Mapping
 
 from tidewatt_agents.actuators.protocols import Leg
-from tidewatt_agents.reconcile.memory import SteeringMemory
+from tidewatt_agents.reconcile.memory import ReconcilerMemory
 from tidewatt_models.formats.heartbeat import Claim, Grant, Peers
 from tidewatt_models.formats.setpoint import Routing
 
@@ -28,7 +28,7 @@ class Traffic:
     """One cycle's view of a site's traffic. Shares are of its own arrivals."""
 
     def __init__(
-        self, memory: SteeringMemory, legs: Mapping[str, Leg], arrivals_rps: float, routing: Routing, trusted: bool
+        self, memory: ReconcilerMemory, legs: Mapping[str, Leg], arrivals_rps: float, routing: Routing, trusted: bool
     ) -> None:
         """Without being `trusted`, the readings and the peers' word justify sending no more than now."""
         self._memory = memory

@@ -2,41 +2,46 @@
 
 import socket
 from collections.abc import Collection, Iterable
+from datetime import datetime
 from fnmatch import fnmatchcase
 
-from tidewatt_agents.reconcile.ports import Load, Server
+from tidewatt_agents.reconcile.ports import Load
 from tidewatt_agents.reconcile.settings import ControlSettings
+from tidewatt_agents.servers import ServerIndex, ServerList, Servers
 from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
 from tidewatt_agents.telemetry.source import LiveSource
 from tidewatt_models.fleet import Inventory
+from tidewatt_runtime.clock import Clock
 from tidewatt_runtime.files.table import key
 
 
-class LivePremises:
-    def __init__(self, source: LiveSource, settings: ControlSettings, vital_hosts: Iterable[str]) -> None:
+class LiveInventory:
+    def __init__(self, source: LiveSource, settings: ControlSettings, vital_hosts: Iterable[str], clock: Clock) -> None:
         self._source = source
+        self._clock = clock
         self._settings = settings
         self._vital_hosts = list(vital_hosts)
-        self._stoppable: tuple[object, set[str]] = (None, set())  # with the names that it was worked out for
+        self._listed: tuple[object, datetime, ServerList] | None = None  # with the names and the step that it is of
 
-    def servers(self) -> list[Server]:
-        fleet = self._source.fleet
-        inventory, assignment, up, failed = fleet.inventory, fleet.assignment, fleet.up, fleet.failed
-        if self._stoppable[0] is not fleet.names:  # the inventory was read again
-            self._stoppable = fleet.names, stoppable(fleet, self._settings, self._vital_hosts)
-        racks = [""] * len(inventory) if inventory.racks is None else inventory.racks.tolist()
-        return [
-            Server(
-                name,
-                assignment[name],
-                rack,
-                wear,
-                name in self._stoppable[1],
-                None if up is None else name in up,
-                name in failed,
-            )
-            for name, rack, wear in zip(inventory.names, racks, inventory.operating_age_days.tolist(), strict=True)
-        ]
+    def servers(self) -> Servers:
+        fleet, listed = self._source.fleet, self._list()
+        return Servers(
+            listed, None if fleet.up is None else listed.index.flags(fleet.up), listed.index.flags(fleet.failed)
+        )
+
+    def _list(self) -> ServerList:
+        """Made again when the inventory has been read again, and in each step, for the wear."""
+        fleet, step = self._source.fleet, self._source.settings.timing.floor(self._clock.now())
+        if self._listed is None or self._listed[0] is not fleet.names:
+            inventory = fleet.inventory
+            index = ServerIndex(inventory.names.tolist())
+            racks = [""] * len(index) if inventory.racks is None else inventory.racks.tolist()
+            may_stop = index.flags(stoppable(fleet, self._settings, self._vital_hosts))
+            clusters = [fleet.assignment[name] for name in index.names]
+            self._listed = fleet.names, step, ServerList(index, clusters, racks, inventory.operating_age_days, may_stop)
+        elif self._listed[1] != step:
+            self._listed = fleet.names, step, self._listed[2].worn(fleet.inventory.operating_age_days)
+        return self._listed[2]
 
     def load(self) -> Load:
         readings = self._source.readings
@@ -62,10 +67,18 @@ def opted_in(inventory: Inventory, settings: ControlSettings) -> list[str]:
     columns = {key(column): cells.tolist() for column, cells in inventory.labels.items()}
     blank = [""] * len(inventory)
     wanted = [(columns.get(key(column), blank), set(values)) for column, values in settings.opt_in.items()]
-    patterns = [pattern.casefold() for pattern in settings.protected]
-    return [
+    names = [
         name
         for row, name in enumerate(inventory.names.tolist())
         if all(cells[row] in values for cells, values in wanted)
-        and not any(name.casefold() == pattern or fnmatchcase(name.casefold(), pattern) for pattern in patterns)
+    ]
+    return unprotected(names, settings)
+
+
+def unprotected(names: Iterable[str], settings: ControlSettings) -> list[str]:
+    patterns = [pattern.casefold() for pattern in settings.protected]
+    return [
+        name
+        for name in names
+        if not any(name.casefold() == pattern or fnmatchcase(name.casefold(), pattern) for pattern in patterns)
     ]

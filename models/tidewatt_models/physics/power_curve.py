@@ -1,11 +1,12 @@
 """A site's power as a function of its load, for the servers that are on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from tidewatt_models.base import Floats
+from tidewatt_models.formats.problem import Cluster
 from tidewatt_models.physics.power import Facility, dynamic_kw_per_rps, standing_kw, with_overhead_kw
 
 
@@ -24,6 +25,14 @@ class ServerModels(NamedTuple):
         shares = np.unique(np.concatenate(own))
         server_kw = np.array([np.interp(shares, at, curve) for at, curve in zip(own, curves_kw, strict=True)])
         return cls(np.array(rate_rps, dtype=float), np.multiply(rate_rps, utilization), shares, server_kw)
+
+    @classmethod
+    def of_clusters(cls, clusters: Sequence[Cluster], curves_kw: Mapping[str, Sequence[float]] | None = None) -> Self:
+        """A cluster that has no entry in `curves_kw` follows its own curve, or else a straight line."""
+        curves = [
+            (curves_kw or {}).get(one.name) or one.power_curve_kw or (one.idle_kw, one.peak_kw) for one in clusters
+        ]
+        return cls.of([one.rate_rps for one in clusters], [one.utilization for one in clusters], curves)
 
 
 class PowerCurve(NamedTuple):

@@ -90,6 +90,14 @@ class Series:
     column: str = ""
     written_unit: Unit | None = None  # the unit that was converted from
     notes: tuple[str, ...] = ()  # what was assumed or left out
+    intervals: tuple[pd.DatetimeIndex, pd.DatetimeIndex, Floats] | None = None  # starts, ends and values, as read
+
+    def means_at(self, times: pd.DatetimeIndex, minutes: int) -> Floats:
+        """The means over `minutes` from each of `times`, which follow each other. NaN in gaps."""
+        assert self.intervals
+        starts, ends, values = self.intervals
+        near = (ends > times[0]) & (starts < times[-1] + pd.Timedelta(minutes=minutes))
+        return np.asarray(slot_means(starts[near], ends[near], values[near], minutes).reindex(times), dtype=np.float64)
 
 
 def read_series(spec: SeriesFile, folder: Path, step_minutes: int = 60) -> Series:
@@ -113,7 +121,8 @@ def read_series(spec: SeriesFile, folder: Path, step_minutes: int = 60) -> Serie
     except InputError as error:
         raise table.fault(str(error)) from None
     written_unit = None if spec.scaled else unit
-    return Series(means, unit_name, _signal(column, unit, spec), column.name, written_unit, tuple(table.notes))
+    signal, intervals = _signal(column, unit, spec), (begin, end, values[rows])
+    return Series(means, unit_name, signal, column.name, written_unit, tuple(table.notes), intervals)
 
 
 def _dated_rows(table: Table, spec: SeriesFile) -> tuple[Table, TimeColumns]:

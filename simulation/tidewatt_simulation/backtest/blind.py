@@ -1,51 +1,53 @@
 """A site as a controller sees it that cannot tell old servers from new."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from datetime import datetime
 
 import numpy as np
 
-from tidewatt_agents.ports import Observation, Signals
-from tidewatt_models.base import Ints
-from tidewatt_models.formats.messages import StepRecord
+from tidewatt_agents.ports import Observation
+from tidewatt_agents.servers import ServerList, Servers
+from tidewatt_models.base import Floats
 from tidewatt_models.formats.problem import Cluster
-from tidewatt_models.formats.setpoint import Setpoint
-from tidewatt_simulation.world import SimulatedSite
+from tidewatt_simulation.inputs import Inputs
+from tidewatt_simulation.world import SimulatedSite, SiteTelemetry
+from tidewatt_simulation.world.hardware import SimulatedFleet
 
 _AVERAGED = ("embodied_kg", "calendar_age_days", "remaining_life_days", "failure_probability", "start_kg")
 
 
-class AgeBlindSite:
+class AgeBlindTelemetry(SiteTelemetry):
     """Clusters of like hardware look like one, and the servers that are on are spread evenly over them."""
 
-    def __init__(self, site: SimulatedSite) -> None:
-        self._site = site
-        self._working: dict[str, dict[str, int]] = {}  # by merged cluster, then by real one
+    def __init__(self, site: SimulatedSite, inputs: Inputs) -> None:
+        super().__init__(site, inputs)
+        self._merged: tuple[list[Cluster], list[Cluster], ServerList] | None = None  # the first is what was merged
+
+    def _view(self) -> tuple[list[Cluster], ServerList]:
+        fleet = self.site.fleet
+        if self._merged is None or self._merged[0] is not fleet.clusters:
+            groups, real = alike(fleet.clusters), fleet.listed
+            names = {cluster.name: group[0].name for group in groups for cluster in group}
+            clusters = [names[fleet.clusters[place].name] for place in fleet.cluster.tolist()]
+            racks = list(map(str, real.rack.tolist()))
+            listed = ServerList(real.index, clusters, racks, even_order(fleet), real.stoppable)
+            self._merged = fleet.clusters, [merged(group) for group in groups], listed
+        return self._merged[1:]
 
     def observe(self, now: datetime) -> Observation:
-        seen = self._site.observe(now)
-        groups = alike(seen.clusters)
-        self._working = {
-            group[0].name: {cluster.name: cluster.working(seen.failed[cluster.name]) for cluster in group}
-            for group in groups
-        }
-        return seen.replace(clusters=[merged(group, seen.failed) for group in groups], failed={})
+        failed = self._view()[1].by_cluster(self.servers().failed)
+        return super().observe(now).replace(clusters=self._view()[0], failed=dict(failed))
 
-    def history(self, start: datetime, end: datetime) -> Signals:
-        return self._site.history(start, end)
+    def servers(self) -> Servers:
+        return super().servers()._replace(listed=self._view()[1])
 
-    def forecasts(self, start: datetime, steps: int) -> Signals:
-        return self._site.forecasts(start, steps)
 
-    def records(self, start: datetime, end: datetime) -> list[StepRecord]:
-        return self._site.records(start, end)
-
-    def apply(self, setpoint: Setpoint) -> None:
-        active: dict[str, int] = {}
-        for name, count in setpoint.active.items():
-            active |= spread(count, self._working[name])
-        self._site.apply(setpoint.replace(active=active))
+def even_order(fleet: SimulatedFleet) -> Floats:
+    """A rank from 0 to 1 for each server. Those below any rank are the same share of every cluster."""
+    ranks = np.empty(len(fleet.cluster))
+    for place, cluster in enumerate(fleet.clusters):
+        ranks[fleet.cluster == place] = (np.arange(cluster.servers) + 0.5) / max(cluster.servers, 1)
+    return ranks
 
 
 def alike(clusters: list[Cluster]) -> list[list[Cluster]]:
@@ -56,7 +58,7 @@ def alike(clusters: list[Cluster]) -> list[list[Cluster]]:
     return list(groups.values())
 
 
-def merged(group: list[Cluster], failed: Mapping[str, int]) -> Cluster:
+def merged(group: list[Cluster]) -> Cluster:
     servers = [cluster.servers for cluster in group]
     weights = servers if any(servers) else None
     means = {key: float(np.average([getattr(cluster, key) for cluster in group], weights=weights)) for key in _AVERAGED}
@@ -64,14 +66,7 @@ def merged(group: list[Cluster], failed: Mapping[str, int]) -> Cluster:
     return group[0].replace(
         **means,
         servers=sum(servers),
-        available=sum(cluster.working(failed.get(cluster.name, 0)) for cluster in group),
+        available=sum(cluster.usable for cluster in group),
         min_active=sum(cluster.min_active for cluster in group),
         active_now=sum(known) if len(known) == len(group) else None,
     )
-
-
-def spread(count: int, sizes: dict[str, int]) -> dict[str, int]:
-    """`count`, or as many as there are, in proportion to `sizes`."""
-    edges: Ints = np.cumsum([0, *sizes.values()])
-    taken = edges * min(count, edges[-1]) // max(1, edges[-1])
-    return dict(zip(sizes, np.diff(taken).tolist(), strict=True))

@@ -1,25 +1,34 @@
 """The production agents and coordinator in one process, on a clock that is moved by hand."""
 
-from collections.abc import Mapping
+from dataclasses import replace
+from datetime import timedelta
 from pathlib import Path
 
 from tidewatt_agents.agent import Agent
+from tidewatt_agents.reconcile.changes.tallies import ChangeMemory
+from tidewatt_agents.reconcile.control import Control
+from tidewatt_agents.reconcile.memory import ControlState
+from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_controller.config import Schedule
 from tidewatt_controller.coordinator import Coordinator, Cycle, Planner
 from tidewatt_controller.store import Store, open_database
+from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply
 from tidewatt_models.formats.messages import Assignment, Report, StepRecord
-from tidewatt_runtime.clock import ManualClock
-from tidewatt_simulation.backtest.blind import AgeBlindSite
+from tidewatt_runtime.clock import Clock, ManualClock
+from tidewatt_simulation.backtest.blind import AgeBlindTelemetry
 from tidewatt_simulation.inputs import Inputs
-from tidewatt_simulation.world import SimulatedSite, World
+from tidewatt_simulation.world import World
+from tidewatt_simulation.world.ticks import Tick
 
-_SCHEDULE = Schedule(report_wait_seconds=0)
+_SETTLING_CYCLES = 12  # a claim, its grant, the move and the stops take six, and a chain of moves more
+_UNLIMITED = {"stops_per_hour": 10**9, "drains_at_once": 10**9, "wakes_per_minute": 10**9, "shift_per_minute": 60.0}
 
 
 class DirectUplink:
     def __init__(self, coordinator: Coordinator, site: str) -> None:
         self._coordinator = coordinator
         self._site = site
+        self.degraded: list[str] = []
 
     def send(self, report: Report) -> None:
         self._coordinator.receive(self._site, report)
@@ -27,31 +36,72 @@ class DirectUplink:
     def fetch(self) -> Assignment | None:
         return self._coordinator.assignment(self._site)
 
+    def exchange(self, heartbeat: Heartbeat) -> HeartbeatReply:
+        return self._coordinator.exchange(self._site, heartbeat)
+
+
+class _StoreWithoutLedger(Store):
+    """A backtest keeps its own tables, and its coordinator never restarts."""
+
+    def save_report(self, site: str, report: Report) -> None:
+        pass
+
 
 class Loop:
     def __init__(
-        self, inputs: Inputs, planner: Planner, folder: Path, *, blind_to_age: bool = False, for_savings: bool = False
+        self,
+        inputs: Inputs,
+        planner: Planner,
+        folder: Path,
+        *,
+        blind_to_age: bool = False,
+        times_batch: bool = True,
+        ledger: bool = False,
     ) -> None:
-        scenario = inputs.scenario
-        self.world = World(inputs, for_savings=for_savings)
+        """Unless it `times_batch`, the queues have no actuator, and their work runs as it arrives."""
+        self._scenario = scenario = inputs.scenario
+        self._times_batch = times_batch
+        self.world = World(inputs)
         self.clock = ManualClock(scenario.start)
+        silent_after_seconds = max(Schedule().silent_after_seconds, 1.5 * scenario.tick.total_seconds())
         self.coordinator = Coordinator(
             list(self.world.sites),
-            scenario.planning(_SCHEDULE),
+            scenario.planning(Schedule(report_wait_seconds=0, silent_after_seconds=silent_after_seconds)),
             scenario.timing,
             planner,
-            Store(open_database(folder / "tidewatt.db", durable=False)),
+            (Store if ledger else _StoreWithoutLedger)(open_database(folder / "tidewatt.db", durable=False)),
             self.clock,
             folder / "failed-problems",
         )
-        self.agents = {}
-        for name, site in self.world.sites.items():
-            seen: AgeBlindSite | SimulatedSite = AgeBlindSite(site) if blind_to_age else site
-            uplink = DirectUplink(self.coordinator, name)
-            self.agents[name] = Agent(site.settings, scenario.timing, scenario.sla, seen, [seen], uplink, self.clock)
+        self._seen = self.world.telemetry
+        if blind_to_age:
+            self._seen = {name: AgeBlindTelemetry(site, inputs) for name, site in self.world.sites.items()}
+        self._rules = {site.name: site.rules(scenario.tick) for site in scenario.sites}
+        self._states = {name: ControlState() for name in self._rules}
+        self._uplinks = {name: DirectUplink(self.coordinator, name) for name in self._rules}
+        self.agents = {
+            name: Agent(
+                self._control(name, rules, self.clock),
+                scenario.timing,
+                scenario.sla,
+                self._seen[name],
+                self._uplinks[name],
+                self.clock,
+            )
+            for name, rules in self._rules.items()
+        }
+        self._settled = False
+
+    def _control(self, name: str, rules: Rules, clock: Clock) -> Control:
+        drivers = self.world.sites[name].drivers(queue.name for queue in rules.site.queues if self._times_batch)
+        exchange = self._uplinks[name].exchange
+        return Control(rules, self._scenario.timing, drivers, self._seen[name], exchange, clock, self._states[name])
 
     def decide(self) -> Cycle | None:
-        """Report, plan and apply, for the step that is about to begin."""
+        """One cycle of every daemon. Gives the coordinator's, if it planned."""
+        if not self._settled:
+            self._settled = True
+            return self._settle()
         for agent in self.agents.values():
             agent.report()
         cycle = self.coordinator.cycle()
@@ -59,10 +109,41 @@ class Loop:
             agent.follow()
         return cycle
 
-    def advance(self) -> Mapping[str, StepRecord]:
-        records = self.world.advance()
-        self.clock.advance(self.coordinator.timing.step)
-        return records
+    def _settle(self) -> Cycle | None:
+        """Bring the sites to their first plan before time begins: the same control, with no budgets and no boots."""
+        clock = ManualClock(self.clock.now())
+        for name, rules in self._rules.items():
+            settings = rules.settings.replace(**_UNLIMITED, min_on_minutes=0.0, min_off_minutes=0.0)
+            self.agents[name].control = self._control(name, replace(rules, settings=settings), clock)
+            self.world.sites[name].servers.boot_minutes = 0.0
+        cycles = []
+        for _ in range(_SETTLING_CYCLES):
+            cycles.append(self.decide())
+            clock.advance(timedelta(seconds=1))
+            for site in self.world.sites.values():
+                site.servers.advance(site.now)
+        for name, rules in self._rules.items():
+            site, memory = self.world.sites[name], self._states[name].memory
+            memory.real.stops, memory.real.wakes, memory.changes = [], [], ChangeMemory()
+            memory.shadow.until = None
+            site.servers.boot_minutes = rules.site.boot_minutes
+            site.forget_starts()
+            self.agents[name].control = self._control(name, rules, self.clock)
+        self.decide()
+        return next(filter(None, cycles), None)
+
+    def tick(self) -> dict[str, Tick]:
+        ticks = self.world.tick()
+        self.clock.advance(self._scenario.tick)
+        return ticks
+
+    def advance(self) -> dict[str, StepRecord]:
+        """After `decide`, run to the end of the step, with a cycle before each further tick."""
+        self.tick()
+        while not self.world.between_steps:
+            self.decide()
+            self.tick()
+        return self.world.last_records()
 
     def close(self) -> None:
         self.coordinator.store.close()

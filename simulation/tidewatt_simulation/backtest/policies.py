@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 NO_ROUTING: dict[str, Any] = {"links": []}
-NO_BATCH_TIMING = {"sites.*.batch_slack_hours": 1e6}  # all work is due as it arrives
 FIRM_BATCH = {"sites.*.batch_preemptible": False}
 OPERATING_ONLY = {"costs.embodied_weight": 0}
 
@@ -16,13 +15,15 @@ class Policy:
     planner: Literal["none", "greedy", "solver", "foresight"] = "solver"
     overrides: Mapping[str, Any] = field(default_factory=dict)  # of the scenario
     blind_to_age: bool = False
+    times_batch: bool = True  # if not, batch has no actuator, and runs as it arrives
 
 
 POLICIES = {
     "always-on": Policy("Every server on, or as really run; nothing moves and the battery idles.", "none"),
     "static": Policy(
         "The paper's M1: servers follow the load, but nothing moves in place or time.",
-        overrides=NO_ROUTING | NO_BATCH_TIMING | FIRM_BATCH | OPERATING_ONLY,
+        overrides=NO_ROUTING | FIRM_BATCH | OPERATING_ONLY,
+        times_batch=False,
         blind_to_age=True,
     ),
     "shift": Policy(

@@ -1,19 +1,22 @@
 """One policy over one scenario."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tidewatt_controller.coordinator import Planner
 from tidewatt_controller.planning.solver import SolveError
-from tidewatt_models.formats.messages import StepRecord
 from tidewatt_models.formats.plan import Plan
 from tidewatt_models.formats.problem import Problem
-from tidewatt_models.formats.setpoint import Setpoint
+from tidewatt_models.formats.setpoint import Routing
 from tidewatt_models.planner import PlanningError, RollingPlanner
-from tidewatt_simulation.backtest.blind import spread
+from tidewatt_simulation.backtest.blind import even_order
 from tidewatt_simulation.backtest.greedy import greedy_plan
 from tidewatt_simulation.backtest.loop import Loop
 from tidewatt_simulation.backtest.oracle import oracle_world, replay_oracle
@@ -24,8 +27,9 @@ from tidewatt_simulation.backtest.tally import Ending, RunTally, RunTotals
 from tidewatt_simulation.inputs import AS_RUN, Inputs, load_inputs
 from tidewatt_simulation.overrides import with_overrides
 from tidewatt_simulation.world import World
+from tidewatt_simulation.world.ticks import Tick
 
-Steps = Iterator[Mapping[str, StepRecord]]
+Ticks = Iterator[Mapping[str, Tick]]
 
 
 @dataclass(frozen=True)
@@ -35,8 +39,9 @@ class Run:
     path: Path
     document: dict[str, Any]  # the scenario, with the user's changes but not the policy's
     days: int | None = None
-    ends_like: str | None = None  # the oracle ends as the job with this label did
+    ends_like: str | None = None  # the oracle ends as the run with this label did
     endings: Mapping[str, Ending] = field(default_factory=dict)
+    ticks: bool = False  # whether it writes a row for each tick
 
     def inputs(self) -> Inputs:
         return load_inputs(self.path, with_overrides(self.document, self.policy.overrides, strict=False), self.days)
@@ -46,34 +51,35 @@ class Run:
 class Result:
     totals: RunTotals
     forecast_errors: list[ForecastError]
-    folder: Path  # holds the job's rows of each table
+    folder: Path  # holds the run's rows of each table
 
 
-def replay(job: Run, folder: Path, on_progress: Callable[[float], None] = lambda share: None) -> Result:
-    """Run `job`, and leave its rows in `folder`."""
-    inputs = job.inputs()
+def replay(run: Run, folder: Path, on_progress: Callable[[float], None] = lambda share: None) -> Result:
+    """Carry out `run`, and leave its rows in `folder`."""
+    inputs, policy = run.inputs(), run.policy
     tally, scores = RunTally(inputs), ForecastScores(inputs)
-    if job.policy.planner == "none":
+    followed: dict[str, Routing | None] = {}  # by site, as the present step began
+    if policy.planner == "none":
         world = World(inputs)
-        steps = _uncontrolled(inputs, world)
-    elif job.policy.planner == "foresight":
+        ticks = _uncontrolled(inputs, world)
+    elif policy.planner == "foresight":
         world = oracle_world(inputs)
-        steps = replay_oracle(inputs, world, job.endings)
+        ticks = replay_oracle(inputs, world, run.endings)
     else:
-        planner = greedy_plan if job.policy.planner == "greedy" else _in_process_solver()
-        loop = Loop(inputs, planner, folder, blind_to_age=job.policy.blind_to_age)
-        world, steps = loop.world, _controlled(inputs, loop, tally, scores)
-    with closing(TableWriter(folder, job.label)) as tables:
-        for records in steps:
-            for name, record in records.items():
-                setpoint = world.sites[name].setpoint
-                routing = None if setpoint.plan_id is None else setpoint.routing
-                tables.write(name, record, tally.book(name, record), routing)
-                tally.count_ticks(1, int(bool(record.sla_violated)))
-            on_progress(world.step / inputs.scenario.steps)
+        planner = greedy_plan if policy.planner == "greedy" else _in_process_solver()
+        loop = Loop(inputs, planner, folder, blind_to_age=policy.blind_to_age, times_batch=policy.times_batch)
+        world, ticks = loop.world, _controlled(inputs, loop, tally, scores, followed)
+    with closing(TableWriter(folder, run.label, run.ticks)) as tables:
+        for by_site in ticks:
+            for name, tick in by_site.items():
+                tally.count_ticks(1, tick.flows.sla_violated)
+                tables.write_tick(world.now - inputs.scenario.tick, name, tick)
+            if world.between_steps:
+                for name, record in world.last_records().items():
+                    tables.write(name, record, tally.book(name, record), followed.get(name))
+                on_progress(world.step / inputs.scenario.steps)
     endings = {
-        name: Ending(backlog_rps_hours=site.backlog.rps_hours, soc=site.battery.soc if site.battery else None)
-        for name, site in world.sites.items()
+        name: Ending(backlog_rps_hours=site.backlog_rps_hours, soc=site.plant.soc) for name, site in world.sites.items()
     }
     return Result(tally.totals(endings), scores.errors(), folder)
 
@@ -90,25 +96,41 @@ def _in_process_solver() -> Planner:
     return solve
 
 
-def _controlled(inputs: Inputs, loop: Loop, tally: RunTally, scores: ForecastScores) -> Steps:
+def _controlled(
+    inputs: Inputs, loop: Loop, tally: RunTally, scores: ForecastScores, followed: dict[str, Routing | None]
+) -> Ticks:
+    scenario, timing, world = inputs.scenario, inputs.scenario.timing, loop.world
+    troubles: defaultdict[datetime, set[str]] = defaultdict(set)  # by step; it is planned before it begins
+    scored = None
     with closing(loop):
-        for step in range(inputs.scenario.steps):
-            cycle = loop.decide()
-            following = all(agent.state == "following" for agent in loop.agents.values())
-            tally.counts["fallback"] += cycle is None or cycle.failure is not None or not following
-            tally.counts["short"] += cycle is not None and cycle.outcome == "short"
-            for site in inputs.sites:
-                if outlook := loop.agents[site.spec.name].outlook:
-                    scores.add(site, outlook, step)
-            yield loop.advance()
+        while world.step < scenario.steps:
+            step = timing.floor(world.now)
+            if cycle := loop.decide():
+                troubles[cycle.start].update({"fallback"} if cycle.failure else {cycle.outcome} & {"short"})
+            if any(agent.state != "following" for agent in loop.agents.values()):
+                troubles[step].add("fallback")
+            if cycle and cycle.start != scored:
+                scored = cycle.start
+                for site in inputs.sites:
+                    if outlook := loop.agents[site.spec.name].outlook:
+                        scores.add(site, outlook, (scored - scenario.start) // timing.step)
+            if world.between_steps:
+                followed |= {name: one.setpoint.routing if one.setpoint else None for name, one in loop.agents.items()}
+            yield loop.tick()
+            if world.between_steps:
+                tally.counts.update(troubles.pop(step, ()))
 
 
-def _uncontrolled(inputs: Inputs, world: World) -> Steps:
-    """A new site has every server on and batch released, so only a history of servers needs a setpoint."""
-    as_run = [world.sites[site.spec.name] for site in inputs.sites if AS_RUN in site.truth]
-    for _ in range(inputs.scenario.steps):
-        for site in as_run:
-            seen = site.observe(world.now)
-            working = {cluster.name: cluster.working(seen.failed[cluster.name]) for cluster in seen.clusters}
-            site.apply(Setpoint(time=world.now, active=spread(round(site.truth(AS_RUN)), working)))
-        yield world.advance()
+def _uncontrolled(inputs: Inputs, world: World) -> Ticks:
+    """Where the scenario says how many servers really ran, that many do, spread evenly over the clusters."""
+    as_run = [site for site in world.sites.values() if AS_RUN in site.inputs.ticks]
+    orders = [np.argsort(even_order(site.fleet), kind="stable") for site in as_run]
+    while world.step < inputs.scenario.steps:
+        for site, order in zip(as_run, orders, strict=True):
+            working = order[~(site.broken | site.servers.held)[order]]
+            running = np.zeros(len(order), dtype=bool)
+            running[working[: round(site.truth(AS_RUN))]] = True
+            site.servers.run_only(running)
+            if not site.tick:
+                site.forget_starts()
+        yield world.tick()

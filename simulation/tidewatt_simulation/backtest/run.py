@@ -1,6 +1,7 @@
 """A whole backtest: its policies, variants and sweeps, and the files that it leaves."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from tidewatt_simulation.backtest.pool import run_jobs
 from tidewatt_simulation.backtest.replay import Run
 from tidewatt_simulation.backtest.settling import SettlingPrice, settle, settling_price
 from tidewatt_simulation.backtest.summary import Summary, SweepPoint
-from tidewatt_simulation.backtest.tables import COLUMNS, join_tables
+from tidewatt_simulation.backtest.tables import TICKS, join_tables, table_names
 from tidewatt_simulation.backtest.variants import BASE, variants_of
 from tidewatt_simulation.inputs import Inputs, load_inputs
 from tidewatt_simulation.output import REPORT, SUMMARY, scratch_in
@@ -45,7 +46,7 @@ def run_backtest(
     prices = _settling_prices(inputs)
     scenario = inputs.scenario
     names = [name for name in POLICIES if name in policies or not policies]
-    jobs = _policy_jobs(names, path, document, days)
+    jobs = [replace(job, ticks=ticks) for job in _policy_jobs(names, path, document, days)]
 
     if variant_days is None:
         variant_days = 0 if policies else VARIANT_DAYS
@@ -95,8 +96,9 @@ def run_backtest(
                 (results[name].forecast_errors for name in names if results[name].forecast_errors), []
             ),
         )
-        join_tables((results[name].folder for name in names), Path(scratch))
-        for name in COLUMNS:
+        join_tables((results[name].folder for name in names), Path(scratch), ticks)
+        (out / TICKS).unlink(missing_ok=True)  # an earlier run's would pass for this one's
+        for name in table_names(ticks):
             Path(scratch, name).replace(out / name)
     write_text(out / SUMMARY, summary.model_dump_json(indent=1) + "\n")
     write_text(out / REPORT, backtest_report(summary, inputs, out))

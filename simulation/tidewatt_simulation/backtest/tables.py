@@ -1,9 +1,10 @@
-"""steps.csv and clusters.csv, from which every total can be recomputed."""
+"""steps.csv and clusters.csv, from which every total can be recomputed, and ticks.csv."""
 
 import csv
 import shutil
 from collections.abc import Iterable
 from contextlib import ExitStack
+from datetime import datetime
 from pathlib import Path
 
 import pandas as pd
@@ -12,8 +13,9 @@ from tidewatt_models.formats.messages import StepRecord
 from tidewatt_models.formats.setpoint import Routing
 from tidewatt_models.formats.timing import stamp
 from tidewatt_runtime.spreadsheet import cell
+from tidewatt_simulation.world.ticks import Tick
 
-STEPS, CLUSTERS = "steps.csv", "clusters.csv"
+STEPS, CLUSTERS, TICKS = "steps.csv", "clusters.csv", "ticks.csv"
 COLUMNS = {
     STEPS: (
         *("policy", "time", "site", "interactive_arrived_rps", "interactive_served_rps", "batch_arrived_rps"),
@@ -26,20 +28,28 @@ COLUMNS = {
         *("policy", "time", "site", "cluster", "active", "starts", "servers", "embodied_kg", "calendar_age_days"),
         *("remaining_life_days", "start_kg"),
     ),
+    TICKS: (
+        *("policy", "time", "site", "interactive_rps", "batch_rps", "powered_servers", "serving_servers"),
+        *("capacity_rps", "power_kw", "grid_kw"),
+    ),
 }
+
+
+def table_names(ticks: bool) -> list[str]:
+    return [name for name in COLUMNS if ticks or name != TICKS]
 
 
 class TableWriter:
     """One policy's rows, written as they happen. `join_tables` adds the header."""
 
-    def __init__(self, folder: Path, policy: str) -> None:
+    def __init__(self, folder: Path, policy: str, ticks: bool) -> None:
         self._policy = policy
         self._files = ExitStack()
         self._writers = {
             name: csv.writer(
                 self._files.enter_context((folder / name).open("w", newline="", encoding="utf-8")), lineterminator="\n"
             )
-            for name in COLUMNS
+            for name in table_names(ticks)
         }
 
     def write(self, site: str, record: StepRecord, carbon_kg: tuple[float, float], routing: Routing | None) -> None:
@@ -58,6 +68,17 @@ class TableWriter:
         for cluster in record.clusters:
             self._row(CLUSTERS, vars(cluster) | place | {"cluster": cluster.name})
 
+    def write_tick(self, time: datetime, site: str, tick: Tick) -> None:
+        if TICKS in self._writers:
+            flows, servers = tick
+            derived = {
+                "interactive_rps": flows.interactive_served_rps + flows.interactive_dropped_rps,
+                "batch_rps": flows.batch_served_rps,
+                "powered_servers": sum(servers.powered),
+                "serving_servers": sum(servers.serving),
+            }
+            self._row(TICKS, flows._asdict() | derived | {"policy": self._policy, "time": stamp(time), "site": site})
+
     def _row(self, name: str, values: dict[str, object]) -> None:
         self._writers[name].writerow([cell(values[column]) for column in COLUMNS[name]])
 
@@ -65,11 +86,11 @@ class TableWriter:
         self._files.close()
 
 
-def join_tables(parts: Iterable[Path], folder: Path) -> None:
+def join_tables(parts: Iterable[Path], folder: Path, ticks: bool) -> None:
     parts = list(parts)
-    for name, columns in COLUMNS.items():
+    for name in table_names(ticks):
         with (folder / name).open("wb") as joined:
-            joined.write(",".join(columns).encode() + b"\n")
+            joined.write(",".join(COLUMNS[name]).encode() + b"\n")
             for part in parts:
                 with (part / name).open("rb") as rows:
                     shutil.copyfileobj(rows, joined)

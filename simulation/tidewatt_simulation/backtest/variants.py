@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from tidewatt_simulation.backtest.policies import FIRM_BATCH, NO_BATCH_TIMING, NO_ROUTING, OPERATING_ONLY, Policy
+from tidewatt_simulation.backtest.policies import FIRM_BATCH, NO_ROUTING, OPERATING_ONLY, Policy
 from tidewatt_simulation.scenario import Scenario
 
 BASE = "as set"
@@ -24,7 +24,7 @@ def variants_of(scenario: Scenario) -> list[Variant]:
         (
             "batch timing",
             any(site.batch_share for site in sites),
-            Policy("Batch is due as it arrives.", overrides=NO_BATCH_TIMING),
+            Policy("Batch runs as it arrives.", times_batch=False),
         ),
         (
             "battery",

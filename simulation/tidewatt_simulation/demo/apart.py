@@ -1,6 +1,5 @@
 """The demo's world alone, for daemons that something else starts, such as Compose. It waits for none of them."""
 
-import threading
 from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Self
@@ -16,11 +15,11 @@ from tidewatt_runtime.process import sole_use, stop_event
 from tidewatt_simulation.demo.display import Display
 from tidewatt_simulation.demo.folder import DemoFolder
 from tidewatt_simulation.demo.run import demo_inputs
-from tidewatt_simulation.demo.world_api import build_world_api
+from tidewatt_simulation.demo.world_api import SharedWorld, build_world_api
 from tidewatt_simulation.scenario import Scenario
 from tidewatt_simulation.world import World
 
-_CYCLE_SECONDS = 1.0  # slower than in the demo, since this runs for hours
+_CYCLE_SECONDS = 0.2  # slower than in the demo, since the world may be away for long
 
 
 class Options(Record):
@@ -43,21 +42,22 @@ def run_world(scenario: Path | None, hours: int, state: Path, options: Options) 
     with sole_use(folder.path):
         saved = folder.load_world()
         inputs = demo_inputs(scenario, folder, saved, hours)
-        world, timing = World(inputs, saved, for_savings=True), inputs.scenario.timing
-        clock, lock = FileClock(folder.clock), threading.Lock()
+        world, timing = World(inputs, saved), inputs.scenario.timing
+        clock, shared = FileClock(folder.clock), SharedWorld(world)
         clock.set(world.now)
         _write_configs(folder, inputs.scenario, options)
         display = Display(inputs, generated=scenario is None)
         display.opening(world, hours, options.coordinator, folder.path)
-        with serving(build_world_api(world, lock, folder.simulator_token.read()), options.listen):
-            for _ in range(timedelta(hours=hours) // timing.step):
-                if stop.wait(options.step_seconds * timing.step_hours):
-                    break
-                with lock:
-                    records = world.advance()
-                    folder.save_world(world, inputs)
+        last_step = world.step + timedelta(hours=hours) // timing.step
+        with serving(build_world_api(shared, folder.simulator_token.read()), options.listen):
+            while world.step < last_step and not stop.wait(options.step_seconds * inputs.scenario.tick_minutes / 60):
+                with shared.changed:
+                    world.tick()
+                    if world.between_steps:
+                        folder.save_world(world, inputs)
+                        display.step(world.last_records(), world, None)
                     clock.set(world.now)
-                    display.step(records, world, None)
+                    shared.changed.notify_all()
         folder.save_world(world, inputs)  # keeps servers that were failed since the last step
 
 

@@ -58,7 +58,7 @@ class Display:
         for name, site in world.sites.items():
             if records[name].sla_violated:
                 yield f"{name}: the SLA was violated"
-            broken = sum(site.observe(world.now).failed.values())
+            broken = int(site.broken.sum())
             if change := broken - self._broken.get(name, 0):
                 servers = "1 server" if abs(change) == 1 else f"{abs(change)} servers"
                 yield f"{name}: {servers} {'failed' if change > 0 else 'repaired'}, {broken} now waiting for repair"

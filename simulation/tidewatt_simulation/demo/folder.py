@@ -19,9 +19,9 @@ from tidewatt_simulation.inputs import Inputs
 from tidewatt_simulation.scenario import Scenario
 from tidewatt_simulation.world import World, WorldState
 
-# A simulated hour may pass in under a second, so every wait is short.
+# A simulated hour may pass in a second, so every wait is short.
 _SCHEDULE = Schedule(tick_seconds=0.05, report_wait_seconds=10, debounce_seconds=0.5, silent_after_seconds=20)
-_CYCLE_SECONDS = 0.1
+_CYCLE_SECONDS = 0.01  # the simulator holds an agent back until there is something to do
 _LIMITS = {"requests_per_second": 1000}
 _PROMETHEUS = """\
 # For `prometheus --config.file`. Copy tidewatt's alerts.rules.yml beside it to have the alerts too.
@@ -55,7 +55,9 @@ class DemoFolder:
         self._world = self.path / "world.json"
 
     def load_world(self) -> DemoState | None:
-        return DemoState.parse(read_json(self._world), str(self._world)) if self._world.exists() else None
+        if not self._world.exists():
+            return None
+        return DemoState.parse(read_json(self._world), str(self._world), tolerant=True)
 
     def save_world(self, world: World, inputs: Inputs) -> None:
         hours = world.step * inputs.scenario.timing.step_hours
@@ -85,7 +87,12 @@ class DemoFolder:
             | {
                 "cycle_seconds": _CYCLE_SECONDS,
                 "coordinator": {"url": coordinator_url, "token": tokens[site.name]},
-                "simulator": {"url": simulator_url, "token": self.new_token("simulator")},
+                "simulator": {
+                    "url": simulator_url,
+                    "token": self.new_token("simulator"),
+                    "tick_minutes": scenario.tick_minutes,
+                },
+                "control": site.control.model_dump(),
                 "sla": scenario.sla.model_dump(),
                 "site": site.settings().model_dump(exclude_none=True),
             }

@@ -1,4 +1,4 @@
-"""The demo's main loop: wait until every site follows a plan for this step, then let the step pass."""
+"""The demo's main loop: wait until every agent has acted on this tick and the newest plan, then let it pass."""
 
 import math
 import threading
@@ -11,7 +11,6 @@ from pathlib import Path
 
 from tidewatt_controller.overview.status import Status
 from tidewatt_models.errors import InputError
-from tidewatt_models.formats.messages import StepRecord
 from tidewatt_models.formats.timing import stamp
 from tidewatt_models.ledger.rows import LedgerPage
 from tidewatt_runtime.clock import FileClock
@@ -21,13 +20,14 @@ from tidewatt_runtime.process import sole_use, stop_event
 from tidewatt_simulation.demo.daemons import Daemon
 from tidewatt_simulation.demo.display import Display
 from tidewatt_simulation.demo.folder import DemoFolder, DemoState, identity
-from tidewatt_simulation.demo.world_api import build_world_api
+from tidewatt_simulation.demo.world_api import SharedWorld, build_world_api
 from tidewatt_simulation.example import write_example
 from tidewatt_simulation.inputs import Inputs, load_inputs
 from tidewatt_simulation.world import World
 
 DEFAULT_PORT = 9470
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.02
+_HOLD_SECONDS = 0.5  # between two looks at the coordinator, while an agent is awaited
 _PATIENCE_SECONDS = 150  # longer than the coordinator gives a solver
 
 
@@ -43,22 +43,25 @@ def run_demo(scenario: Path | None, hours: int, step_seconds: float, port: int |
         address = f"127.0.0.1:{_free_port(port)}"
         saved = folder.load_world()
         inputs = demo_inputs(scenario, folder, saved, hours)
-        world = World(inputs, saved, for_savings=True)
+        world = World(inputs, saved)
         display = Display(inputs, generated=scenario is None)
         display.opening(world, hours, f"http://{address}", folder.path)
         demo = _Demo(world, inputs, folder, stop)
         demo.start(address, running)
-        began = world.now
-        for _ in range(timedelta(hours=hours) // inputs.scenario.timing.step):
-            next_at = time.monotonic() + step_seconds * inputs.scenario.timing.step_hours
-            status = demo.await_plan()
+        timing, tick_hours = inputs.scenario.timing, inputs.scenario.tick_minutes / 60
+        began, last_step = timing.floor(world.now), world.step + timedelta(hours=hours) // timing.step
+        next_at = time.monotonic()
+        while world.step < last_step:
+            status = demo.await_agents()
+            next_at = max(next_at + step_seconds * tick_hours, time.monotonic())
             if stop.wait(max(0.0, next_at - time.monotonic())):
                 break
-            if step_seconds:
-                status = demo.await_plan()  # a failure may have caused a new one meanwhile
-            display.step(demo.advance(), world, status)
+            demo.tick()
+            if world.between_steps:
+                display.step(world.last_records(), world, status)
+
         stop.clear()
-        demo.await_plan()  # the reports for this plan carry the last step's records
+        demo.await_agents()  # their reports carry the last step's records
         ledger = LedgerPage.parse(demo.get("/v1/ledger", start=stamp(began)), "the ledger")
         faults = demo.faults()
         display.summary(ledger.steps, world, faults)
@@ -77,7 +80,8 @@ def _free_port(wanted: int | None) -> int:
 
 def demo_inputs(scenario: Path | None, folder: DemoFolder, saved: DemoState | None, hours: int) -> Inputs:
     hours_done = saved.hours if saved else 0
-    path = scenario or write_example(folder.path / "example")
+    example = folder.path / "example" / "scenario.toml"  # a demo resumes on the one that it began with
+    path = scenario or (example if saved and example.exists() else write_example(example.parent))
     inputs = load_inputs(path, days=math.ceil((hours_done + hours) / 24))
     if saved and saved.scenario != identity(inputs.scenario):
         raise InputError(f"{folder.path}: holds a demo of another scenario; give that with --scenario, or a new folder")
@@ -90,7 +94,8 @@ class _Demo:
         self._inputs = inputs
         self._folder = folder
         self._stop = stop
-        self._lock = threading.Lock()
+        self._shared = SharedWorld(world)
+        self._timing = inputs.scenario.timing
         self._clock = FileClock(folder.clock)
         self._fallbacks = 0
 
@@ -98,7 +103,7 @@ class _Demo:
         folder = self._folder
         self._clock.set(self._world.now)
         folder.new_token("simulator")
-        api = build_world_api(self._world, self._lock, folder.simulator_token.read())
+        api = build_world_api(self._shared, folder.simulator_token.read())
         simulator_port = running.enter_context(serving(api, "127.0.0.1:0"))
         running.callback(self._save)  # keeps servers that were failed since the last step
         coordinator, agents = folder.write_configs(self._inputs.scenario, address, f"http://127.0.0.1:{simulator_port}")
@@ -110,24 +115,30 @@ class _Demo:
     def get(self, path: str, **query: str) -> object:
         return self._client.fetch("GET", path, params=query)
 
-    def await_plan(self) -> Status | None:
-        def followed(status: Status) -> bool:
-            planned = [name for name in self._alive() if status.sites[name].planned]
-            setpoints = [self._world.sites[name].setpoint for name in planned]
-            return status.planned_for == self._world.now and all(
-                (setpoint.time, setpoint.plan_id) == (self._world.now, status.plan_id) for setpoint in setpoints
-            )
+    def await_agents(self) -> Status | None:
+        """Until the coming step is planned, and every agent that lives has acted on this tick and on that plan."""
+        shared, start = self._shared, self._timing.window_start(self._world.now)
 
-        status = self._wait(followed)
+        def acted(status: Status) -> bool:
+            if status.planned_for != start:
+                return False
+            with shared.changed:
+                shared.newest_plan_id = status.plan_id or 0
+                shared.changed.notify_all()
+                planned = [name for name in self._alive() if status.sites[name].planned]
+                return shared.changed.wait_for(lambda: not any(map(shared.due, planned)), _HOLD_SECONDS)
+
+        status = self._wait(acted)
         self._fallbacks += bool(status and status.fallback)
         return status
 
-    def advance(self) -> dict[str, StepRecord]:
-        with self._lock:
-            records = self._world.advance()
-        self._save()
-        self._clock.set(self._world.now)
-        return records
+    def tick(self) -> None:
+        with self._shared.changed:
+            self._world.tick()
+            if self._world.between_steps:
+                self._save()
+            self._clock.set(self._world.now)
+            self._shared.changed.notify_all()
 
     def faults(self) -> list[str]:
         faults = [f"The agent of {name} has ended." for name in self._agents if name not in self._alive()]
@@ -139,7 +150,7 @@ class _Demo:
         return [name for name, agent in self._agents.items() if agent.alive]
 
     def _save(self) -> None:
-        with self._lock:
+        with self._shared.changed:
             self._folder.save_world(self._world, self._inputs)
 
     def _wait(self, condition: Callable[[Status], bool]) -> Status | None:

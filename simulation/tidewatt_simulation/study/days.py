@@ -58,7 +58,7 @@ def plan_days(inputs: Inputs, method: Method) -> Days:
     if not method.backups:
         planned = {name: [c.replace(failure_probability=0.0) for c in fleet] for name, fleet in planned.items()}
     if not method.sees_age:
-        planned = {name: [merged(group, {}) for group in alike(fleet)] for name, fleet in planned.items()}
+        planned = {name: [merged(group) for group in alike(fleet)] for name, fleet in planned.items()}
     plans = [
         planner.plan(
             Problem(
@@ -108,7 +108,7 @@ def _site(site: SiteInputs, clusters: list[Cluster], day: slice, method: Method)
             released, due = [due[-1]] * len(due), [0.0] * (len(due) - 1) + due[-1:]
         batch = [BatchQueue(name=QUEUE, released=released, due=due)]
     return Site(
-        **settings.model_dump(include={"name", "pue", "movable_share", "base_load_kw", "grid_limit_kw"}),
+        **settings.planned_facts(),
         **{name: site.truth[name][day].tolist() for name in (CARBON, DEMAND, PV) if name in site.truth},
         clusters=clusters,
         batch=batch,

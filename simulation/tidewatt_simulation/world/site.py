@@ -1,113 +1,141 @@
-"""One simulated site. To its agent it is both source and actuator."""
+"""One simulated site: a plant, with the failures, traffic and weather that the scenario brings."""
 
-import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterable
 from datetime import datetime, timedelta
 
 import numpy as np
-from numpy.random import Generator
 from pydantic import Field
 
-from tidewatt_agents.ports import CARBON, DEMAND, PRICE, PV, Observation, Signals, Work
-from tidewatt_models.base import Floats, Ints, Record
+from tidewatt_agents.actuators.settings import Drivers
+from tidewatt_agents.plant.drivers import plant_drivers
+from tidewatt_agents.plant.flows import Conditions, run_tick
+from tidewatt_agents.plant.servers import PlantServers
+from tidewatt_agents.plant.state import PlantState
+from tidewatt_agents.ports import DEMAND, PV, Work
+from tidewatt_models.base import Record
 from tidewatt_models.errors import InputError
-from tidewatt_models.formats.messages import BatteryRating, Changes, ClusterUse, PowerModel, QueueUse, StepRecord
-from tidewatt_models.formats.setpoint import Setpoint
+from tidewatt_models.fleet.inventory import Flags
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.physics.power_curve import ServerModels, power_curve
 from tidewatt_simulation.inputs import BATCH, Inputs, SiteInputs
 from tidewatt_simulation.scenario import QUEUE
-from tidewatt_simulation.world.backlog import Backlog
-from tidewatt_simulation.world.battery import SimulatedBattery
-from tidewatt_simulation.world.fleets import FleetState, new_fleet
-from tidewatt_simulation.world.hall import Hall
+from tidewatt_simulation.world.hardware import FleetAges, new_fleet
+from tidewatt_simulation.world.ticks import Flows, ServerCounts, Tick, step_record
 
 _RECORDS_KEPT = 200  # for an agent that was away
-_TOLERANCE_RPS = 1e-6
+_SERVER_COLUMNS = ("powered", "booted", "open", "ready_at")
 
 
-class SiteState(Record):
+class SavedSite(Record):
+    """Format 1 has only the fields up to `fleet`. It resumes with every server on and its traffic at home."""
+
     step: int = 0
     soc: float | None = None
     backlog: list[Work] = Field(default_factory=list)
-    active: list[float] | None = None
     sabotaged: dict[str, int] = Field(default_factory=dict)
-    setpoint: Setpoint | None = None
     records: list[StepRecord] = Field(default_factory=list)
-    fleet: FleetState | None = None
+    fleet: FleetAges | None = None
+    shares: dict[str, float] = Field(default_factory=dict)
+    dials: dict[str, float] = Field(default_factory=dict)
+    columns: dict[str, list[float]] = Field(default_factory=dict)  # by server; none before the first tick
+    ticks: list[Tick] = Field(default_factory=list)  # of the step under way
+    recent: list[Flows] = Field(default_factory=list)
 
 
 class SimulatedSite:
-    def __init__(self, site: SiteInputs, inputs: Inputs, state: SiteState) -> None:
-        self.settings = site.spec.settings()
-        self._site = site
-        self._inputs = inputs
-        self._timing = timing = inputs.scenario.timing
-        self.step = state.step
-        self.fleet = new_fleet(site, inputs, state.fleet)
-        self.backlog = Backlog(state.backlog)
-        self.battery = None
-        if self.settings.battery and site.spec.battery:
-            soc = site.spec.battery.soc if state.soc is None else state.soc
-            self.battery = SimulatedBattery(self.settings.battery, soc, timing.step_hours)
-        self.setpoint = state.setpoint or Setpoint(time=self.now, active={})  # it holds until the next one
-        self._active: list[float | None] = list(state.active or (cluster.active_now for cluster in self.fleet.clusters))
-        self._sabotaged = dict(state.sabotaged)
-        self._records = deque(state.records, _RECORDS_KEPT)
-        self._incidents = [incident for incident in inputs.scenario.incidents if incident.site == site.spec.name]
+    def __init__(self, site: SiteInputs, inputs: Inputs, saved: SavedSite) -> None:
+        spec, scenario = site.spec, inputs.scenario
+        self.inputs, self.settings, self._scenario = site, spec.settings(), scenario
+        self._timing, self._facility = scenario.timing, spec.true_facility()
+        self._number = [one.name for one in scenario.sites].index(spec.name)
+        self.legs = {link.to: True for link in scenario.links if link.source == spec.name}  # each is up
+        self.step, self.ticks = saved.step, list(saved.ticks)
+        self.recent = deque(saved.recent, -(-spec.reading_minutes // scenario.tick_minutes))  # for the readings
+        self.records = deque(saved.records, _RECORDS_KEPT)
+        soc = spec.battery.soc if spec.battery and self.settings.battery else None
+        self.plant = PlantState(
+            shares=saved.shares,
+            dials=saved.dials,
+            soc=soc if saved.soc is None else saved.soc,
+            backlog={queue.name: saved.backlog for queue in self.settings.queues},
+        )
+        self.fleet = new_fleet(site, inputs, saved.fleet)
+        self._sabotaged = dict(saved.sabotaged)
+        self._incidents = [incident for incident in scenario.incidents if incident.site == spec.name]
         for incident in self._incidents:
             self._check_cluster(incident.cluster, incident.servers, f"{inputs.source}: incident")
+        for name in spec.true_power.curves_kw(()):
+            self._check_cluster(name, 0, f"{inputs.source}: true_power")
+        self._describe_power()
+        self._lay_out_servers(saved)
+
+    def _describe_power(self) -> None:
+        clusters = self.fleet.clusters
+        curves_kw = self.inputs.spec.true_power.curves_kw([cluster.name for cluster in clusters])
+        self._models = ServerModels.of_clusters(clusters, curves_kw)
+
+    def _lay_out_servers(self, saved: SavedSite) -> None:
+        size = len(self.fleet.cluster)
+        self.servers = PlantServers(self.fleet.listed.index, self.settings.boot_minutes, self.now)
+        self.servers.held[:] = self.fleet.unavailable
+        self.servers.run_only(~self.fleet.unavailable)
+        self.unbooted, self._crashed, self._drew_power = np.zeros((3, size), dtype=bool)  # the first as its agent says
+        self._powered_ticks = np.zeros(size)
+        self._victims = np.random.default_rng([self._scenario.seed, self._number]).permutation(size)
+        for name, column in self._columns().items() if saved.columns else ():
+            column[:] = saved.columns[name]
+        if saved.columns:
+            self._note_failures()
+        else:
+            self._begin_step()
+            self.forget_starts()
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        own = {"unbooted": self.unbooted, "crashed": self._crashed, "drew_power": self._drew_power}
+        own |= {"powered_ticks": self._powered_ticks}
+        return own | {name: getattr(self.servers, name) for name in _SERVER_COLUMNS}
+
+    def saved(self) -> SavedSite:
+        return SavedSite(
+            step=self.step,
+            soc=self.plant.soc,
+            backlog=self.plant.backlog.get(QUEUE, []),
+            sabotaged=self._sabotaged,
+            records=list(self.records),
+            fleet=self.fleet.ages(),
+            shares=self.plant.shares,
+            dials=self.plant.dials,
+            columns={name: column.astype(float).tolist() for name, column in self._columns().items()},
+            ticks=self.ticks,
+            recent=list(self.recent),
+        )
+
+    @property
+    def tick(self) -> int:
+        return self.step * self._scenario.ticks_per_step + len(self.ticks)
 
     @property
     def now(self) -> datetime:
-        return self._inputs.scenario.start + self.step * self._timing.step
+        return self._scenario.start + self.tick * self._scenario.tick
 
-    def state(self) -> SiteState:
-        return SiteState(
-            step=self.step,
-            soc=self.battery.soc if self.battery else None,
-            backlog=list(self.backlog.work),
-            active=[count for count in self._active if count is not None] if self.step else None,
-            sabotaged=self._sabotaged,
-            setpoint=self.setpoint,
-            records=list(self._records),
-            fleet=self.fleet.state(),
-        )
+    @property
+    def backlog_rps_hours(self) -> float:
+        return sum(work.rps_hours for work in self.plant.backlog.get(QUEUE, []))
 
-    def observe(self, now: datetime) -> Observation:
-        clusters = self.fleet.clusters
-        return Observation(
-            clusters=[
-                cluster.replace(active_now=None if active is None else round(active))
-                for cluster, active in zip(clusters, self._active, strict=True)
-            ],
-            failed={cluster.name: int(count) for cluster, count in zip(clusters, self._failed(), strict=True)},
-            soc=self.battery.soc if self.battery else None,
-            backlog={queue.name: list(self.backlog.work) for queue in self.settings.queues},
-            carbon_signal=self._site.carbon_signal,
-        )
+    def truth(self, signal: str) -> float:
+        """The present tick's real value; zero for what the site does not have."""
+        return float(self.inputs.ticks[signal][self.tick]) if signal in self.inputs.ticks else 0.0
 
-    def history(self, start: datetime, end: datetime) -> Signals:
-        """Nothing of the present step or later, whatever is asked."""
-        origin = self._inputs.scenario.start - self._inputs.history_steps * self._timing.step
-        index = np.arange((start - origin) // self._timing.step, (end - origin) // self._timing.step)
-        past = (index >= 0) & (index < self._inputs.history_steps + self.step)
-        return {
-            name: np.where(past, values[index * past], np.nan).tolist() for name, values in self._site.measured.items()
-        }
-
-    def forecasts(self, start: datetime, steps: int) -> Signals:
-        return {}
-
-    def records(self, start: datetime, end: datetime) -> list[StepRecord]:
-        return [record for record in self._records if start <= record.time < end]
-
-    def apply(self, setpoint: Setpoint) -> None:
-        self.setpoint = setpoint
+    def drivers(self, queues: Iterable[str]) -> Drivers:
+        """Every lever is in control, but of the queues only these."""
+        return plant_drivers(self.plant, self.servers, lambda: self.legs, queues, battery=bool(self.settings.battery))
 
     def sabotage(self, cluster: str, servers: int) -> None:
         """Keep this many of a cluster's servers broken, until told another number."""
         self._check_cluster(cluster, servers, "cannot fail servers")
         self._sabotaged[cluster] = servers
+        self._note_failures()
 
     def _check_cluster(self, name: str, servers: int, place: str) -> None:
         sizes = {cluster.name: cluster.servers for cluster in self.fleet.clusters}
@@ -116,121 +144,84 @@ class SimulatedSite:
         if servers > sizes[name]:
             raise InputError(f"{place}: cluster {name!r} has only {sizes[name]} servers")
 
-    def _failed(self) -> Ints:
-        out = dict(self._sabotaged)
+    def _note_failures(self) -> None:
+        """An incident strikes its cluster's servers in an order drawn from the seed, whether they are on or off."""
+        out, now = dict(self._sabotaged), self.now
         for incident in self._incidents:
-            if incident.time <= self.now < incident.time + timedelta(hours=incident.hours):
+            if incident.time <= now < incident.time + timedelta(hours=incident.hours):
                 out[incident.cluster] = out.get(incident.cluster, 0) + incident.servers
-        clusters = self.fleet.clusters
-        failed = self.fleet.broken() + [out.get(cluster.name, 0) for cluster in clusters]
-        return np.minimum(failed, [cluster.servers for cluster in clusters])
+        self.broken = self.fleet.broken()
+        for place, cluster in enumerate(self.fleet.clusters):
+            if count := out.get(cluster.name):
+                whole = (self.fleet.cluster == place) & ~self.broken
+                self.broken[self._victims[whole[self._victims]][:count]] = True
+        self.servers.down[:] = self.broken | self._crashed
 
-    def truth(self, signal: str) -> float:
-        """The present step's real value; zero for what the site does not have."""
-        return float(self._site.truth[signal][self.step]) if signal in self._site.truth else 0.0
+    def _begin_step(self) -> None:
+        """Seeded by site and step, so that every policy, and a resumed run, meets the same draws."""
+        self._crashed[:] = False
+        self._note_failures()
+        random = np.random.default_rng([self._scenario.seed, self._number, self.step])
+        self._crashed[:] = self.fleet.begin_step(self.servers.serving, random)
+        self._note_failures()
 
-    def run(self, landed_rps: float, random: Generator, sent_rps: Mapping[str, float] | None = None) -> StepRecord:
-        """Live through one step, with `landed_rps` of interactive load after routing.
+    def forget_starts(self) -> None:
+        """Take the servers that are on now to have been on before."""
+        self._drew_power[:] = self.servers.powered & ~self.broken
 
-        Given `sent_rps`, by destination, the record also holds all that a saving is computed from.
-        """
-        working = [cluster.working(failed) for cluster, failed in zip(self.fleet.clusters, self._failed(), strict=True)]
-        wanted = [self.setpoint.active.get(cluster.name, cluster.servers) for cluster in self.fleet.clusters]
-        active = np.minimum(wanted, working)
-        record = self.run_on(active.astype(float), self.fleet.run(active, random).astype(float), landed_rps)
-        if sent_rps is not None:
-            record = self._records[-1] = self._with_changes(record, working, sent_rps)
-        return record
+    def count(self, chosen: Flags) -> list[float]:
+        """By cluster."""
+        counts: list[float] = np.bincount(self.fleet.cluster[chosen], minlength=len(self.fleet.clusters)).tolist()
+        return counts
 
-    def _with_changes(self, record: StepRecord, working: list[int], sent_rps: Mapping[str, float]) -> StepRecord:
-        """Nobody else runs a simulated site, so all that departs from always-on is tidewatt's doing."""
-        site, battery = self.settings, self.settings.battery
-        off = {use.name: count - use.active for use, count in zip(record.clusters, working, strict=True)}
-        earlier = self._records[-2] if len(self._records) > 1 else None
-        were_off = earlier.changes.off if earlier and earlier.changes else {}
-        # A repaired server would have started anyway.
-        starts = {use.name: min(use.starts, were_off.get(use.name, 0.0)) for use in record.clusters}
-        rates = {"arrived_rps": record.batch_arrived_rps, "served_rps": record.batch_served_rps}
-        return record.replace(
-            queues=[QueueUse(name=queue.name, deadline_hours=queue.deadline_hours, **rates) for queue in site.queues],
-            power_model=PowerModel(
-                pue=site.pue, base_load_kw=site.base_load_kw, frugal_first=True, failed_draw_power=True
-            ),
-            changes=Changes(
-                off={name: count for name, count in off.items() if count},
-                starts={name: count for name, count in starts.items() if count},
-                sent_rps={to: rps for to, rps in sent_rps.items() if rps > 0},
-                queues=[] if self.setpoint.batch_rps is None else [queue.name for queue in site.queues],
-                battery=BatteryRating(capacity_kwh=battery.capacity_kwh, efficiency=battery.efficiency)
-                if battery
-                else None,
-            ),
-        )
+    def run(self, landed_rps: float) -> Tick:
+        """Live through one tick, with `landed_rps` of interactive load after routing."""
+        powered = self.servers.powered & ~self.broken
+        chosen = powered, self.servers.serving, powered & self._crashed, powered & ~self._drew_power
+        self._drew_power[:] = powered
+        self._powered_ticks += powered
+        return self.run_on(ServerCounts(*map(self.count, chosen)), landed_rps)
 
-    def run_on(self, active: Floats, down: Floats, landed_rps: float) -> StepRecord:
-        hall = Hall(self.settings, self.fleet.clusters, active, down)
-        served_rps = min(landed_rps, hall.full_rate_rps)
-        batch_yields = self._site.spec.batch_preemptible or self.setpoint.batch_rps is None
-        batch_rps = self._run_batch(hall, served_rps, batch_yields)
-        firm_rps = landed_rps + (0 if batch_yields else batch_rps)
-        power_kw = hall.power_kw(served_rps + batch_rps)
-        battery_kw = self._run_battery(power_kw)
-        pv_used_kw = min(self.truth(PV), power_kw - battery_kw)
-        record = StepRecord(
-            time=self.now,
-            step_minutes=self._timing.step_minutes,
-            carbon_g_per_kwh=self.truth(CARBON),
-            carbon_signal=self._site.carbon_signal,
-            price_per_kwh=self.truth(PRICE) if PRICE in self._site.truth else None,
+    def run_on(self, servers: ServerCounts, landed_rps: float) -> Tick:
+        curve = power_curve(self._facility, self._models, np.array(servers.powered), np.array(servers.serving))
+        batch_rps, pv_kw = self.truth(BATCH), self.truth(PV)
+        given = Conditions(self.now, self._scenario.tick_minutes / 60, landed_rps, {QUEUE: batch_rps}, pv_kw)
+        metered = run_tick(self.settings, self._timing, self.plant, curve, given)
+        flows = Flows(
             interactive_arrived_rps=self.truth(DEMAND),
-            interactive_served_rps=served_rps,
-            interactive_dropped_rps=landed_rps - served_rps,
-            batch_arrived_rps=self.truth(BATCH),
-            batch_served_rps=batch_rps,
-            batch_late_rps=self.backlog.due_at(self.now + self._timing.step) / self._timing.step_hours,
-            capacity_rps=hall.capacity_rps,
-            firm_rps=firm_rps,
-            sla_violated=firm_rps > hall.capacity_rps + _TOLERANCE_RPS,
-            power_kw=power_kw,
-            pv_kw=self.truth(PV),
-            pv_used_kw=pv_used_kw,
-            charge_kw=max(0.0, -battery_kw),
-            discharge_kw=max(0.0, battery_kw),
-            grid_kw=power_kw - battery_kw - pv_used_kw,
-            clusters=self._cluster_use(active, down),
-            work_unit="requests/s",
+            interactive_served_rps=metered.served_rps,
+            interactive_dropped_rps=landed_rps - metered.served_rps,
+            batch_arrived_rps=batch_rps,
+            batch_served_rps=metered.batch_rps.get(QUEUE, 0.0),
+            capacity_rps=curve.capacity_rps,
+            firm_rps=metered.firm_rps,
+            power_kw=metered.power_kw,
+            pv_kw=pv_kw,
+            pv_used_kw=metered.pv_used_kw,
+            charge_kw=max(0.0, -metered.battery_kw),
+            discharge_kw=max(0.0, metered.battery_kw),
+            grid_kw=metered.grid_kw,
         )
-        self._records.append(record)
-        self._active = active.tolist()
-        self.step += 1
-        if self.now.hour == self.now.minute == 0:
+        self.ticks.append(tick := Tick(flows, servers))
+        self.recent.append(flows)
+        self.servers.advance(self.now)
+        if len(self.ticks) == self._scenario.ticks_per_step:
+            self._end_step()
+        elif self._incidents:
+            self._note_failures()
+        return tick
+
+    def _end_step(self) -> None:
+        now, timing = self.now, self._timing
+        late_rps_hours = sum(work.rps_hours for work in self.plant.backlog.get(QUEUE, []) if work.deadline == now)
+        step = self.step, now - timing.step
+        self.records.append(
+            step_record(self.inputs, self.settings, timing, step, self.fleet.clusters, self.ticks, late_rps_hours)
+        )
+        self.fleet.end_step(self._powered_ticks / len(self.ticks))
+        self.step, self.ticks = self.step + 1, []
+        self._powered_ticks[:] = 0
+        if now.hour == now.minute == 0:
             self.fleet.end_day()
-        return record
-
-    def _run_batch(self, hall: Hall, interactive_rps: float, yields: bool) -> float:
-        hours, rates = self._timing.step_hours, self.setpoint.batch_rps
-        allowed_steps = max(1, math.floor(self._site.spec.batch_deadline_hours / hours))
-        self.backlog.add(self.truth(BATCH) * hours, self.now + allowed_steps * self._timing.step)
-        wanted_rps = math.inf if rates is None or (yields and self.setpoint.batch_fills) else rates.get(QUEUE, 0.0)
-        most_rps = hall.capacity_rps if yields else hall.full_rate_rps
-        if (limit_kw := self.settings.grid_limit_kw) is not None:
-            discharge_kw = self.battery.possible_kw(max(0.0, self.setpoint.battery_kw)) if self.battery else 0.0
-            most_rps = min(most_rps, hall.load_rps_within(limit_kw + self.truth(PV) + discharge_kw))
-        batch_rps = max(0.0, min(wanted_rps, most_rps - interactive_rps, self.backlog.rps_hours / hours))
-        self.backlog.run(batch_rps * hours)
-        return batch_rps
-
-    def _run_battery(self, power_kw: float) -> float:
-        if self.battery is None:
-            return 0.0
-        net_load_kw = power_kw - self.truth(PV)
-        wanted_kw = self.setpoint.battery_kw_at(net_load_kw, self.settings.grid_limit_kw)
-        return self.battery.run(min(wanted_kw, power_kw))  # nothing is exported
-
-    def _cluster_use(self, active: Floats, down: Floats) -> list[ClusterUse]:
-        return [
-            ClusterUse.of(cluster, active=now, failed=failed, starts=0.0 if before is None else max(0.0, now - before))
-            for cluster, now, failed, before in zip(
-                self.fleet.clusters, active.tolist(), down.tolist(), self._active, strict=True
-            )
-        ]
+            self._describe_power()
+        self._begin_step()

@@ -3,29 +3,30 @@
 from datetime import datetime
 from typing import Literal
 
-import numpy as np
-
 from tidewatt_agents.ports import DEMAND
 from tidewatt_models.base import Record
 from tidewatt_models.formats.messages import StepRecord
 from tidewatt_simulation.inputs import Inputs
-from tidewatt_simulation.world.site import SimulatedSite, SiteState
+from tidewatt_simulation.world.site import SavedSite, SimulatedSite
+from tidewatt_simulation.world.telemetry import SiteTelemetry
+from tidewatt_simulation.world.ticks import Tick
 
 
 class WorldState(Record):
-    format: Literal[1] = 1
-    sites: dict[str, SiteState]
+    format: Literal[1, 2] = 2
+    sites: dict[str, SavedSite]
 
 
 class World:
-    def __init__(self, inputs: Inputs, state: WorldState | None = None, *, for_savings: bool = False) -> None:
-        """Only records `for_savings` say what tidewatt changed. A backtest compares policies instead."""
-        self._for_savings = for_savings
-        self._seed = inputs.scenario.seed
+    """Left alone, it has every server on, its traffic at home, its batch released and its batteries idle."""
+
+    def __init__(self, inputs: Inputs, state: WorldState | None = None) -> None:
         self.sites = {
-            site.spec.name: SimulatedSite(site, inputs, state.sites[site.spec.name] if state else SiteState())
+            site.spec.name: SimulatedSite(site, inputs, state.sites[site.spec.name] if state else SavedSite())
             for site in inputs.sites
         }
+        self.telemetry = {name: SiteTelemetry(site, inputs) for name, site in self.sites.items()}
+        self._capacity_rps = {(link.source, link.to): link.capacity_rps for link in inputs.scenario.links}
         self._first = next(iter(self.sites.values()))
 
     @property
@@ -36,23 +37,33 @@ class World:
     def now(self) -> datetime:
         return self._first.now
 
+    @property
+    def between_steps(self) -> bool:
+        return not self._first.ticks
+
     def state(self) -> WorldState:
-        return WorldState(sites={name: site.state() for name, site in self.sites.items()})
+        return WorldState(sites={name: site.saved() for name, site in self.sites.items()})
 
-    def random(self, site_number: int) -> np.random.Generator:
-        """Seeded by site and step, so that a resumed run draws what an unbroken one would."""
-        return np.random.default_rng([self._seed, site_number, self.step])
-
-    def advance(self) -> dict[str, StepRecord]:
-        """Run one step on each site's latest setpoint."""
-        landed_rps = {name: site.truth(DEMAND) for name, site in self.sites.items()}
-        sent_rps = {name: site.setpoint.routing.split(site.truth(DEMAND)) for name, site in self.sites.items()}
-        for name, flows in sent_rps.items():
-            for to, rps in flows.items():
+    def landed_rps(self) -> dict[str, float]:
+        """This tick's interactive load after routing. What a link cannot carry stays at home."""
+        arrivals_rps = {name: site.truth(DEMAND) for name, site in self.sites.items()}
+        landed_rps = dict(arrivals_rps)
+        for name, site in self.sites.items():
+            for to, share in site.plant.shares.items():
+                rps = min(share * arrivals_rps[name], self._capacity_rps.get((name, to), 0.0))
                 landed_rps[name] -= rps
                 landed_rps[to] += rps
-        draws = [self.random(number) for number in range(len(self.sites))]
-        return {
-            name: site.run(max(0.0, landed_rps[name]), random, sent_rps[name] if self._for_savings else None)
-            for (name, site), random in zip(self.sites.items(), draws, strict=True)
-        }
+        return {name: max(0.0, rps) for name, rps in landed_rps.items()}
+
+    def tick(self) -> dict[str, Tick]:
+        return {name: self.sites[name].run(rps) for name, rps in self.landed_rps().items()}
+
+    def last_records(self) -> dict[str, StepRecord]:
+        return {name: site.records[-1] for name, site in self.sites.items()}
+
+    def advance(self) -> dict[str, StepRecord]:
+        """Run to the end of the step with nobody acting."""
+        self.tick()
+        while not self.between_steps:
+            self.tick()
+        return self.last_records()

@@ -4,14 +4,16 @@ from collections import Counter
 from collections.abc import Mapping
 from datetime import datetime, timedelta
 
-from tidewatt_agents.reconcile.changes.tallies import ChangeMemory, Doings
-from tidewatt_agents.reconcile.fleet_state import by_cluster
-from tidewatt_agents.reconcile.journal import batch_actuator
-from tidewatt_agents.reconcile.ports import Server
-from tidewatt_agents.reconcile.reconciler import Steering
+import numpy as np
+
+from tidewatt_agents.actuators.protocols import batch_actuator
+from tidewatt_agents.reconcile.changes.tallies import Activity, ChangeMemory
+from tidewatt_agents.reconcile.reconciler import Reconciler
 from tidewatt_agents.reconcile.routing import ROUTING
-from tidewatt_agents.reconcile.shadow import ImaginedSite
-from tidewatt_agents.settings import SiteSettings
+from tidewatt_agents.reconcile.rules import Rules
+from tidewatt_agents.reconcile.shadow import ShadowSite
+from tidewatt_agents.servers import ServerList, no_servers
+from tidewatt_models.fleet.inventory import Flags
 from tidewatt_models.formats.messages import BatteryRating, Changes, QueueUse, ShadowStep, StepRecord
 from tidewatt_models.formats.timing import Timing
 
@@ -21,40 +23,46 @@ _MOSTLY = 0.5
 
 class ChangeLog:
     def __init__(
-        self, site: SiteSettings, timing: Timing, real: Steering, imagined: ImaginedSite, memory: ChangeMemory
+        self, rules: Rules, timing: Timing, real: Reconciler, shadow: ShadowSite, memory: ChangeMemory
     ) -> None:
-        self._site = site
+        self._site = rules.site
+        self._longest_look = max(_LONGEST_LOOK, rules.cycle)
         self._timing = timing
         self._real = real
-        self._imagined = imagined
+        self._shadow = shadow
         self._memory = memory
-        self._were_off: tuple[set[Server], set[Server]] = set(), set()  # really, and in the shadow
+        self._off, self._off_in_shadow = _OffServers(), _OffServers()
 
-    def look(self, paused: bool, now: datetime) -> None:
-        """Call it just after the imagined site has looked. What holds now is taken to have held since the last look."""
-        lived, (were_off, were_off_in_shadow) = self._imagined.lived, self._were_off
-        off = {server for server in _off(self._real) if not server.up}
-        off_in_shadow = {server for server in _off(self._imagined.steering) if server.up is not False or server in off}
-        self._were_off = off, off_in_shadow
-        if not timedelta(0) < now - lived.since <= _LONGEST_LOOK:
-            return
-        hours = (now - lived.since) / timedelta(hours=1)
-        real = Doings() if paused else _doings(self._real, off, were_off, hours)
-        self._memory.real.add(real, lived.since, now, self._timing)
-        # A site that is wholly in control still takes part in the other sites' shadow.
-        if self._in_shadow or any(plan.step_at(now) is not None for plan in self._imagined.memory.plans):
-            steering = self._imagined.steering
-            imagined = _doings(steering, off_in_shadow, were_off_in_shadow, hours).replace(
-                steered=dict.fromkeys(lived.inflows, 1.0),
-                guests_rps={site: claim.sent_rps for site, claim in steering.memory.peers.claims.items()},
-                inflows=lived.inflows,
-                outflows=lived.outflows,
+    def look(self, paused: bool, shadow_runs: bool, since: datetime, now: datetime) -> None:
+        """Call it just after both sites have been read back. What holds now is taken to have held `since`."""
+        hours, up = (now - since) / timedelta(hours=1), self._real.fleet.servers.up
+        off = _off(self._real) if up is None else _off(self._real) & ~up
+        self._off.look(self._real.fleet.listed, off)
+        if shadow_runs:
+            off_in_shadow = _off(self._shadow.reconciler)
+            self._off_in_shadow.look(
+                self._real.fleet.listed, off_in_shadow if up is None else off_in_shadow & (up | off)
             )
-            self._memory.imagined.add(imagined, lived.since, now, self._timing)
-
-    @property
-    def _in_shadow(self) -> bool:
-        return self._imagined.levers != self._real.drivers.in_control
+        if not hours:
+            return
+        real, imagined = self._off.activity(hours), self._off_in_shadow.activity(hours)
+        if not timedelta(0) < now - since <= self._longest_look:
+            return
+        self._memory.real.add(
+            Activity() if paused else Activity(**real, **_steering(self._real)), since, now, self._timing
+        )
+        # A site that is wholly in control still takes part in the other sites' shadow.
+        if shadow_runs and (self._shadow.differs or self._shadow.has_plan(now)):
+            reconciler, (inflows, outflows) = self._shadow.reconciler, self._shadow.throughput
+            activity = Activity(
+                **imagined,
+                shares=_steering(reconciler)["shares"],
+                steered=dict.fromkeys(inflows, 1.0),
+                guests_rps={site: claim.sent_rps for site, claim in reconciler.memory.peers.claims.items()},
+                inflows=inflows,
+                outflows=outflows,
+            )
+            self._memory.imagined.add(activity, since, now, self._timing)
 
     def completed(self, record: StepRecord) -> StepRecord:
         """`record`, with what only control knows of its step."""
@@ -62,28 +70,28 @@ class ChangeLog:
             tallies.of(record.time, self._timing) for tallies in (self._memory.real, self._memory.imagined)
         )
         if real is None and not (self._real.drivers.in_control or self._real.unrestored()):
-            real = Doings()  # unwatched, but nothing can have been changed
+            real = Activity()  # unwatched, but nothing can have been changed
         record = record.replace(changes=self._changes(real, record) if real else None)
         if real and imagined:
-            return record.replace(imagined=self._imagine(real, imagined, record))
-        return record.replace(imagined=ShadowStep()) if self._in_shadow else record
+            return record.replace(imagined=self._shadow_step(real, imagined, record))
+        return record.replace(imagined=ShadowStep()) if self._shadow.differs else record
 
-    def _changes(self, doings: Doings, record: StepRecord) -> Changes | None:
-        arrived_rps, battery, steered = record.interactive_arrived_rps, self._site.battery, _steered(doings)
-        if doings.shares and arrived_rps is None:
+    def _changes(self, activity: Activity, record: StepRecord) -> Changes | None:
+        arrived_rps, battery, steered = record.interactive_arrived_rps, self._site.battery, _steered(activity)
+        if activity.shares and arrived_rps is None:
             return None
         return Changes(
-            off=doings.off,
-            starts={name: rate * self._timing.step_hours for name, rate in doings.starts_per_hour.items()},
-            sent_rps={to: share * arrived_rps for to, share in doings.shares.items() if arrived_rps},
+            off=activity.off,
+            starts={name: rate * self._timing.step_hours for name, rate in activity.starts_per_hour.items()},
+            sent_rps={to: share * arrived_rps for to, share in activity.shares.items() if arrived_rps},
             queues=[queue.name for queue in self._site.queues if batch_actuator(queue.name) in steered],
             battery=BatteryRating(capacity_kwh=battery.capacity_kwh, efficiency=battery.efficiency)
             if battery and "battery" in steered
             else None,
         )
 
-    def _imagine(self, real: Doings, imagined: Doings, record: StepRecord) -> ShadowStep:
-        """A battery or queue that the shadow does not imagine runs in it as it really did."""
+    def _shadow_step(self, real: Activity, imagined: Activity, record: StepRecord) -> ShadowStep:
+        """A battery or queue that the shadow does not simulate runs in it as it really did."""
         own = _steered(imagined)
 
         def queue(use: QueueUse) -> QueueUse:
@@ -104,30 +112,44 @@ class ChangeLog:
         )
 
 
-def _off(steering: Steering) -> list[Server]:
+class _OffServers:
+    """The servers that tidewatt keeps off, and those that it has started since they were last counted."""
+
+    def __init__(self) -> None:
+        self._listed = no_servers().listed
+        self._off = np.zeros(0, dtype=bool)
+        self._started: Counter[str] = Counter()
+
+    def look(self, listed: ServerList, off: Flags) -> None:
+        were_off = self._off
+        if not listed.index.matches(self._listed.index):
+            were_off = listed.index.flags(self._listed.index.named(were_off))
+        if (started := were_off & ~off).any():
+            self._started += listed.by_cluster(started)
+        self._listed, self._off = listed, off
+
+    def activity(self, hours: float) -> dict[str, dict[str, float]]:
+        started, self._started = self._started, Counter()
+        return {"off": _scaled(self._listed.by_cluster(self._off), 1), "starts_per_hour": _scaled(started, 1 / hours)}
+
+
+def _off(reconciler: Reconciler) -> Flags:
     """Not those that have failed or are held by somebody else, nor those that draw power to stop or to boot."""
-    stints = steering.memory.servers
-    asleep = steering.census.asleep if steering.drivers.in_control.servers else []
-    return [server for server in asleep if stints[server.name].phase == "off"]
+    return np.asarray(reconciler.fleet.off & reconciler.drivers.in_control.servers)
 
 
-def _doings(steering: Steering, off: set[Server], were_off: set[Server], hours: float) -> Doings:
-    levers, memory = steering.drivers.in_control, steering.memory
-    steered = [batch_actuator(name) for name in levers.queues if steering.queues[name].rate_rps is not None]
+def _steering(reconciler: Reconciler) -> dict[str, dict[str, float]]:
+    """The traffic that it sends away, and the queues and battery that it runs."""
+    levers, memory = reconciler.drivers.in_control, reconciler.memory
+    steered = [batch_actuator(name) for name in levers.queues if reconciler.queues[name].rate_rps is not None]
     steered += ["battery"] if levers.battery and "battery" in memory.touched else []
-    still_off = {server.name for server in off}
-    started = by_cluster(server for server in were_off if server.name not in still_off)
-    return Doings(
-        off=_scaled(by_cluster(off), 1),
-        starts_per_hour=_scaled(started, 1 / hours),
-        shares=_shares(steering) if levers.routing and ROUTING in memory.touched else {},
-        steered=dict.fromkeys(steered, 1.0),
-    )
+    shares = _shares(reconciler) if levers.routing and ROUTING in memory.touched else {}
+    return {"shares": dict(shares), "steered": dict.fromkeys(steered, 1.0)}
 
 
-def _shares(steering: Steering) -> Mapping[str, float]:
+def _shares(reconciler: Reconciler) -> Mapping[str, float]:
     """What was asked, as far as the router is seen to do it."""
-    asked, legs = steering.memory.shares, steering.routes.legs
+    asked, legs = reconciler.memory.shares, reconciler.routes.legs
     if legs is None:
         return asked
     return {to: min(asked.get(to, 0.0), leg.share) for to, leg in legs.items() if leg.up}
@@ -137,5 +159,5 @@ def _scaled(counts: Counter[str], factor: float) -> dict[str, float]:
     return {name: count * factor for name, count in counts.items()}
 
 
-def _steered(doings: Doings) -> set[str]:
-    return {actuator for actuator, share in doings.steered.items() if share >= _MOSTLY}
+def _steered(activity: Activity) -> set[str]:
+    return {actuator for actuator, share in activity.steered.items() if share >= _MOSTLY}

@@ -1,4 +1,4 @@
-"""Time-weighted sums of what a steering does, by step. They are part of control's memory."""
+"""Time-weighted sums of what a reconciler does, by step. They are part of control's memory."""
 
 from collections.abc import Mapping
 from datetime import datetime, timedelta
@@ -12,44 +12,44 @@ _KEPT = timedelta(days=1)  # longer than a source holds a step back
 _LEAST_COVERAGE = 0.5
 
 
-class Doings(Record):
+class Activity(Record):
     """Rates and counts at one look, or their means over a step."""
 
     off: dict[str, float] = Field(default_factory=dict)  # by cluster
     starts_per_hour: dict[str, float] = Field(default_factory=dict)
     shares: dict[str, float] = Field(default_factory=dict)  # of the site's arrivals, by destination
     steered: dict[str, float] = Field(default_factory=dict)  # 1 for each battery or queue that tidewatt runs
-    # These three are the imagined site's, since no meter shows them.
+    # These three are the shadow's, since no meter shows them.
     guests_rps: dict[str, float] = Field(default_factory=dict)  # by source
     inflows: dict[str, float] = Field(default_factory=dict)  # charge, and arriving work, by actuator
     outflows: dict[str, float] = Field(default_factory=dict)
 
 
-class Tally(Record):
+class StepActivity(Record):
     seconds: float = 0.0
-    means: Doings = Doings()
+    means: Activity = Activity()
 
-    def with_more(self, doings: Doings, seconds: float) -> "Tally":
+    def with_more(self, activity: Activity, seconds: float) -> "StepActivity":
         weight = seconds / (self.seconds + seconds)
-        means = {name: _blend(old, getattr(doings, name), weight) for name, old in self.means}
-        return Tally(seconds=self.seconds + seconds, means=Doings(**means))
+        means = {name: _blend(old, getattr(activity, name), weight) for name, old in self.means}
+        return StepActivity(seconds=self.seconds + seconds, means=Activity(**means))
 
 
 class Tallies(Record):
     """Its table changes in place."""
 
-    steps: dict[Time, Tally] = Field(default_factory=dict)
+    steps: dict[Time, StepActivity] = Field(default_factory=dict)
 
-    def add(self, doings: Doings, start: datetime, end: datetime, timing: Timing) -> None:
+    def add(self, activity: Activity, start: datetime, end: datetime, timing: Timing) -> None:
         while start < end:
             step = timing.floor(start)
             until = min(end, step + timing.step)
-            self.steps[step] = self.steps.get(step, Tally()).with_more(doings, (until - start).total_seconds())
+            self.steps[step] = self.steps.get(step, StepActivity()).with_more(activity, (until - start).total_seconds())
             start = until
         for old in list(self.steps)[: -(_KEPT // timing.step)]:
             del self.steps[old]
 
-    def of(self, step: datetime, timing: Timing) -> Doings | None:
+    def of(self, step: datetime, timing: Timing) -> Activity | None:
         """None unless most of the step was watched."""
         tally = self.steps.get(step)
         return tally.means if tally and tally.seconds >= _LEAST_COVERAGE * timing.step.total_seconds() else None

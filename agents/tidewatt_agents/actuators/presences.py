@@ -1,0 +1,48 @@
+"""A drain's answer as columns."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from operator import attrgetter
+
+import numpy as np
+
+from tidewatt_agents.actuators.protocols import Presence
+from tidewatt_agents.servers import ServerIndex
+from tidewatt_models.fleet.inventory import Flags
+
+COLUMNS = tuple(field.name for field in fields(Presence))
+_ABSENT = Presence(open=False, healthy=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Presences(Mapping[str, Presence]):
+    """A drain that holds its servers in arrays answers with this. Every flag is false for a server not `known`."""
+
+    index: ServerIndex
+    known: Flags
+    open: Flags
+    healthy: Flags
+    busy: Flags
+    held: Flags
+    protected: Flags
+
+    @classmethod
+    def of(cls, answer: Mapping[str, Presence], index: ServerIndex) -> "Presences":
+        """Any drain's answer, for the servers of `index`."""
+        if isinstance(answer, Presences) and answer.index.matches(index):
+            return answer
+        seen = [answer.get(name, _ABSENT) for name in index.names]
+        known = np.fromiter((one is not _ABSENT for one in seen), bool, len(seen))
+        return cls(index, known, *(np.fromiter(map(attrgetter(name), seen), bool, len(seen)) for name in COLUMNS))
+
+    def __getitem__(self, name: str) -> Presence:
+        row = self.index.rows[name]
+        if not self.known[row]:
+            raise KeyError(name)
+        return Presence(*(bool(getattr(self, column)[row]) for column in COLUMNS))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.index.named(self.known))
+
+    def __len__(self) -> int:
+        return int(np.count_nonzero(self.known))

@@ -1,0 +1,53 @@
+"""Each server as the programs that give it work see it."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from tidewatt_agents.actuators.presences import Presences
+from tidewatt_agents.actuators.protocols import Drain, PartlyReadError, Presence
+from tidewatt_agents.reconcile.journal import Journal
+from tidewatt_agents.servers import ServerIndex
+
+
+class NodeStatus:
+    """What all the drains that answered say together."""
+
+    def __init__(self, answers: Sequence[tuple[Drain, Presences]], size: int, complete: bool) -> None:
+        self.answers = answers
+        self.complete = complete  # every program answered
+        self.known, self.alive, self.held, self.protected, self.awaits_opening, in_use, hindered = np.zeros(
+            (7, size), dtype=bool
+        )
+        for _, seen in answers:
+            self.known |= seen.known
+            self.alive |= seen.healthy
+            self.held |= seen.held
+            self.protected |= seen.protected
+            self.awaits_opening |= seen.healthy & ~seen.open
+            in_use |= seen.open | seen.busy
+            hindered |= seen.known & ~(seen.open & seen.healthy)
+        self.serving = self.known & ~(hindered | self.held)
+        self.empty = self.known & ~in_use
+
+    def trusted(self) -> "NodeStatus":
+        """Itself, or no knowledge at all if a program did not answer."""
+        return self if self.complete else NodeStatus([], len(self.known), complete=False)
+
+
+def read_status(drains: Sequence[Drain], index: ServerIndex, journal: Journal) -> NodeStatus:
+    answers, complete = [], True
+    for drain in drains:
+        servers, whole = journal.ask("drain", partial(_read, drain, journal)) or ({}, False)
+        answers.append((drain, Presences.of(servers, index)))
+        complete &= whole
+    return NodeStatus(answers, len(index), complete)
+
+
+def _read(drain: Drain, journal: Journal) -> tuple[Mapping[str, Presence], bool]:
+    try:
+        return drain.read(), True
+    except PartlyReadError as error:
+        journal.fault("drain", f"cannot be read: {error}")
+        return error.servers, False

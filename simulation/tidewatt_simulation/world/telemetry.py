@@ -1,0 +1,89 @@
+"""What an agent sees of a simulated site: late readings, the past, and nothing of the future."""
+
+import math
+from collections.abc import Collection
+from datetime import datetime
+from itertools import takewhile
+
+import numpy as np
+
+from tidewatt_agents.ports import DEMAND, Observation, Signals
+from tidewatt_agents.reconcile.ports import Load
+from tidewatt_agents.servers import Servers
+from tidewatt_models.base import Floats
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_simulation.inputs import Inputs, mean_of
+from tidewatt_simulation.world.site import SimulatedSite
+
+
+class SiteTelemetry:
+    """To the agent it is the source and the site's inventory."""
+
+    def __init__(self, site: SimulatedSite, inputs: Inputs) -> None:
+        self.site = site
+        self._inputs = inputs
+        self._step = inputs.scenario.timing.step
+        # The oldest tick of a reading may count only in part.
+        ticks = site.inputs.spec.reading_minutes / inputs.scenario.tick_minutes
+        self._weights = [min(1.0, ticks - back) for back in range(math.ceil(ticks))]  # newest first
+
+    def observe(self, now: datetime) -> Observation:
+        site, clusters = self.site, self.site.fleet.clusters
+        failed = site.count(site.broken | site.unbooted)
+        return Observation(
+            clusters=clusters,
+            failed={cluster.name: int(count) for cluster, count in zip(clusters, failed, strict=True)},
+            soc=site.plant.soc,
+            backlog=site.plant.backlog,
+            carbon_signal=site.inputs.carbon_signal,
+        )
+
+    def history(self, start: datetime, end: datetime) -> Signals:
+        """The step under way has the mean of its finished ticks."""
+        site, inputs = self.site, self._inputs
+        first, last = (inputs.history_steps + (time - inputs.scenario.start) // self._step for time in (start, end))
+        present = inputs.history_steps + site.step
+        signals = {}
+        for name, means in site.inputs.measured.items():
+            values = np.full(last - first, np.nan)
+            if (known_from := max(first, 0)) < (known_until := min(last, present)):
+                values[known_from - first : known_until - first] = means[known_from:known_until]
+            if first <= present < last:
+                so_far = self._seen(name, len(site.ticks))
+                so_far = so_far[~np.isnan(so_far)]
+                values[present - first] = mean_of(so_far) if len(so_far) else np.nan
+            signals[name] = values.tolist()
+        return signals
+
+    def _seen(self, signal: str, ticks: int) -> Floats:
+        end = self._inputs.history_ticks + self.site.tick
+        return self.site.inputs.measured_ticks[signal][end - ticks : end]
+
+    def forecasts(self, start: datetime, steps: int) -> Signals:
+        return {}
+
+    def records(self, start: datetime, end: datetime) -> list[StepRecord]:
+        newest = takewhile(lambda record: record.time >= start, reversed(self.site.records))
+        return [record for record in newest if record.time < end][::-1]
+
+    def servers(self) -> Servers:
+        site = self.site
+        return Servers(site.fleet.listed, site.servers.healthy, site.broken | site.unbooted)
+
+    def load(self) -> Load:
+        recent = self.site.recent
+        arrivals_rps = self._reading(self._seen(DEMAND, len(self._weights)).tolist())
+        if not recent:
+            return Load(arrivals_rps)
+        served_rps = self._reading([flows.interactive_served_rps for flows in recent])
+        return Load(arrivals_rps, served_rps, recent[-1].power_kw, recent[-1].pv_kw)
+
+    def _reading(self, values: list[float]) -> float | None:
+        pairs = [pair for pair in zip(reversed(values), self._weights, strict=False) if not math.isnan(pair[0])]
+        return sum(value * weight for value, weight in pairs) / sum(weight for _, weight in pairs) if pairs else None
+
+    def set_off(self, servers: Collection[str]) -> bool:
+        return True  # nothing here takes a resting server for a failed one
+
+    def boot_failed(self, server: str, *, over: bool) -> None:
+        self.site.unbooted[self.site.servers.index.rows[server]] = not over
