@@ -132,10 +132,8 @@ class Roster:
 
     def memory(self) -> RosterMemory:
         columns = (self._calendar_age_days, self._operating_age_days, self._entry_age_days)
-        ages = np.column_stack([*columns, self._listed.calendar_age_days, self._listed.operating_age_days]).tolist()
-        servers = {
-            name: Tracked(cluster, *row) for (name, cluster), row in zip(self.assignment.items(), ages, strict=True)
-        }
+        ages = (one.tolist() for one in (*columns, self._listed.calendar_age_days, self._listed.operating_age_days))
+        servers = dict(zip(self.assignment, map(Tracked, self.assignment.values(), *ages), strict=True))
         return RosterMemory().replace(
             read_at=self.read_at, servers=servers, ended_spells=self._ended_spells, server_hours=self._server_hours
         )
