@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
-from operator import attrgetter
+from itertools import repeat
+from operator import attrgetter, is_not
 
 import numpy as np
 
@@ -12,6 +13,11 @@ from tidewatt_models.fleet.inventory import Flags
 
 COLUMNS = tuple(field.name for field in fields(Presence))
 _ABSENT = Presence(open=False, healthy=False)
+
+
+class _Bits(dict[tuple[object, ...], int]):
+    def __missing__(self, flags: tuple[object, ...]) -> int:
+        return self.setdefault(flags, sum(1 << place for place, flag in enumerate(flags) if flag))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +37,11 @@ class Presences(Mapping[str, Presence]):
         """Any drain's answer, for the servers of `index`."""
         if isinstance(answer, Presences) and answer.index.matches(index):
             return answer
-        seen = [answer.get(name, _ABSENT) for name in index.names]
-        known = np.fromiter((one is not _ABSENT for one in seen), bool, len(seen))
-        return cls(index, known, *(np.fromiter(map(attrgetter(name), seen), bool, len(seen)) for name in COLUMNS))
+        seen = list(map(answer.get, index.names, repeat(_ABSENT)))
+        known = np.fromiter(map(is_not, seen, repeat(_ABSENT)), bool, len(seen))
+        # One pass, with no Python code for each server: its flags become the bits of a number.
+        bits = np.fromiter(map(_Bits().__getitem__, map(attrgetter(*COLUMNS), seen)), np.uint8, len(seen))
+        return cls(index, known, *((bits & (1 << place)) > 0 for place in range(len(COLUMNS))))
 
     def __getitem__(self, name: str) -> Presence:
         row = self.index.rows[name]

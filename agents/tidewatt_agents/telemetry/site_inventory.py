@@ -24,10 +24,8 @@ class LiveInventory:
         self._listed: tuple[object, datetime, ServerList] | None = None  # with the names and the step that it is of
 
     def servers(self) -> Servers:
-        fleet, listed = self._source.fleet, self._list()
-        return Servers(
-            listed, None if fleet.up is None else listed.index.flags(fleet.up), listed.index.flags(fleet.failed)
-        )
+        flags = self._source.fleet.flags()
+        return Servers(self._list(), flags.up, flags.failed)
 
     def _list(self) -> ServerList:
         """Made again when the inventory has been read again, and in each step, for the wear."""
