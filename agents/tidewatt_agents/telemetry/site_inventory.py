@@ -28,7 +28,7 @@ class LiveInventory:
         return Servers(self._list(), flags.up, flags.failed)
 
     def _list(self) -> ServerList:
-        """Made again when the inventory has been read again, and in each step, for the wear."""
+        """The server list. It is rebuilt when the inventory has been read again, and takes new wear in each step."""
         fleet, step = self._source.fleet, self._source.settings.timing.floor(self._clock.now())
         if self._listed is None or self._listed[0] is not fleet.names:
             inventory = fleet.inventory
@@ -55,13 +55,13 @@ class LiveInventory:
 
 
 def stoppable(fleet: LiveFleet, settings: ControlSettings, vital_hosts: Iterable[str]) -> set[str]:
-    """`vital_hosts` are the names or addresses of what tidewatt depends on."""
+    """The servers that may stop: those that opted in, but for this machine and the `vital_hosts` that it needs."""
     vital = {fleet.names.find(host) for host in (socket.gethostname(), *vital_hosts)}
     return {name for name in opted_in(fleet.inventory, settings) if name not in vital}
 
 
 def opted_in(inventory: Inventory, settings: ControlSettings) -> list[str]:
-    """With no `opt_in` that is all of them, which only the estimate of a site without a power actuator meets."""
+    """The unprotected servers that match `opt_in`. Without one, which only the shadow allows, all of them match."""
     columns = {key(column): cells.tolist() for column, cells in inventory.labels.items()}
     blank = [""] * len(inventory)
     wanted = [(columns.get(key(column), blank), set(values)) for column, values in settings.opt_in.items()]
