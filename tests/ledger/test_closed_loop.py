@@ -82,7 +82,10 @@ def test_a_real_agent_books_what_its_resting_servers_save_or_would(installation,
     else:
         assert (total["saving"]["saved_kg"], total["estimate"]["saved_kg"]) == (0, kg)
     assert (tmp_path / "out.csv").read_text() == coordinator.http.get("/v1/ledger.csv").text
-    assert ("Estimate only" in tidewatt("ledger", "--url", coordinator.url).stdout) == (mode == "shadow")
+    text = tidewatt("ledger", "--url", coordinator.url).stdout
+    assert ("Estimate only" in text) == (mode == "shadow")
+    assert "the baseline lies beyond what was ever metered in 1 step" in text  # the site has no meter
+    assert (total["estimate"] or total["saving"])["beyond_metered_kg"] == kg
 
 
 def test_pages_that_end_within_a_step_give_each_row_once(store, monkeypatch):

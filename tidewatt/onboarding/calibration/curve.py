@@ -16,7 +16,7 @@ _KNOT_SPACING = 0.1
 _BINS = 200
 _TAIL = 0.005  # of the samples at each end, which are too few to fit
 _LEAST_SUPPORT = 5.0  # samples near a knot
-_STEEPENING = 2.0  # of the slope, for each unit of utilisation beyond those seen; benchmarks/savings.py tries it
+_STEEPENING = 2.0  # of the slope, for each unit of utilisation beyond those seen
 _STRAIGHT_ERROR = 0.005  # of peak power
 _STRAIGHT_SPREAD = 0.4  # over less, any curve looks straight
 
@@ -58,9 +58,9 @@ def fit_curve(utilization: Floats, power_kw: Floats) -> FittedCurve | None:
     above = np.maximum(0, _POINTS - high)
     curve_kw = knot_weights(_POINTS, knots) @ knots_kw
     curve_kw = np.where(above > 0, knots_kw[-1] + slope * (above + _STEEPENING * above**2 / 2), curve_kw)
-    if low > _POINTS[1]:
-        from_low_idle_kw = np.interp(_POINTS, [0, low], [LOW_IDLE_SHARE * curve_kw[-1], knots_kw[0]], right=np.inf)
-        curve_kw = np.minimum(curve_kw, from_low_idle_kw)
+    below = low - _POINTS[1] >= _POINTS  # the point next to the range shapes the curve within it too
+    from_low_idle_kw = np.interp(_POINTS, [0, low], [LOW_IDLE_SHARE * curve_kw[-1], knots_kw[0]])
+    curve_kw = np.where(below, np.minimum(curve_kw, from_low_idle_kw), curve_kw)
     rising_kw = np.maximum.accumulate(np.maximum(0, curve_kw))
     return FittedCurve(power_kw=rising_kw.tolist(), utilization_range=(low, high))
 

@@ -8,6 +8,8 @@ from tidewatt.onboarding.findings import printable
 from tidewatt_models.base import Record
 from tidewatt_models.formats.messages import MeteredRange
 
+_LIGHT_LOAD = 0.3  # of a server's rate
+
 
 class Fit(Record):
     """A line against utilisation. Its figures are of use only without a `fault`."""
@@ -85,6 +87,8 @@ def _hardware(model: ModelFit) -> Iterator[str]:
         yield "# It was measured from {:.2f} to {:.2f} of that rate, and is a cautious guess elsewhere.".format(
             *curve.utilization_range
         )
+        if curve.utilization_range[0] > _LIGHT_LOAD:
+            yield "# With no light load in this history, savings will be far too low. Let --days reach back to shadow."
         points = ", ".join(str(_rounded(kw)) for kw in curve.power_kw)
         yield from ("power_curve_kw = [", *textwrap.wrap(points, 110, initial_indent="  ", subsequent_indent="  "), "]")
 

@@ -39,15 +39,18 @@ class SiteFit:
 
     def fitted(self, pue: float) -> tuple[list[ModelFit], OverheadFit]:
         """The hardware fits, with what the meter adds to them, and the overhead. `pue` is the one in the file."""
-        if any(fit.peak_kw is not None for fit in self._models):
-            models, overhead = self._models, self._from_servers()
-        elif ((self._history.power_kw > 0) & (self._utilization <= 1)).sum() >= LEAST_SAMPLES:
-            models, overhead = self._from_meter_alone(pue)
-        else:
-            fault = (
-                "without server_power_kw, it needs readings of the meter and of served_rps, within the servers' rate"
-            )
+        measured_kw = {model: kw for model in self._running if (kw := self._measured_kw(model)) is not None}
+        utilization = self._utilization[(self._history.power_kw > 0) & (self._utilization >= 0)]
+        if measured_kw:
+            models, overhead = self._models, self._from_servers(measured_kw)
+        elif len(utilization) < LEAST_SAMPLES:
+            fault = "without server_power_kw, it needs more readings of the meter and served_rps at the same times"
             return self._models, OverheadFit(fault=fault)
+        elif np.quantile(utilization, 0.95) > 1:
+            fault = "the site served more than its servers' rate_rps allows; give the true rate in [fleet.hardware]"
+            return self._models, OverheadFit(fault=fault)
+        else:
+            models, overhead = self._from_meter_alone(pue)
         return models, overhead if overhead.fault else overhead.replace(metered=self._metered())
 
     def _metered(self) -> MeteredRange:
@@ -58,20 +61,24 @@ class SiteFit:
             least_utilization=float(np.fmin.reduce(self._utilization[read], initial=1.0)),
         )
 
-    def _from_servers(self) -> OverheadFit:
-        measured_kw = sum(self._measured_kw(fit.model) for fit in self._models if fit.peak_kw is not None)
-        others = [fit.model for fit in self._models if fit.peak_kw is None]
-        total_kw = np.asarray(measured_kw + sum(self._line_kw(model, *self._given_kw(model)) for model in others))
+    def _from_servers(self, measured_kw: Mapping[str, Floats]) -> OverheadFit:
+        others = [model for model in self._running if model not in measured_kw]
+        others_kw = sum(self._line_kw(model, *self._given_kw(model)) for model in others)
+        total_kw = np.asarray(sum(measured_kw.values()) + others_kw)
         doubt = None
-        if np.nansum(total_kw - measured_kw) > _MOST_UNMEASURED * np.nansum(total_kw):
+        if np.nansum(others_kw) > _MOST_UNMEASURED * np.nansum(total_kw):
             doubt = f"the power of model {others[0]!r} was not measured"
         return fit_overhead(self._history.days, self._history.power_kw, total_kw, doubt)
 
-    def _measured_kw(self, model: str) -> Floats:
-        """A running server with no reading counts as the mean of its like. NaN if none of them has one."""
+    def _measured_kw(self, model: str) -> Floats | None:
+        """A running server with no reading counts as the mean of its like. None if they hardly ever have one."""
+        if "server_power_kw" not in self._tables:
+            return None
         rows = self._inventory.rows_by_model[model]
         power_kw = plausible_kw(self._tables["server_power_kw"][rows])
         read = self._history.up[rows] & (power_kw > 0)
+        if read.any(axis=0).sum() < LEAST_SAMPLES:
+            return None
         mean_kw = np.where(read, power_kw, 0.0).sum(axis=0) / _or_nan(read.sum(axis=0))
         return np.where(self._running[model] > 0, self._running[model] * mean_kw, 0.0)
 
