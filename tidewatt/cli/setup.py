@@ -31,14 +31,16 @@ def init(
     coordinator: Annotated[
         str, typer.Option(metavar="URL", help="Where the agents will reach the coordinator.")
     ] = "http://127.0.0.1:9470",
+    servers: Annotated[
+        int | None, typer.Option(metavar="N", help="At each site, to size its budgets. [default: as in the inventory]")
+    ] = None,
 ) -> None:
     """Write commented configuration and tokens for a coordinator and its sites."""
     from tidewatt.onboarding.init import InitOptions, write_configuration
 
     options = {"site": site or ["site-1"], "prometheus": prometheus, "coordinator": coordinator, "carbon": carbon}
-    options |= {"work_unit": work_unit}
-    wishes = InitOptions.parse(options | {"inventory": str(inventory.absolute()) if inventory else None}, "options")
-    paths = write_configuration(folder, wishes)
+    fleet = {"work_unit": work_unit, "servers": servers, "inventory": str(inventory.absolute()) if inventory else None}
+    paths = write_configuration(folder, InitOptions.parse(options | fleet, "options"))
     flags = " ".join(f"--config {shlex.quote(str(path))}" for path in paths if path.suffix == ".toml")
     typer.echo(f"Wrote {', '.join(map(str, paths))}, and tokens in {folder / 'secrets'}.")
     typer.echo(f"Edit the lines marked EDIT, and then run:\n  tidewatt check {flags}")

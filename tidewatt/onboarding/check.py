@@ -34,12 +34,21 @@ Loads = Mapping[datetime, list[tuple[float, float]]]
 def check(paths: Sequence[Path], remote: Remote | None = None) -> dict[str, list[CheckResult]]:
     """Findings under a heading for each daemon, and one for all together. `remote` is the way to the coordinator."""
     configs = load_configs(paths)
-    sites = {config.site.name: SiteCheck(config) for config in configs.agents.values()}
+    sites = {
+        config.site.name: SiteCheck(config, _outbound_rps(configs, config.site.name))
+        for config in configs.agents.values()
+    }
     sections = {f"site {name}": list(site.findings()) for name, site in sites.items()}
     if configs.coordinator:
         sections["coordinator"] = list(_coordinator(configs.coordinator, remote or Remote([])))
     sections["together"] = [*_agreement(configs), *_balance(_loads(list(sites.values())), len(sites))]
     return {heading: findings for heading, findings in sections.items() if findings}
+
+
+def _outbound_rps(configs: Configs, site: str) -> float | None:
+    if configs.coordinator is None:
+        return None
+    return sum(link.capacity_rps for link in configs.coordinator.links if link.source == site)
 
 
 def _coordinator(config: CoordinatorConfig, remote: Remote) -> Iterator[CheckResult]:

@@ -1,11 +1,14 @@
 """Trying each of one site's sources."""
 
+import math
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from pathlib import Path
 
+from tidewatt.onboarding.budgets import HourlySwing, budget_finding, load_swing_rps
 from tidewatt.onboarding.check_access import agent_findings
 from tidewatt.onboarding.check_actuators import actuator_findings
+from tidewatt.onboarding.check_power import power_finding
 from tidewatt.onboarding.configs import UNHURRIED_SECONDS, copy_of_state
 from tidewatt.onboarding.findings import CheckResult
 from tidewatt_agents.config import AgentConfig
@@ -17,6 +20,7 @@ from tidewatt_agents.telemetry.poll import refresh
 from tidewatt_agents.telemetry.prometheus.gauges import Gauges
 from tidewatt_agents.telemetry.prometheus.quantities import queue_quantity
 from tidewatt_agents.telemetry.prometheus.recorder import Recorder
+from tidewatt_agents.telemetry.site_inventory import stoppable
 from tidewatt_agents.telemetry.steps import Steps
 from tidewatt_models.errors import InputError
 from tidewatt_models.fleet import assumed_hardware
@@ -28,8 +32,10 @@ _SHOWN_READINGS = ("arrivals_rps", "served_rps", "power_kw", "grid_kw", "pv_kw",
 class SiteCheck:
     """Reads everything once. Where the agent would stop at a bad inventory or secret, it goes on."""
 
-    def __init__(self, config: AgentConfig) -> None:
+    def __init__(self, config: AgentConfig, outbound_rps: float | None = None) -> None:
+        """`outbound_rps` is the capacity of the site's links, if the coordinator's file is at hand."""
         self._config = config
+        self._outbound_rps = (math.inf if config.actuators.routing else 0.0) if outbound_rps is None else outbound_rps
         self._live = live = config.live()
         self._clock = clock = config.clock()
         self._now = clock.now()
@@ -48,6 +54,7 @@ class SiteCheck:
             yield from self._fleet(state_dir)
         for signal, feed in self._feeds.items():
             yield self._feed(signal, feed)
+        yield from self._boot()
         yield from self._ledger()
         yield from agent_findings(self._config)
 
@@ -105,7 +112,40 @@ class SiteCheck:
             text = f"the fleet can carry {capacity:,.0f} {self._live.work_unit}, and arrivals peaked at {peak:,.0f}"
             short = peak > capacity
             yield CheckResult("warn" if short else "ok", "capacity", text + ("; check rate_rps" if short else ""))
+            yield from self._budgets(fleet, capacity / len(inventory))
+        if not self._gauges.poll.fault:
+            yield power_finding(self._live, fleet, self._recorder.means, self._now)
         yield from actuator_findings(self._config, fleet)
+
+    def _budgets(self, fleet: LiveFleet, server_rps: float) -> Iterator[CheckResult]:
+        """In any hour, a plan may hold back all batch and send away all that may move, or do neither."""
+        config, served = self._config, self.past("served_rps")
+        queues = [self.past(queue_quantity(queue.name, "arrivals_rps")) for queue in config.site.queues]
+        most_rps, least_rps = {}, {}
+        for time, rps in self.past("arrivals_rps").items():
+            most_rps[time] = max(rps, served.get(time, rps)) + sum(queue.get(time, 0.0) for queue in queues)
+            least_rps[time] = min(rps - min(config.site.movable_share * rps, self._outbound_rps), served.get(time, rps))
+        if swing_rps := load_swing_rps(most_rps, least_rps):
+            may_stop = len(stoppable(fleet, config.control, config.vital_hosts()))
+            servers = (min(may_stop, rps * (1 + config.control.margin) / server_rps) for rps in swing_rps)
+            yield budget_finding(HourlySwing(*servers), config.control, timedelta(seconds=config.cycle_seconds))
+
+    def _boot(self) -> Iterator[CheckResult]:
+        config = self._config
+        limits = (
+            ("timing.lead_minutes", config.timing.lead_minutes, "servers would be late for their step"),
+            (
+                "failures.boot_minutes",
+                config.failures.boot_minutes,
+                "a server that is still booting would count as failed",
+            ),
+        )
+        for key, minutes, harm in limits:
+            if config.site.boot_minutes > minutes:
+                text = (
+                    f"a boot takes {config.site.boot_minutes:g} minutes, but {key} is {minutes:g}, so {harm}; raise it"
+                )
+                yield CheckResult("warn", "boot", text)
 
     def _feed(self, signal: str, feed: Feed) -> CheckResult:
         timing, subject = self._live.timing, signal.partition("_")[0]

@@ -12,18 +12,21 @@ import numpy as np
 import tomli_w
 
 from tidewatt.onboarding.configs import Configs, load_configs
-from tidewatt.onboarding.site_history import SiteHistory, read_history
+from tidewatt.onboarding.site_history import TOTAL, SiteHistory, read_history
 from tidewatt_agents.ports import CARBON, PRICE
-from tidewatt_agents.telemetry.steps import Steps, step_starts
+from tidewatt_agents.telemetry.prometheus.recorder import SPACING
+from tidewatt_agents.telemetry.steps import Steps
 from tidewatt_models.errors import InputError
 from tidewatt_models.fleet import HARDWARE_FIGURES
 from tidewatt_models.formats.timing import Timing, stamp
+from tidewatt_models.wording import counted
 from tidewatt_runtime.files.text import make_folder, write_text
 from tidewatt_simulation.inputs import AS_RUN, LONGEST_GAP
 from tidewatt_simulation.scenario import Scenario
 
 _DAY = timedelta(days=1)
 _MOST_WARM_UP_DAYS = 14
+_MAY_STOP = "may_stop"  # a column of the inventory
 _OPTIONAL = (PRICE, AS_RUN)
 
 
@@ -46,8 +49,14 @@ def export(paths: Sequence[Path], folder: Path, days: int) -> tuple[Path, list[s
     for number, site in enumerate(sites, start=1):
         series = {name: steps for name, steps in site.series.items() if _covers(steps, start, whole_days, timing)}
         notes += [f"{site.name}: left out {name}, which has gaps" for name in site.series if name not in series]
-        names = f"site-{number}.csv", f"site-{number}-inventory.csv"
-        files |= dict(zip(names, (_series_csv(series, timing), _inventory_csv(site, start)), strict=True))
+        notes.append(f"{site.name}: {_what_may_stop(site)}")
+        names = f"site-{number}.csv", f"site-{number}-load.csv", f"site-{number}-inventory.csv"
+        texts = (
+            _series_csv(series, timing.step),
+            _series_csv({TOTAL: site.load_rps}, SPACING),
+            _inventory_csv(site, start),
+        )
+        files |= dict(zip(names, texts, strict=True))
         tables.append(_site_table(site, series, *names))
     document = {"start": start, "days": whole_days, **timing.model_dump(exclude={"lead_minutes"})}
     document |= _planning(configs, notes) | {"sites": tables}
@@ -58,7 +67,10 @@ def export(paths: Sequence[Path], folder: Path, days: int) -> tuple[Path, list[s
             write_text(folder / name, text)
     except OSError as error:
         raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
-    return path, [*notes, f"{whole_days} days from {stamp(start)}; what lies before is history for the forecasts"]
+    return path, [
+        *notes,
+        f"{counted(whole_days, 'day')} from {stamp(start)}; what lies before is history for the forecasts",
+    ]
 
 
 def _common_timing(configs: Configs) -> Timing:
@@ -108,17 +120,26 @@ def _csv(rows: Iterable[Sequence[object]]) -> str:
     return text.getvalue()
 
 
-def _series_csv(series: dict[str, Steps], timing: Timing) -> str:
+def _what_may_stop(site: SiteHistory) -> str:
+    control = site.config.control
+    text = (
+        f"{len(site.may_stop):,} of {len(site.inventory):,} servers may stop, while {control.rack_floor} a rack stay on"
+    )
+    return text if control.opt_in else f"{text}; with no opt_in in [control], this supposes that all opt in"
+
+
+def _series_csv(series: dict[str, Steps], spacing: timedelta) -> str:
     known = [time for steps in series.values() for time in steps]
+    first = min(known)
+    times = (first + index * spacing for index in range((max(known) - first) // spacing + 1))
     rows = (
-        [stamp(time), *(f"{steps[time]:.6f}" if time in steps else "" for steps in series.values())]
-        for time in step_starts(min(known), max(known) + timing.step, timing)
+        [stamp(time), *(f"{steps[time]:.6f}" if time in steps else "" for steps in series.values())] for time in times
     )
     return _csv([["time", *series], *rows])
 
 
 def _inventory_csv(site: SiteHistory, start: datetime) -> str:
-    """The servers as they were at `start`, numbered, and each with its own hardware figures."""
+    """The servers as they were at `start`, each with its own hardware figures. Servers and racks are numbered."""
     inventory, days = site.inventory, (site.read_at - start) / _DAY
     ages = {
         "calendar_age_days": np.maximum(0, inventory.calendar_age_days - days),
@@ -126,24 +147,35 @@ def _inventory_csv(site: SiteHistory, start: datetime) -> str:
     }
     numbers = ages | {"maintenance_cost": inventory.maintenance_cost}
     numbers |= {name: inventory.hardware_values(name, site.config.fleet) for name in HARDWARE_FIGURES}
+    racks = [""] * len(inventory) if inventory.racks is None else inventory.racks.tolist()
+    rack_names = {rack: f"rack-{number}" for number, rack in enumerate(dict.fromkeys(filter(None, racks)), start=1)}
     rows = (
         [
             f"server-{row + 1}",
-            model if model[:1].isalnum() else f"model {model}",  # or a spreadsheet might run it
+            _model_name(model),
             "yes" if inventory.degraded[row] else "no",
             *(f"{values[row]:.6f}" for values in numbers.values()),
+            rack_names.get(racks[row], ""),
+            "yes" if inventory.names[row] in site.may_stop else "no",
         ]
         for row, model in enumerate(inventory.models)
     )
-    return _csv([["name", "model", "degraded", *numbers], *rows])
+    return _csv([["name", "model", "degraded", *numbers, "rack", _MAY_STOP], *rows])
 
 
-def _site_table(site: SiteHistory, series: dict[str, Steps], series_file: str, inventory_file: str) -> dict[str, Any]:
+def _model_name(model: str) -> str:
+    return model if model[:1].isalnum() else f"model {model}"  # or a spreadsheet might run it
+
+
+def _site_table(
+    site: SiteHistory, series: dict[str, Steps], series_file: str, load_file: str, inventory_file: str
+) -> dict[str, Any]:
     settings = site.config.site
-    table = settings.model_dump(
-        exclude={"queues", "battery", "calibration", "overhead", "boot_minutes"}, exclude_none=True
-    )
+    table = settings.model_dump(exclude={"queues", "battery", "calibration"}, exclude_none=True)
     table |= {name: {"file": series_file, "column": name} for name in series}
+    table[TOTAL]["file"] = load_file
+    # The column stands for opt_in, protected and the vital hosts, whose values may name servers.
+    table["control"] = site.config.control.model_dump(exclude={"protected"}) | {"opt_in": {_MAY_STOP: ["yes"]}}
     table[CARBON]["signal"] = site.config.carbon_signal
     if queues := settings.queues:  # a simulated site has one, so it gets the strictest terms
         table |= {
@@ -155,6 +187,9 @@ def _site_table(site: SiteHistory, series: dict[str, Steps], series_file: str, i
     if battery := settings.battery:
         table["battery"] = battery.model_dump() | {"soc": (battery.min_soc + battery.max_soc) / 2}
     fleet = site.config.fleet.model_dump(exclude={"hardware"}, exclude_unset=True)
+    curves_kw = {model: site.config.fleet.hardware_of(model).power_curve_kw for model in site.inventory.rows_by_model}
+    if hardware := {_model_name(model): {"power_curve_kw": kw} for model, kw in curves_kw.items() if kw}:
+        fleet["hardware"] = hardware
     return table | {"inventory": inventory_file} | ({"fleet": fleet} if fleet else {})
 
 

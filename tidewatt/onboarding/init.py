@@ -2,6 +2,8 @@
 
 import json
 import re
+from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
@@ -9,8 +11,10 @@ from urllib.parse import urlsplit
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from pydantic import AfterValidator, Field, model_validator
 
-from tidewatt_models.base import Name, Record, require_unique
+from tidewatt.onboarding.budgets import proposed_budgets
+from tidewatt_models.base import Count, Name, Record, require_unique
 from tidewatt_models.errors import InputError
+from tidewatt_runtime.files.inventory import InventoryFile, read_inventory
 from tidewatt_runtime.files.text import make_folder, write_text
 from tidewatt_runtime.http.address import Url, is_loopback
 from tidewatt_runtime.http.tokens import write_new_token
@@ -32,6 +36,7 @@ class InitOptions(Record):
     inventory: Name | None
     carbon: Literal["file", "electricity_maps", "watttime", "neso", "carbon_aware_sdk"]
     work_unit: Literal["requests/s", "cores"]
+    servers: Annotated[Count, Field(ge=1)] | None = None  # at each site
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -45,13 +50,13 @@ class InitOptions(Record):
         return urlsplit(self.coordinator).port or _USUAL_PORT
 
 
-def write_configuration(folder: Path, wishes: InitOptions) -> list[Path]:
+def write_configuration(folder: Path, options: InitOptions) -> list[Path]:
     """The files that a person edits. Nothing is written if any file is there already."""
-    texts = _texts(folder.absolute(), wishes)
+    texts = _texts(folder.absolute(), options)
     tokens = [
         "reader.token",
         "operator.token",
-        *(f"{site}.{use}.token" for site in wishes.site for use in ("site", "failures")),
+        *(f"{site}.{use}.token" for site in options.site for use in ("site", "failures")),
     ]
     token_paths = [folder / "secrets" / name for name in tokens]
     make_folder(folder)
@@ -69,20 +74,33 @@ def write_configuration(folder: Path, wishes: InitOptions) -> list[Path]:
     return [folder / name for name in texts]
 
 
-def _texts(folder: Path, wishes: InitOptions) -> dict[str, str]:
+def _listed_servers(inventory: str | None, site: str) -> int:
+    """The site's rows, or else all. Zero if the file cannot be read yet, which `check` will explain."""
+    any_age = {"default": {"calendar_age_days": 0, "operating_share": 1}}
+    for sites in ([site], None) if inventory else ():
+        with suppress(InputError):
+            spec = InventoryFile.parse({"file": inventory, "sites": sites, "defaults": any_age}, "options")
+            return len(read_inventory(spec, Path(), datetime.now(UTC).date()))
+    return 0
+
+
+def _texts(folder: Path, options: InitOptions) -> dict[str, str]:
     templates = Environment(
         loader=PackageLoader(__package__), undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True
     )
     # A JSON string is also one in TOML and in YAML.
     templates.filters["quoted"] = lambda text: json.dumps(str(text), ensure_ascii=False)
-    host = urlsplit(wishes.coordinator).hostname or ""
-    shared = dict(wishes) | {
-        "sites": {site: wishes.port + number for number, site in enumerate(wishes.site, start=1)},
+    host = urlsplit(options.coordinator).hostname or ""
+    shared = dict(options) | {
+        "sites": {site: options.port + number for number, site in enumerate(options.site, start=1)},
         "folder": folder,
-        "listen": f"{host if is_loopback(host) else '0.0.0.0'}:{wishes.port}",
+        "usual_budgets": proposed_budgets(0),
+        "listen": f"{host if is_loopback(host) else '0.0.0.0'}:{options.port}",
         "local": is_loopback(host),
     }
     texts = {"coordinator.toml": templates.get_template("coordinator.toml.j2").render(shared)}
-    for site in wishes.site:
-        texts[f"{site}.toml"] = templates.get_template("agent.toml.j2").render(shared, site=site)
+    for site in options.site:
+        servers = options.servers or _listed_servers(options.inventory, site)
+        own = {"site": site, "servers": servers, "budgets": proposed_budgets(servers)}
+        texts[f"{site}.toml"] = templates.get_template("agent.toml.j2").render(shared | own)
     return texts | {"alertmanager.yml": templates.get_template("alertmanager.yml.j2").render(shared)}

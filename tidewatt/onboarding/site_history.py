@@ -7,12 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from tidewatt.onboarding.configs import UNHURRIED_SECONDS, copy_of_state
+from tidewatt.onboarding.site_samples import site_samples
 from tidewatt_agents.config import AgentConfig
 from tidewatt_agents.ports import DEMAND, batch_signal
 from tidewatt_agents.state import memory_file
 from tidewatt_agents.telemetry.prometheus.client import Prometheus
 from tidewatt_agents.telemetry.prometheus.per_server import per_server
+from tidewatt_agents.telemetry.prometheus.quantities import queue_quantities, site_quantities
+from tidewatt_agents.telemetry.prometheus.recorder import SPACING
+from tidewatt_agents.telemetry.settings import LiveSettings
 from tidewatt_agents.telemetry.signal import forget_other_signal
+from tidewatt_agents.telemetry.site_inventory import stoppable
 from tidewatt_agents.telemetry.source import LiveSource
 from tidewatt_agents.telemetry.steps import Steps, step_starts
 from tidewatt_models.errors import InputError
@@ -20,14 +25,18 @@ from tidewatt_models.fleet import Inventory, assumed_hardware
 from tidewatt_runtime.http.client import CallError
 from tidewatt_simulation.inputs import AS_RUN
 
+TOTAL = "demand_rps"
+
 
 @dataclass(frozen=True)
 class SiteHistory:
     config: AgentConfig
     read_at: datetime
     series: dict[str, Steps]  # by their names in a scenario
+    load_rps: Steps  # demand_rps again, for each sample of Prometheus
     batch_share: float
     inventory: Inventory
+    may_stop: set[str]
     notes: list[str]
 
     @property
@@ -60,7 +69,31 @@ def read_history(config: AgentConfig, days: int) -> SiteHistory:
         series[AS_RUN] = _servers_up(source, times)
     except (CallError, InputError) as error:
         notes.append(f"left out {AS_RUN}: {error}")
-    return SiteHistory(config, now, {"demand_rps": total} | series, batch_share, source.fleet.inventory, notes)
+    try:
+        sampled_rps = _sampled_load_rps(live, times[0], times[-1] + live.timing.step)
+    except (CallError, InputError) as error:
+        sampled_rps = {}
+        notes.append(f"load is level within each step: {error}")
+    parts = [part * SPACING for part in range(live.timing.step // SPACING)]
+    return SiteHistory(
+        config=config,
+        read_at=now,
+        series={TOTAL: total} | series,
+        load_rps={time + part: sampled_rps.get(time + part, rps) for time, rps in total.items() for part in parts},
+        batch_share=batch_share,
+        inventory=source.fleet.inventory,
+        may_stop=stoppable(source.fleet, config.control, config.vital_hosts()),
+        notes=notes,
+    )
+
+
+def _sampled_load_rps(live: LiveSettings, start: datetime, end: datetime) -> Steps:
+    """Interactive and batch arrivals together, by the start of the time that each sample stands for."""
+    prometheus, count = Prometheus(live.prometheus), (end - start) // SPACING
+    quantities = site_quantities(live) | queue_quantities(live)
+    arrivals = [quantity for name, quantity in quantities.items() if name.endswith("arrivals_rps")]
+    total_rps = np.sum([site_samples(prometheus, one, start + SPACING, count, SPACING) for one in arrivals], axis=0)
+    return {start + index * SPACING: rps for index, rps in enumerate(total_rps.tolist()) if not np.isnan(rps)}
 
 
 def _kept_by_agent(state_dir: Path, step: timedelta) -> dict[str, Steps]:

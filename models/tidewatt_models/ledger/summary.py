@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from math import fsum
 
 from tidewatt_models.base import Record, Time
+from tidewatt_models.formats.messages import StepRecord
 from tidewatt_models.ledger.modelled_power import modelled_kw
 from tidewatt_models.ledger.rows import LedgerRow
 from tidewatt_models.ledger.savings import COUNTERFACTUAL, NOT_RECORDED, Figures, Saving
@@ -96,7 +97,7 @@ def _sums(site: str | None, rows: list[LedgerRow], missing_steps: int) -> Sums:
         operating_g_per_request=g_per_request(rows),
         saving=_saved([row.saving for row in rows]),
         estimate=_saved(estimates) if estimates else None,
-        meter_error=_meter_error(rows),
+        meter_error=meter_error(rows),
     )
 
 
@@ -123,7 +124,8 @@ def _saved(savings: list[Saving | None]) -> SavingSum:
     )
 
 
-def _meter_error(rows: list[LedgerRow]) -> MeterError | None:
+def meter_error(rows: Iterable[StepRecord]) -> MeterError | None:
+    """None if no step has both a reading and all that the model needs."""
     compared = [
         (row.power_kw * row.step_minutes, (model_kw - row.power_kw) * row.step_minutes)
         for row in rows
