@@ -244,8 +244,8 @@ class Run(ExitStack):
 
     def settle(self):
         """Cycle until the plan's servers rest. Gives their count."""
-        for _ in range(20):
-            self.cycle()
+        for _ in range(12):
+            self.cycle(self.now + timedelta(minutes=2))
             phases = self.scrape()[1]
             if phases.get("off") and not any(phases.get(phase) for phase in ("draining", "stopping", "booting")):
                 return phases["off"]
@@ -258,7 +258,7 @@ def measure(python, mode, servers, cycles, rare):
         run.start()
         run.replan(START.replace(hour=20))
         run.settle()
-        run.replan(START.replace(hour=22, minute=20))  # by when the stops no longer count against their budget
+        run.replan(START.replace(hour=22))  # by when the stops no longer count against their budget
         resting = run.settle()
         costs = {QUIET: [run.cycle() for _ in range(cycles)]}
         for _ in range(CRASH_CYCLES):
