@@ -25,6 +25,7 @@ from tidewatt_runtime.config import load_config  # noqa: E402
 
 DATA = Path(os.environ.get("TIDEWATT_REFERENCE", Path(__file__).resolve().parents[2] / "shared")) / "data"
 SERVERS = 100
+TIGHTEST = 0.67  # the default utilisation, less the default margin
 SHADOW, FIRST_CONTROL, JUDGED = range(7), range(7, 10), range(10, 13)  # days
 ALL_SENSORS, METER_ALONE = (*SERVER_QUERIES, "power_kw"), ("server_utilization", "server_load_rps", "power_kw")
 
@@ -84,7 +85,9 @@ def every_curve(plant, curves):
     control, judged = (plant.controlled(days, config).moments for days in (FIRST_CONTROL, JUDGED))
     load, running = (np.array([(now.served_rps / RATE_RPS, now.powered) for now in judged])).T
 
-    def saving(curve_kw):
+    tightest = np.ceil(load / TIGHTEST)
+
+    def saving(curve_kw, running):
         return (SERVERS * server_kw(curve_kw, load / SERVERS) - running * server_kw(curve_kw, load / running)).sum()
 
     def line(seen, kw):
@@ -94,14 +97,16 @@ def every_curve(plant, curves):
         return found.power_kw if (found := fit_curve(seen, kw)) else line(seen, kw)
 
     random = np.random.default_rng(0)
-    for name, fit, moments in (
-        ("Line, shadow", line, shadow),
-        ("Curve, shadow", curve, shadow),
-        ("Curve, shadow and control", curve, shadow + control),
+    for name, fit, moments, on in (
+        ("Line, shadow", line, shadow, running),
+        ("Curve, shadow", curve, shadow, running),
+        ("Curve, shadow and control", curve, shadow + control, running),
+        ("Curve, control alone", curve, control, running),
+        (f"Curve, shadow; every hour packed to {TIGHTEST}", curve, shadow, tightest),
     ):
         seen = np.repeat([now.served_rps / RATE_RPS / now.serving for now in moments[::5]], SERVERS)
         noise = random.normal(1, SENSOR_NOISE, len(seen))
-        yield name, np.array([saving(fit(seen, server_kw(kw, seen) * noise)) / saving(kw) for _, kw in curves])
+        yield name, np.array([saving(fit(seen, server_kw(kw, seen) * noise), on) / saving(kw, on) for _, kw in curves])
 
 
 def print_row(*cells):

@@ -37,7 +37,8 @@ def test_the_baseline_is_what_a_run_without_tidewatt_emits_and_no_more_is_claime
             loop.decide()
             loop.advance()
         loop.decide()
-        table = list(csv.DictReader(io.StringIO(as_csv(loop.coordinator.store.ledger.rows()))))
+        rows = loop.coordinator.store.ledger.rows()
+    table = list(csv.DictReader(io.StringIO(as_csv(rows))))
     untouched = World(inputs)
     steps = [record for _ in range(30) for record in untouched.advance().values()]
     untouched_kg = sum(record.grid_kw * record.carbon_g_per_kwh / 1000 for record in steps)
@@ -46,7 +47,11 @@ def test_the_baseline_is_what_a_run_without_tidewatt_emits_and_no_more_is_claime
         return sum(float(row[column]) for row in table)
 
     assert total("baseline_kg") == pytest.approx(untouched_kg, rel=1e-4)  # a full link carries less than its weight
-    assert total("modelled_kg") == pytest.approx(total("operating_kg"), rel=1e-6)
+    # A step's means cannot show that PV was spare in one of its ticks and short in another.
+    plain = [row for row in rows if row.grid_kw == 0 or row.pv_used_kw == pytest.approx(row.pv_kw)]
+    assert len(plain) > 0.8 * len(rows)
+    assert [row.saving.modelled_kg for row in plain] == pytest.approx([row.operating_kg for row in plain], abs=1e-6)
+    assert total("modelled_kg") == pytest.approx(total("operating_kg"), rel=0.01)
     assert total("operating_kg") == pytest.approx(
         sum(float(r["grid_kw"]) * float(r["carbon_g_per_kwh"]) / 1000 for r in table)
     )
