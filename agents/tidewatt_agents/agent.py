@@ -11,7 +11,7 @@ from tidewatt_agents.ports import Observation, Source, Uplink
 from tidewatt_agents.reconcile.control import Control
 from tidewatt_agents.reconcile.setpoints import (
     broken_limit,
-    present_setpoint,
+    present_setpoints,
     with_newest,
 )
 from tidewatt_agents.state import AgentMemory, Memory
@@ -217,7 +217,7 @@ class Agent:
         return []
 
     def _note_state(self, plans: Sequence[Assignment], now: datetime) -> None:
-        self.setpoint = present_setpoint(plans, now, self._timing)
+        self.setpoint, _ = present_setpoints(plans, now, self._timing)
         if self.setpoint:
             self.state = "following"
         else:

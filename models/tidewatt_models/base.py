@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -42,6 +43,7 @@ def is_visible(text: str) -> bool:
     return _JOINER.sub("", _WIDE_OR_FIXED_SPACE.sub(" ", text)).isprintable()
 
 
+@lru_cache(maxsize=4096)  # the same few names are checked in every cycle
 def _printable(value: str) -> str:
     if not is_visible(value) or value != value.strip():
         raise ValueError("should hold no control character, and no space at either end")

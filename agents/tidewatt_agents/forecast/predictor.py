@@ -43,6 +43,7 @@ class Predictor:
         self._history = History(timing.step, state.history)
         self._forecasters: dict[str, Forecaster] = {}
         self._forecasts: dict[str, tuple[tuple[datetime, bytes], Floats]] = {}
+        self._last: tuple[object, Prediction] | None = None  # with all that it was made from
         self._headroom = Headroom(sla.violation_share, timing.step_minutes, timezone)
         self._unscored = dict(state.unscored)  # the demand forecast that each unfinished step was planned on
         self._room_rps: dict[datetime, float] = {}
@@ -63,10 +64,25 @@ class Predictor:
 
     def predict(self, now: datetime) -> Prediction:
         start, steps = self._timing.window_start(now), self._timing.steps
-        degraded = self._read_history(start)
-        self._score(now, start)
+        if not self._warm:
+            self._history.end = None  # back-fill until the source has given some arrivals
+            self._history.signals.clear()
+        first = self._history.wanted_from(start, _LATE_DATA)
+        past, degraded = clean(self._source.history(first, start), first, self._timing.step)
         provided, faults = clean(self._source.forecasts(start, steps), start, self._timing.step)
         degraded += faults
+
+        # Within a step, most cycles bring nothing new.
+        given = start, self._timing.floor(now), list(degraded), _as_bytes(past), _as_bytes(provided)
+        if self._last is None or self._last[0] != given or not self._warm:
+            self._history.write(start, past)
+            self._score(now, start)
+            self._last = given, self._prediction(now, start, provided, degraded)
+        return self._last[1]
+
+    def _prediction(
+        self, now: datetime, start: datetime, provided: dict[str, Floats], degraded: list[str]
+    ) -> Prediction:
         signals = {}
         for name in sorted(provided.keys() | self._history.signals.keys()):
             values = self._complete(name, start, provided.get(name, np.empty(0)))
@@ -81,16 +97,7 @@ class Predictor:
             self._unscored.setdefault(start, float(signals[DEMAND][0]))
         self._scorecard.note(start, signals)
         scores = self._scorecard.scores(self._history, now)
-        return Prediction(start, signals, self._headroom.shares(start, steps), blind, degraded, scores)
-
-    def _read_history(self, end: datetime) -> list[str]:
-        if not self._warm:
-            self._history.end = None  # back-fill until the source has given some arrivals
-            self._history.signals.clear()
-        start = self._history.wanted_from(end, _LATE_DATA)
-        signals, faults = clean(self._source.history(start, end), start, self._timing.step)
-        self._history.write(end, signals)
-        return faults
+        return Prediction(start, signals, self._headroom.shares(start, self._timing.steps), blind, degraded, scores)
 
     def _score(self, now: datetime, start: datetime) -> None:
         demand = self._history.signals.get(DEMAND)
@@ -125,3 +132,8 @@ class Predictor:
         if name not in self._forecasters:
             self._forecasters[name] = Forecaster(_KINDS.get(name, "demand"), self._timing.step_minutes, self._timezone)
         return self._forecasters[name]
+
+
+def _as_bytes(signals: dict[str, Floats]) -> dict[str, bytes]:
+    """So that gaps compare as equal."""
+    return {name: values.tobytes() for name, values in signals.items()}

@@ -8,6 +8,7 @@ import numpy as np
 from tidewatt_agents.ports import Work
 from tidewatt_agents.settings import QueueSettings
 from tidewatt_models.base import Floats
+from tidewatt_models.fleet.inventory import Flags
 from tidewatt_models.formats.messages import URGENT_SUFFIX
 from tidewatt_models.formats.problem import BatchQueue
 from tidewatt_models.formats.timing import Timing
@@ -18,29 +19,27 @@ def planned_queues(
     queue: QueueSettings, backlog: list[Work], arrivals_rps: Floats, start: datetime, timing: Timing
 ) -> list[BatchQueue]:
     """The queue, planned to finish with slack. Preemptible work that has used up its slack becomes a firm queue."""
-    steps = np.arange(timing.steps)
-    allowed_steps = deadline_steps(queue.deadline_hours, timing.step_hours)
-    rps_hours = np.r_[[work.rps_hours for work in backlog], arrivals_rps * timing.step_hours]
-    first_step = np.r_[[0] * len(backlog), steps].astype(int)
-    last_step = np.r_[[(work.deadline - start) // timing.step - 1 for work in backlog], steps + allowed_steps - 1]
+    steps, step_length = timing.steps, timing.step
+    arriving, waiting = np.arange(steps), len(backlog)
+    rps_hours = np.concatenate([[work.rps_hours for work in backlog], arrivals_rps * timing.step_hours])
+    first_step = np.concatenate([np.zeros(waiting, dtype=int), arriving])
+    steps_left = np.array([(work.deadline - start) // step_length for work in backlog], dtype=int)
+    last_step = np.concatenate([steps_left, arriving + deadline_steps(queue.deadline_hours, timing.step_hours)]) - 1
     target_step = last_step - math.ceil(queue.slack_hours / timing.step_hours)
+    # Overdue work is due at once. Work due after the window counts in none of its steps.
+    due_step = np.minimum(np.maximum(target_step, first_step), steps)
+    # Waiting work that is due after the window must keep pace, or the rest might no longer fit.
+    paced_share = (target_step[:waiting] >= steps) * steps / np.maximum(target_step[:waiting] + 1, 1)
 
-    def cumulative(by_step: Floats, chosen: np.ndarray) -> Floats:
-        # Overdue work is due at once. Work due after the window counts in none of its steps.
-        step = np.clip(by_step, first_step, timing.steps).astype(int)
-        return np.cumsum(np.bincount(step, rps_hours * chosen, timing.steps + 1))[:-1].astype(float)
-
-    def planned(name: str, chosen: np.ndarray, by_step: Floats, preemptible: bool) -> BatchQueue:
-        released = cumulative(first_step.astype(float), chosen)
-        due = cumulative(by_step, chosen)
-        # Waiting work that is due after the window must keep pace, or the rest might no longer fit.
-        paced = chosen & (by_step >= timing.steps) & (np.arange(len(chosen)) < len(backlog))
-        due[-1] += timing.steps * np.sum(rps_hours[paced] / (by_step[paced] + 1))
+    def planned(name: str, chosen: Flags, preemptible: bool) -> BatchQueue:
+        own = rps_hours * chosen
+        released, due = (np.bincount(step, own, steps + 1)[:-1].cumsum() for step in (first_step, due_step))
+        due[-1] += own[:waiting] @ paced_share
         due = np.minimum(due, released)  # sums in another order differ in the last digit
         return BatchQueue(name=name, released=released.tolist(), due=due.tolist(), preemptible=preemptible)
 
     urgent = (target_step < first_step) & queue.preemptible
-    queues = [planned(queue.name, ~urgent, target_step, queue.preemptible)]
+    queues = [planned(queue.name, ~urgent, queue.preemptible)]
     if queue.preemptible:
-        queues.append(planned(queue.name + URGENT_SUFFIX, urgent, target_step, False))
+        queues.append(planned(queue.name + URGENT_SUFFIX, urgent, False))
     return queues

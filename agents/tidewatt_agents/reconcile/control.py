@@ -19,7 +19,7 @@ from tidewatt_agents.reconcile.phases import DRAINING, OFF, STOPPING
 from tidewatt_agents.reconcile.ports import Exchange, Load, SiteInventory
 from tidewatt_agents.reconcile.reconciler import Orders, Reconciler
 from tidewatt_agents.reconcile.rules import Rules
-from tidewatt_agents.reconcile.setpoints import present_setpoint, setpoint_at
+from tidewatt_agents.reconcile.setpoints import present_setpoints
 from tidewatt_agents.reconcile.shadow import ShadowSite, actuators_of
 from tidewatt_agents.reconcile.traffic import merged
 from tidewatt_agents.servers import ServerIndex
@@ -152,7 +152,7 @@ class Control:
     def _orders(
         self, plans: Sequence[Assignment], load: Load, soc: float | None, informed: bool, now: datetime
     ) -> Orders:
-        site, start = self.rules.site.name, self._timing.window_start(now)
+        site = self.rules.site.name
         own = [override for override in self._memory.overrides if override.holds(site, now, now)]
         pins: dict[str, int] = {}
         for cluster in self._seen.clusters:
@@ -161,9 +161,9 @@ class Control:
             ]
             working = cluster.working(self._seen.failed.get(cluster.name, 0))
             pins[cluster.name] = min(working, max(counts, default=0))
-        coming = setpoint_at(plans, start, self._timing)
+        setpoint, coming = present_setpoints(plans, now, self._timing)
         return Orders(
-            setpoint=present_setpoint(plans, now, self._timing),
+            setpoint=setpoint,
             coming=coming.routing if coming else Routing(),
             load=load,
             soc=soc,

@@ -44,7 +44,13 @@ class ServerSelection:
 
     def to_wake(self, fleet: FleetState, target: ServerTarget, now: datetime) -> Ints:
         """Their rows, in order: for the plan's counts, for its capacity and the racks' floors, and for live load."""
-        listed = fleet.listed
+        listed, waking = fleet.listed, _Waking(fleet, self._site)
+        lacking = np.array([target.counts.get(name, 0) for name in listed.cluster_names], dtype=int) - waking.counts
+        rack_floor = self._settings.rack_floor
+        short = target.everything or (lacking > 0).any() or fleet.each_rps @ waking.counts < target.floor_rps(fleet)
+        if not (short or (fleet.asleep & ~listed.stoppable).any() or (waking.racks() < rack_floor).any()):
+            return np.zeros(0, dtype=np.int64)
+
         # One that is still draining is back at once. Otherwise the least worn goes first.
         asleep = listed.least_worn_first[fleet.asleep[listed.least_worn_first]]
         off = fleet.off[asleep]
@@ -52,11 +58,9 @@ class ServerSelection:
         rests_until = fleet.since[asleep] + self._settings.min_off.total_seconds()
         rested = asleep[~fleet.off[asleep] | (rests_until <= now.timestamp())]
 
-        waking = _Waking(fleet, self._site)
-        lacking = np.array([target.counts.get(name, 0) for name in listed.cluster_names], dtype=int) - waking.counts
         planned = first_of_each(rested, listed.cluster, lacking) if (lacking > 0).any() else False
         waking.take(rested[planned | ~listed.stoppable[rested]])
-        waking.fill(rested, target.floor_rps(fleet), self._settings.rack_floor)
+        waking.fill(rested, target.floor_rps(fleet), rack_floor)
         waking.fill(asleep, np.inf if target.everything else target.need_rps - TOLERANCE_RPS, 0)
         return np.array(waking.rows, dtype=np.int64)
 
@@ -102,6 +106,10 @@ class _Waking:
         self.counts = fleet.counts(self._awake)
         self.rows: list[int] = []
 
+    def racks(self) -> Ints:
+        """How many are awake in each."""
+        return self._fleet.listed.by_rack(self._awake)
+
     def take(self, rows: Ints) -> None:
         self._awake[rows] = True
         self.counts += self._fleet.counts(rows)
@@ -112,7 +120,7 @@ class _Waking:
         fleet, listed = self._fleet, self._fleet.listed
         lacking_rps = wanted_rps - float(fleet.each_rps @ self.counts)
         candidates = candidates[~self._awake[candidates]]
-        racks = listed.by_rack(self._awake) if rack_floor else np.zeros(listed.racks, dtype=np.int64)
+        racks = self.racks()
         if lacking_rps <= 0:
             candidates = candidates[racks[listed.rack[candidates]] < rack_floor]
         if not len(candidates):

@@ -63,12 +63,18 @@ def setpoint_at(assignments: Sequence[Assignment], time: datetime, timing: Timin
     return None
 
 
-def present_setpoint(assignments: Sequence[Assignment], now: datetime, timing: Timing) -> Setpoint | None:
-    """With the coming step's servers as well, since they boot before it begins."""
+def present_setpoints(
+    assignments: Sequence[Assignment], now: datetime, timing: Timing
+) -> tuple[Setpoint | None, Setpoint | None]:
+    """For now, and for the step that is being planned. The first has the servers of both, as they boot ahead."""
     setpoint = setpoint_at(assignments, now, timing)
-    if setpoint and (coming := timing.window_start(now)) > now and (ahead := setpoint_at(assignments, coming, timing)):
-        return with_at_least(setpoint, ahead.active)
-    return setpoint
+    if (coming := timing.window_start(now)) <= now:
+        return setpoint, setpoint
+    ahead = setpoint_at(assignments, coming, timing)
+    if setpoint and ahead:
+        active = {name: max(count, ahead.active.get(name, 0)) for name, count in setpoint.active.items()}
+        setpoint = setpoint.replace(active=active)
+    return setpoint, ahead
 
 
 def with_newest(assignments: Sequence[Assignment], newest: Assignment) -> list[Assignment]:
@@ -78,7 +84,3 @@ def with_newest(assignments: Sequence[Assignment], newest: Assignment) -> list[A
 
 def server_budget_kw(settings: SiteSettings) -> float:
     return math.inf if settings.grid_limit_kw is None else settings.grid_limit_kw - settings.base_load_kw
-
-
-def with_at_least(setpoint: Setpoint, active: dict[str, int]) -> Setpoint:
-    return setpoint.replace(active={name: max(count, active.get(name, 0)) for name, count in setpoint.active.items()})

@@ -31,7 +31,7 @@ class StepActivity(Record):
 
     def with_more(self, activity: Activity, seconds: float) -> "StepActivity":
         weight = seconds / (self.seconds + seconds)
-        means = {name: _blend(old, getattr(activity, name), weight) for name, old in self.means}
+        means = {name: _blend(old, getattr(activity, name), weight) for name, old in vars(self.means).items()}
         return StepActivity(seconds=self.seconds + seconds, means=Activity(**means))
 
 
@@ -56,6 +56,8 @@ class Tallies(Record):
 
 
 def _blend(old: Mapping[str, float], new: Mapping[str, float], weight: float) -> dict[str, float]:
+    if not (old or new):
+        return {}
     means = {key: old.get(key, 0.0) + weight * (new.get(key, 0.0) - old.get(key, 0.0)) for key in {**old, **new}}
     return {key: mean for key, mean in means.items() if mean > 0}
 
