@@ -51,15 +51,15 @@ def test_the_price_by_hand(tmp_path):
     )
 
 
-def test_work_is_priced_on_the_dearest_servers_that_can_run(tmp_path):
+def test_work_is_priced_on_all_the_servers_that_can_run(tmp_path):
     clusters = [
         cluster("hungry", idle_kw=0.2, peak_kw=0.4, failure_probability=0.2),
         cluster("costly", embodied_kg=4000),
         cluster("retired", available=0, peak_kw=9, embodied_kg=90_000),
     ]
     price = prices_of(inputs_of(tmp_path, [site("a", clusters=clusters)]))["a"]
-    assert price.batch_kwh_per_rps_hour == pytest.approx(0.5 / 8)
-    assert price.batch_embodied_kg_per_rps_hour == pytest.approx(3 / 24 / 10)
+    assert price.batch_kwh_per_rps_hour == pytest.approx((0.5 + 0.25) / (8 + 10))
+    assert price.batch_embodied_kg_per_rps_hour == pytest.approx((0.3 + 3) / 24 / (8 + 10))
     assert price.charge_kg_per_kwh is None
 
 

@@ -13,6 +13,7 @@ from tidewatt_models.errors import InputError
 from tidewatt_runtime.files.documents import read_toml
 from tidewatt_simulation.backtest.policies import POLICIES
 from tidewatt_simulation.backtest.replay import Run, replay
+from tidewatt_simulation.backtest.tables import COLUMNS
 from tidewatt_simulation.overrides import parse_assignment, with_overrides
 
 pytestmark = pytest.mark.slow
@@ -26,7 +27,7 @@ def run(tmp_path_factory):
     sites = lively_sites(NAMES)
     path = write_scenario(folder, sites, links=both_ways(*NAMES, 1500))
     sweep = "sites.*.pv_kw.scale=0,2"
-    result = tidewatt("backtest", path, "--out", folder / "out", "--variant-days", 1, "--sweep", sweep)
+    result = tidewatt("backtest", path, "--out", folder / "out", "--variant-days", 1, "--sweep", sweep, "--ticks")
     assert result.returncode == 0, result.stderr
     tables = (pd.read_csv(folder / "out" / name, keep_default_na=False) for name in ("steps.csv", "clusters.csv"))
     return json.loads((folder / "out" / "summary.json").read_text()), *tables, sites, folder / "out"
@@ -34,7 +35,7 @@ def run(tmp_path_factory):
 
 def rows_of(policy, path, folder):
     folder.mkdir()
-    replay(Run(policy, POLICIES[policy], path, read_toml(path)), folder)
+    replay(Run(policy, POLICIES[policy], path, read_toml(path), ticks=True), folder)
     return (folder / "steps.csv").read_text().splitlines()
 
 
@@ -59,7 +60,8 @@ def test_every_total_is_recomputed_from_the_tables_and_the_scenario(run, policy)
             mine = (clusters.policy == policy) & (clusters.site == name) & (clusters.cluster == cluster["name"])
             active = clusters[mine].active.to_numpy()
             daily = active.reshape(2, 24).mean(axis=1)
-            started = np.diff(active).clip(0).sum()
+            started = clusters[mine].starts.sum()
+            assert started >= active.max() - active[0] - 1e-6
             embodied_kg += (cluster["embodied_kg"] * daily**2 / (1000 * daily + 1000 * cluster["servers"])).sum()
             embodied_kg += cluster.get("start_kg", 0) * started
             starts += started
@@ -77,9 +79,51 @@ def test_every_total_is_recomputed_from_the_tables_and_the_scenario(run, policy)
     assert {key: summary["policies"][policy][key] for key in recomputed} == pytest.approx(recomputed, abs=1e-6)
 
 
+def test_ticks_add_up_to_steps_and_to_the_share_of_violations(run):
+    summary, steps, *_, out = run
+    ticks = pd.read_csv(out / "ticks.csv", keep_default_na=False)
+    assert list(ticks) == [
+        *("policy", "time", "site", "interactive_rps", "batch_rps", "powered_servers", "serving_servers"),
+        *("capacity_rps", "power_kw", "grid_kw"),
+    ]
+    np.testing.assert_allclose(ticks.capacity_rps, 10 * ticks.serving_servers)
+    hourly = ticks.assign(time=ticks.time.str[:14] + "00:00Z").groupby(["policy", "time", "site"]).mean()
+    same = steps.set_index(["policy", "time", "site"]).loc[hourly.index]
+    np.testing.assert_allclose(hourly[["powered_servers", "grid_kw"]], same[["active_servers", "grid_kw"]], atol=1e-6)
+    for policy in ("always-on", "static", "greedy", "tidewatt"):  # whose batch yields
+        own = ticks[ticks.policy == policy]
+        share = (own.interactive_rps > own.capacity_rps + 1e-6).mean()
+        assert summary["policies"][policy]["sla_violation_tick_share"] == pytest.approx(share)
+
+
+def test_without_batch_timing_work_runs_as_it_arrives(run):
+    variants = run[0]["variants"]
+    assert variants["without batch timing"]["unfinished_batch_share"] < 0.005
+    assert variants["as set"]["unfinished_batch_share"] > 0.05
+
+
+def test_a_backtest_keeps_boots_drains_and_budgets(tmp_path):
+    """Load falls from 300 servers' worth to 100 at 06:00, and at 12:00 it comes back."""
+    demand_rps = np.full(HISTORY_HOURS + 24, 3000.0)
+    demand_rps[HISTORY_HOURS + 6 : HISTORY_HOURS + 12] = 1000
+    control = {"stops_per_hour": 30, "drains_at_once": 4, "wakes_per_minute": 3}
+    path = write_scenario(tmp_path, [site("a", demand_rps=demand_rps, control=control)], days=1, tick_minutes=5)
+    rows_of("tidewatt", path, tmp_path / "rows")
+    ticks = pd.read_csv(tmp_path / "rows" / "ticks.csv", names=COLUMNS["ticks.csv"])
+    assert 315 <= ticks.powered_servers[0] == ticks.serving_servers[0] < 500, "it starts settled"
+    change = ticks.powered_servers.diff().fillna(0)
+    woken, stopped = change.clip(lower=0), -change.clip(upper=0)
+    assert (woken.max(), stopped.max(), stopped.rolling(12).sum().max()) == (3 * 5, 4, 30)
+    # Those that do not serve have been woken in this tick or the last, or are off from the next.
+    in_between = woken.rolling(2, min_periods=1).sum() + stopped.shift(-1)
+    assert ((ticks.powered_servers - ticks.serving_servers) == in_between)[:-1].mean() > 0.97
+
+
 def test_more_knowledge_and_more_levers_emit_less(run):
     policies = run[0]["policies"]
-    total_kg = [policies[name]["total_kg"] for name in ("oracle", "tidewatt", "paper", "shift", "static", "always-on")]
+    total_kg = [
+        policies[name]["settled_total_kg"] for name in ("oracle", "tidewatt", "paper", "shift", "static", "always-on")
+    ]
     assert total_kg == sorted(total_kg)
     for key in ("unfinished_batch_rps_hours", "battery_change_kwh"):
         assert policies["oracle"][key] == pytest.approx(policies["tidewatt"][key], abs=0.5)
@@ -121,8 +165,10 @@ def test_changing_the_future_changes_no_earlier_decision(tmp_path, policy):
     assert before[:60] == after[:60]
     assert before[60].split(",")[1] == f"{START + 30 * HOUR:%Y-%m-%dT%H:%M:%SZ}"
     servers = [[row.split(",")[7] for row in rows[60:]] for rows in (before, after)]
-    assert servers[0][:2] == servers[1][:2], "that hour was decided before it began"
-    assert servers[0][2:] != servers[1][2:]
+    assert servers[0] != servers[1]
+    ticks = [(tmp_path / name / "rows/ticks.csv").read_text().splitlines()[240:242] for name in ("before", "after")]
+    powered = [[row.split(",")[5] for row in rows] for rows in ticks]
+    assert powered[0] == powered[1], "that tick was decided before it began"
 
 
 def test_always_on_follows_the_servers_that_really_ran(tmp_path):

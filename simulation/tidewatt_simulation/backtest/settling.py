@@ -1,6 +1,8 @@
 """Equal ends: a run pays for the batch work that it leaves and the charge that it drains, so runs can be compared."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
 
 from tidewatt_agents.ports import CARBON
 from tidewatt_models.base import Record
@@ -30,18 +32,24 @@ class SettledTotals(RunTotals):
 def settling_price(site: SiteInputs, clusters: Sequence[Cluster]) -> SettlingPrice:
     """The price at a site whose servers are `clusters` on the first day.
 
-    Work is priced on the dearest servers, with no PV, so that leaving it undone does not pay. Charge is priced at
-    what the grid would emit to put it back.
+    Work is priced as if it were spread over the whole fleet while that is full, with no PV. That is dearer than a
+    policy usually finds it. Charge is priced at what the grid would emit to put it back.
     """
     settings = site.spec.settings()
     mean_g_per_kwh = float(site.truth[CARBON].mean())
-    usable = [cluster for cluster in clusters if cluster.usable] or clusters
-    kwh_per_rps_hour = max(loaded_kw(cluster, settings) / _expected_rps(cluster) for cluster in usable)
+    servers = [cluster.usable for cluster in clusters]
+
+    def per_rps(cost: Callable[[Cluster], float]) -> float:
+        costs_and_rps = [(cost(cluster), _expected_rps(cluster)) for cluster in clusters]
+        mean_cost, mean_rps = np.average(costs_and_rps, axis=0, weights=servers if any(servers) else None)
+        return float(mean_cost / mean_rps)
+
+    kwh_per_rps_hour = per_rps(lambda cluster: loaded_kw(cluster, settings))
     return SettlingPrice(
         mean_carbon_g_per_kwh=mean_g_per_kwh,
         batch_kwh_per_rps_hour=kwh_per_rps_hour,
         batch_operating_kg_per_rps_hour=kwh_per_rps_hour * mean_g_per_kwh / 1000,
-        batch_embodied_kg_per_rps_hour=max(_last_kg_per_hour(cluster) / _expected_rps(cluster) for cluster in usable),
+        batch_embodied_kg_per_rps_hour=per_rps(_last_kg_per_hour),
         charge_kg_per_kwh=mean_g_per_kwh / 1000 / settings.battery.efficiency if settings.battery else None,
     )
 
