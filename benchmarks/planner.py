@@ -20,8 +20,8 @@ from planner_problems import fleet, window
 
 from tidewatt_models.formats.problem import Period, Problem
 from tidewatt_models.planner import RollingPlanner, plan, plan_period
-from tidewatt_models.planner.highs import Budget
-from tidewatt_models.planner.strategy import plan_within, start_search
+from tidewatt_models.planner.solve.highs import TimeBudget
+from tidewatt_models.planner.solve.strategy import plan_within, start_search
 
 CASES = Path(os.environ.get("TIDEWATT_REFERENCE", Path(__file__).parents[2] / "shared")) / "cases"
 EXACT_LIMIT_SECONDS = 45
@@ -59,7 +59,7 @@ def whole_command(path):
 
 def against_paper(options):
     for name in ("two-sites", "ten-sites"):
-        ours, theirs = Budget(), Budget(time.monotonic() + options.paper_limit)
+        ours, theirs = TimeBudget(), TimeBudget(time.monotonic() + options.paper_limit)
         cost, paper_cost = plan_within(case(name), ours).objective, plan_within(case(name), theirs, "paper").objective
         ratio = theirs.highs_seconds / ours.highs_seconds
         capped = f" (stopped at {options.paper_limit:g} s)" if theirs.ran_out else ""
@@ -90,8 +90,8 @@ def cases(_):
 
 
 def hundred(_):
-    search = start_search(case("hundred-sites"), Budget())
-    search.solver.solve(search.numbers, search.budget)
+    search = start_search(case("hundred-sites"), TimeBudget())
+    search.solver.solve(search.parameters, search.budget)
     run, cold_seconds = whole_command(CASES / "hundred-sites.json"), search.budget.highs_seconds
     ratio = run.seconds / cold_seconds
     found = f"{ratio:.2f}x: {run.seconds:.1f} s against {cold_seconds:.1f} s; "
@@ -129,6 +129,30 @@ def rolling(_):
     yield "Next hour of two sites, rounded and verified", "12x faster than rebuilding", found, each_rebuilt >= 12 * each
 
 
+def switching(_):
+    data = fleet(2, hours=124)
+    boots = {"overhead": "it", "boot_minutes": 10}
+    for what, fields in (
+        ("no boots or budgets", {}),
+        ("boots, and 1,800 stops an hour", boots | {"stops_per_hour": 1800, "wakes_per_hour": 12_000}),
+        ("boots, and 120 stops and 600 wakes an hour", boots | {"stops_per_hour": 120, "wakes_per_hour": 600}),
+    ):
+        planner, made, seconds = RollingPlanner(), None, []
+        for hour in range(100):
+            problem = Problem.parse(window(data, hour), what)
+            sites = [site.replace(**fields) for site in problem.sites]
+            if made:
+                sites = [following(site, planned) for site, planned in zip(sites, made.sites, strict=True)]
+            made, took = timed(planner.plan, problem.replace(sites=sites))
+            seconds.append(took)
+        yield f"Next hour from the last plan's servers, {what}", "", f"{sum(seconds[1:]) / 99 * 1e3:.0f} ms", True
+
+
+def following(site, planned):
+    pairs = zip(site.clusters, planned.clusters, strict=True)
+    return site.replace(clusters=[cluster.replace(active_now=row.active(0)) for cluster, row in pairs])
+
+
 def small(_):
     per_cluster = {"reserve": {"scope": "cluster"}}
     for what, data in (
@@ -162,7 +186,7 @@ def imports(_):
 
 
 NEED_CASES = {"paper": against_paper, "cases": cases, "hundred": hundred}
-ROWS = NEED_CASES | {row.__name__: row for row in (scale, rolling, small, period, imports)}
+ROWS = NEED_CASES | {row.__name__: row for row in (scale, rolling, switching, small, period, imports)}
 
 
 def main():

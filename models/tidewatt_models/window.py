@@ -10,7 +10,7 @@ from tidewatt_models.formats.problem import Problem, Site
 from tidewatt_models.physics.embodied import embodied_kg_per_day, marginal_kg_per_day
 from tidewatt_models.physics.power import dynamic_kw_per_rps, standing_kw
 from tidewatt_models.physics.reserve import backups_needed, lost_capacity_rps
-from tidewatt_models.physics.switching import budget_per_step
+from tidewatt_models.physics.switching import budget_per_step, starts
 
 
 class SiteArrays:
@@ -70,8 +70,23 @@ class SiteArrays:
         """What the grid and PV can give the servers and the battery. Negative where the base load is too much."""
         return self.grid_limit_kw + self.pv_kw - self.spec.base_load_kw
 
-    def embodied_kg_per_day(self, mean_active: Floats) -> Floats:
-        return embodied_kg_per_day(mean_active, *self.life)
+    @property
+    def most_kw(self) -> float:
+        """What the site draws with every server full and the battery charging."""
+        battery_kw = self.spec.battery.power_kw if self.spec.battery else 0
+        return float(self.spec.base_load_kw + battery_kw + self.full_kw[:, 0] @ self.available[:, 0])
+
+    def servers_kw(self, active: Floats, load_rps: Floats) -> Floats:
+        return np.asarray(self.standing_kw[:, 0] @ active + self.dynamic_kw_per_rps[:, 0] @ load_rps)
+
+    def cost_of_boots(self, active: Floats) -> float:
+        return float((self.boot_cost * starts(active, self.active_before)).sum()) if self.spec.boot_minutes else 0.0
+
+    def embodied_kg(self, active: Floats) -> float:
+        """The wear of the active servers over the window, and that of their starts."""
+        days = active.shape[1] * self.hours / 24
+        wear_kg = embodied_kg_per_day(active.mean(axis=1, keepdims=True), *self.life).sum() * days
+        return float(wear_kg + (self.start_kg * starts(active, self.active_before)).sum())
 
     def marginal_kg_per_day(self, mean_active: Floats) -> Floats:
         return marginal_kg_per_day(mean_active, *self.life)
@@ -79,6 +94,11 @@ class SiteArrays:
     def safe_primaries(self, active: Floats) -> Floats:
         """The most primaries that the other active servers of a cluster can back up."""
         return active - backups_needed(active, self.failure_probability, self.reserve.confidence)
+
+    def room_rps(self, active: Floats) -> tuple[Floats, Floats]:
+        """Each cluster's capacity that may carry load without touching the reserve, and the rest."""
+        safe = active if self.pooled else self.safe_primaries(active)
+        return self.capacity_rps * safe, self.capacity_rps * (active - safe)
 
     def firm_rps(self, active: Floats) -> Floats:
         """The firm need that whole counts of servers carry, by the exact rule of the reserve's scope."""

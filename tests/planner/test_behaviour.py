@@ -6,8 +6,9 @@ import pytest
 
 from planner.problems import active, battery, cluster, given_up, link, problem, random_problem, site
 from tidewatt_models.formats.problem import Problem
-from tidewatt_models.planner import PlanningError, RollingPlanner, plan, search, strategy
-from tidewatt_models.planner.highs import Budget
+from tidewatt_models.planner import PlanningError, RollingPlanner, plan
+from tidewatt_models.planner.solve import search, strategy
+from tidewatt_models.planner.solve.highs import TimeBudget
 from tidewatt_models.verify import verify
 
 
@@ -163,7 +164,7 @@ def test_zeros_from_a_solver_that_timed_out_switch_nothing_off(monkeypatch):
 
 
 def test_an_unproven_plan_is_accepted_with_its_gap():
-    class OneSolve(Budget):
+    class OneSolve(TimeBudget):
         def seconds_left(self):
             self.ran_out = self.highs_seconds > 0
             return 0 if self.ran_out else 60

@@ -10,7 +10,7 @@ from tidewatt_models.formats.messages import PowerModel
 from tidewatt_models.physics.embodied import embodied_kg_per_day, marginal_kg_per_day
 from tidewatt_models.physics.power import delay_seconds, dynamic_kw_per_rps, standing_kw
 from tidewatt_models.physics.reserve import backups_needed, lost_capacity_rps
-from tidewatt_models.planner.bounds import generous_near_rps, generous_rps
+from tidewatt_models.planner.solve.reserve_bounds import generous_near_rps, generous_rps
 from tidewatt_models.verify.survival import chance_of_loss_within
 from tidewatt_models.window import Window
 

@@ -3,34 +3,10 @@
 import numpy as np
 import pytest
 
-from planner.problems import START, battery, cluster, given_up, link, problem, random_problem, site
-from tidewatt_models.formats.problem import Period, Problem
+from planner.problems import START, battery, cluster, given_up, link, problem, site
+from tidewatt_models.formats.problem import Period
 from tidewatt_models.planner import RollingPlanner, plan, plan_period, rolling
-from tidewatt_models.planner.model import build, define_embodied_tangents
-from tidewatt_models.planner.numbers import Terms, look_up
-from tidewatt_models.planner.program import Program
-from tidewatt_models.planner.shape import Shape
-from tidewatt_models.planner.tangents import Tangents
-from tidewatt_models.window import Window
-
-
-@pytest.mark.parametrize("seed", [3, 7, 26])
-def test_the_compiled_arrays_are_those_of_linopy_given_the_true_numbers(seed):
-    window = Window(Problem.parse(random_problem(seed), "test"))
-    terms = Terms(window, Shape.of(window))
-    numbers = terms.numbers | Tangents(terms).numbers() | {"firm": 0.9}
-    program = Program(terms.shape, define_embodied_tangents)
-    compiled = program.arrays(numbers)
-
-    def true_numbers(name, shape):
-        return np.broadcast_to(look_up(numbers, name), shape).astype(float)
-
-    direct = build(terms.shape, true_numbers, define_embodied_tangents).model.matrices
-    matrix = type(direct.A)((compiled.entries, program.entry_columns, program.row_starts), shape=direct.A.shape)
-    assert abs(matrix - direct.A).max() == 0
-    right = np.where(direct.sense == "<", compiled.row_upper, compiled.row_lower)
-    for ours, theirs in zip((*compiled[:3], right), (direct.c, direct.lb, direct.ub, direct.b), strict=True):
-        np.testing.assert_array_equal(ours, theirs)
+from tidewatt_models.planner.model import compile_model
 
 
 def changing_problem(hour):
@@ -62,6 +38,8 @@ def changing_problem(hour):
             "carbon_g_per_kwh": rng.uniform(200, 700, 6).tolist(),
             "pv_kw": series(200),
             "headroom": series(0.3),
+            "boot_minutes": rng.choice([5, 10]).item(),
+            "stops_per_hour": rng.uniform(1000, 4000),
         }
         return site(name, series(60_000), clusters=clusters, batch=[queue], battery=store, **changing)
 
@@ -71,7 +49,7 @@ def changing_problem(hour):
 
 def test_rolling_agrees_with_rebuilding_and_compiles_each_shape_once(monkeypatch):
     compiled = []
-    monkeypatch.setattr(rolling, "Program", lambda *given: compiled.append(given) or Program(*given))
+    monkeypatch.setattr(rolling, "compile_model", lambda *given: compiled.append(given) or compile_model(*given))
     planner, statuses = RollingPlanner(), set()
     for posed in [*map(changing_problem, range(3)), problem(site()), *map(changing_problem, range(3, 6))]:
         rolled, rebuilt = planner.plan(posed), plan(posed)

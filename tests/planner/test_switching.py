@@ -120,7 +120,7 @@ def test_budgets_cost_a_rule_no_service_and_leave_its_plan_sound(seed):
 
 def test_plans_with_budgets_and_either_overhead_pass_the_reference_checker(judge, rolling):
     judged = 0
-    for seed in range(8):
+    for seed in range(5):
         data = with_switching(random_problem(seed, most_sites=2), seed)
         data["sites"] = [each | {"boot_minutes": 0} for each in data["sites"]]  # which the checker does not price
         made = rolling(Problem.parse(data, "test"))

@@ -1,55 +1,74 @@
 """What to do when the solver fails."""
 
 import logging
-from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from tidewatt_models.formats.messages import Assignment
-from tidewatt_models.formats.problem import Problem
-from tidewatt_models.physics.reserve import lost_capacity_rps
+from tidewatt_models.formats.plan import SitePlan
+from tidewatt_models.formats.problem import Link, Problem, Site
+from tidewatt_models.rules import staff
+from tidewatt_models.verify import verify
 from tidewatt_runtime.files.text import remove_cut_writes, write_text
 
 logger = logging.getLogger(__name__)
 
 _PROBLEMS_KEPT = 20
-_TOLERANCE_RPS = 0.01
 
 
 def still_safe(assignments: Mapping[str, Assignment], problem: Problem) -> bool:
-    """Whether an earlier plan's `assignments` carry the first step of `problem`, which is better informed."""
+    """Whether an earlier plan's `assignments` carry the first step of `problem`, which is better informed.
+
+    The earlier plan's servers, routing and firm batch are made into a plan for that one step, which the verifier must
+    pass with nothing given up. Power is left out, since the agents defend their grid limits themselves.
+    """
     if assignments.keys() != {site.name for site in problem.sites}:
         return False
-    steps = {}
-    need_rps: defaultdict[str, float] = defaultdict(float)
+    sites, links, flows_rps, surge_rps = [], [], [], []
     for site in problem.sites:
         assignment = assignments[site.name]
         step = assignment.step_at(problem.start)
         if step is None or assignment.expires_at < problem.time_of(1):
             return False
-        steps[site.name] = step
-        surged_rps = site.interactive_rps[0] * (1 + float(np.ravel(site.headroom)[0]))
-        need_rps[site.name] += surged_rps + (site.pinned_rps or [0.0])[0]
-        for queue in site.batch:
-            if not queue.preemptible and queue.name in assignment.site.batch_rps:
-                need_rps[site.name] += assignment.site.batch_rps[queue.name][step]
-        for to, rps in assignment.routing(step).split(surged_rps).items():
-            need_rps[site.name] -= rps
-            need_rps[to] += rps
-    expected_rps = []
-    for site in problem.sites:
-        planned = {cluster.name: cluster.active(steps[site.name]) for cluster in assignments[site.name].site.clusters}
-        active = np.array([min(planned.get(cluster.name, 0), cluster.usable) for cluster in site.clusters], float)
-        failure = np.array([cluster.failure_probability for cluster in site.clusters])
-        capacity_rps = np.array([cluster.capacity_rps for cluster in site.clusters])
-        lost_rps = lost_capacity_rps(active[:, None], failure, capacity_rps, problem.reserve.confidence)[0]
-        if active @ capacity_rps - lost_rps < need_rps[site.name] - _TOLERANCE_RPS:
+        sites.append(now := _as_planned(site, assignment.site, step, problem.step_hours))
+        floors = [min(cluster.min_active, cluster.usable) for cluster in site.clusters]
+        if any(cluster.usable < floor for cluster, floor in zip(now.clusters, floors, strict=True)):
             return False
-        expected_rps.append(float(active @ (capacity_rps * (1 - failure))))
-    arrivals_rps = sum(site.interactive_rps[0] for site in problem.sites)
-    return sum(expected_rps) - max(expected_rps) >= problem.reserve.site_loss_share * arrivals_rps
+        routing, arrivals_rps = assignment.routing(step), now.interactive_rps[0]
+        sent, surged = routing.split(arrivals_rps), routing.split(arrivals_rps * (1 + float(np.max(now.headroom))))
+        for route in routing.routes:
+            if route.to not in assignments:
+                return False
+            links.append(Link(source=site.name, to=route.to, capacity_rps=route.capacity_rps))
+            flows_rps.append(sent[route.to])
+            surge_rps.append(surged[route.to] - sent[route.to])
+    one_step = problem.replace(sites=sites, links=links)
+    due_only = [np.zeros((len(site.batch), 1)) for site in sites]
+    plan = staff(one_step, np.array(flows_rps), np.array(surge_rps), due_only, np.zeros((len(sites), 1)))
+    return not plan.shortfalls and not verify(one_step, plan)
+
+
+def _as_planned(site: Site, planned: SitePlan, step: int, hours: float) -> Site:
+    """The first step of `site`, with only the servers that `planned` has on in `step`, and its firm batch due."""
+    active = {cluster.name: cluster.active(step) for cluster in planned.clusters}
+    counts = [min(active.get(cluster.name, 0), cluster.usable) for cluster in site.clusters]
+    work = {name: [rps[step] * hours] for name, rps in planned.batch_rps.items()}
+    return Site(
+        name=site.name,
+        pue=site.pue,
+        clusters=[one.replace(available=n, min_active=n) for one, n in zip(site.clusters, counts, strict=True)],
+        carbon_g_per_kwh=site.carbon_g_per_kwh[:1],
+        interactive_rps=site.interactive_rps[:1],
+        pinned_rps=site.pinned_rps[:1] if site.pinned_rps else None,
+        headroom=float(np.ravel(site.headroom)[0]),
+        batch=[
+            queue.replace(released=work[queue.name], due=work[queue.name])
+            for queue in site.batch
+            if not queue.preemptible and queue.name in work
+        ],
+    )
 
 
 def save_for_replay(problem: Problem, folder: Path) -> Path | None:

@@ -16,8 +16,8 @@ from tidewatt_models.explain.trials import Trials
 from tidewatt_models.explain.view import SiteView, routes_of
 from tidewatt_models.formats.plan import Plan
 from tidewatt_models.formats.problem import Problem
-from tidewatt_models.planner.highs import Budget
-from tidewatt_models.planner.sensitivity import Relaxation
+from tidewatt_models.planner.sensitivity import Sensitivity
+from tidewatt_models.planner.solve.highs import TimeBudget
 from tidewatt_models.verify import verify
 from tidewatt_models.window import Window
 from tidewatt_models.wording import alike, counted, mass, number, shortfall_words
@@ -39,9 +39,9 @@ def answer(
     window, step = Window(problem), question.step
     routes = routes_of(window, plan, step)
     views = [SiteView(window, plan, index, step, routes) for index in range(len(window.sites))]
-    budget = Budget(math.inf if time_limit_seconds is None else time.monotonic() + time_limit_seconds)
+    budget = TimeBudget(math.inf if time_limit_seconds is None else time.monotonic() + time_limit_seconds)
     # A fallback is no optimum, so no cost is its reason, and its problem may be one that the solver hangs on.
-    relaxation = None if plan.termination == "rule" else Relaxation(window, [view.active for view in views], budget)
+    relaxation = None if plan.termination == "rule" else Sensitivity(window, [view.active for view in views], budget)
     trials = Trials(problem, relaxation)
     overall = [*_the_plan(plan), *_site_loss(window, views, trials)]
 
@@ -113,14 +113,14 @@ def _limits(site: SiteView, plan: Plan, restrictions: Sequence[str]) -> Iterator
         yield finding("limits", "restriction", None, text)
 
 
-def _caveats(plan: Plan, relaxation: Relaxation, trials: Trials) -> Iterator[Finding]:
+def _caveats(plan: Plan, relaxation: Sensitivity, trials: Trials) -> Iterator[Finding]:
     if relaxation.budget.ran_out:
         yield finding("plan", "out_of_time", None, "The time to explain ran out, so some or all effects are left out.")
     if (base := trials.base) is None:
         if not relaxation.budget.ran_out:
             yield finding("plan", "unsolved", None, "The solver failed on the problem, so no effects are given.")
         return
-    apart = abs(plan.objective - base.objective) / max(abs(plan.objective), relaxation.terms.unit_cost)
+    apart = abs(plan.objective - base.objective) / max(abs(plan.objective), relaxation.instance.unit_cost)
     fact = (
         'Each "would" is over the whole window, from solving again with fractions of servers allowed. '
         f"Unchanged, that comes within {apart:.2%} of the plan's objective."

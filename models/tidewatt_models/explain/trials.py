@@ -5,7 +5,7 @@ from typing import Any
 
 from tidewatt_models.explain.records import Effect
 from tidewatt_models.formats.problem import Problem
-from tidewatt_models.planner.sensitivity import Bound, Relaxation, Totals
+from tidewatt_models.planner.sensitivity import Bound, Sensitivity, WindowTotals
 from tidewatt_models.wording import given_up, listed, mass, number
 
 _NOISE = 1e-5  # of a typical server's load, power or cost in a step
@@ -16,14 +16,14 @@ _MONEY = {"energy_cost": "energy", "link_cost": "links", "leftover_cost": "charg
 class Trials:
     """Without a relaxation, or past its time limit, no change has a known effect."""
 
-    def __init__(self, problem: Problem, relaxation: Relaxation | None) -> None:
+    def __init__(self, problem: Problem, relaxation: Sensitivity | None) -> None:
         self.problem = problem
         self._relaxation = relaxation if relaxation and relaxation.solution else None
-        self._unit_rps = relaxation.terms.unit_rps if relaxation else 1.0
+        self._unit_rps = relaxation.instance.unit_rps if relaxation else 1.0
         self.nudge_rps = max(1.0, _LEAST_LOAD * self._unit_rps)
 
     @cached_property
-    def base(self) -> Totals | None:
+    def base(self) -> WindowTotals | None:
         return self._relaxation.totals() if self._relaxation else None
 
     def of_problem(self, size: float = 1.0, **changes: Any) -> Effect | None:
@@ -65,7 +65,7 @@ class Trials:
             return (new - old) / size if abs(new - old) > _NOISE * scale + 1e-10 * abs(old) else 0.0
 
         def money(name: str) -> float:
-            return change(getattr(after, name), getattr(before, name), relaxation.terms.unit_cost)
+            return change(getattr(after, name), getattr(before, name), relaxation.instance.unit_cost)
 
         def carbon(name: str, weight: float) -> float | None:
             counts = weight * self.problem.costs.carbon_per_kg

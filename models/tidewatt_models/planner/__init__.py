@@ -1,8 +1,8 @@
 """The planner: a linopy model, solved by HiGHS, rounded to whole servers, and verified."""
 
-from tidewatt_models.planner.period import Schedule, SiteSchedule, plan_period
+from tidewatt_models.planner.period import PeriodSchedule, PeriodSite, plan_period
 from tidewatt_models.planner.rolling import RollingPlanner
-from tidewatt_models.planner.search import PlanningError
-from tidewatt_models.planner.strategy import plan
+from tidewatt_models.planner.solve.search import PlanningError
+from tidewatt_models.planner.solve.strategy import plan
 
-__all__ = ["PlanningError", "RollingPlanner", "Schedule", "SiteSchedule", "plan", "plan_period"]
+__all__ = ["PeriodSchedule", "PeriodSite", "PlanningError", "RollingPlanner", "plan", "plan_period"]

@@ -7,20 +7,20 @@ import numpy as np
 
 from tidewatt_models.base import Floats
 from tidewatt_models.formats.problem import Period
-from tidewatt_models.planner.firmness import fitted_when_full_rps
-from tidewatt_models.planner.highs import Budget
-from tidewatt_models.planner.model import define_embodied_tangents
-from tidewatt_models.planner.numbers import Terms
-from tidewatt_models.planner.program import Program
-from tidewatt_models.planner.search import PlanningError, net_discharge_kw, relax
-from tidewatt_models.planner.shape import Shape
-from tidewatt_models.planner.solver import Solution, Solver
-from tidewatt_models.planner.tangents import Tangents
+from tidewatt_models.planner.components.battery import net_discharge_kw
+from tidewatt_models.planner.components.embodied import Tangents, define_tangents
+from tidewatt_models.planner.instance import Instance
+from tidewatt_models.planner.model import compile_model, instantiate
+from tidewatt_models.planner.program import Solution
+from tidewatt_models.planner.solve.highs import TimeBudget
+from tidewatt_models.planner.solve.linear_reserve import fitted_when_full_rps
+from tidewatt_models.planner.solve.search import PlanningError, relax
+from tidewatt_models.planner.solve.solver import Solver
 from tidewatt_models.window import SiteArrays, Window
 
 
 @dataclass(frozen=True)
-class SiteSchedule:
+class PeriodSite:
     name: str
     active: Floats  # [cluster, step], real-valued
     load_rps: Floats  # [cluster, step]
@@ -33,27 +33,27 @@ class SiteSchedule:
 
 
 @dataclass(frozen=True)
-class Schedule:
-    sites: list[SiteSchedule]
+class PeriodSchedule:
+    sites: list[PeriodSite]
     flows_rps: Floats  # [link, step]
 
 
-def plan_period(period: Period) -> Schedule:
+def plan_period(period: Period) -> PeriodSchedule:
     """Counts are real-valued, so the reserve is linear: fitted to the full site, and then to the first solution."""
     window = Window(period)
-    terms = Terms(window, Shape.of(window))
-    solver = Solver(Program(terms.shape, define_embodied_tangents))
-    numbers = terms.numbers | Tangents(terms).numbers()
+    instance = instantiate(window)
+    solver = Solver(compile_model(instance.shape, define_tangents))
+    parameters = instance.values | Tangents(instance).parameters()
 
     def solve(firm_rps: list[Floats]) -> Solution:
-        numbers["firm"] = np.concatenate(firm_rps) / terms.unit_rps
-        if (solution := relax(solver, terms, numbers, Budget())[0]) is None:
+        parameters["firm"] = np.concatenate(firm_rps) / instance.unit_rps
+        if (solution := relax(solver, instance, parameters, TimeBudget())[0]) is None:
             raise PlanningError("HiGHS found no solution for the period")
         return solution
 
     first = solve([fitted_when_full_rps(site) for site in window.sites])
-    counts = terms.by_site(first["active"], terms.shape.cluster_site)
-    return _schedule(terms, solve([_smooth_firm_rps(*pair) for pair in zip(window.sites, counts, strict=True)]))
+    counts = instance.by_site(first["active"], instance.shape.cluster_site)
+    return _schedule(instance, solve([_smooth_firm_rps(*pair) for pair in zip(window.sites, counts, strict=True)]))
 
 
 def _smooth_firm_rps(site: SiteArrays, active: Floats) -> Floats:
@@ -67,26 +67,26 @@ def _smooth_firm_rps(site: SiteArrays, active: Floats) -> Floats:
     return np.where(is_full, full_rps, np.clip(site.expected_rps - margin_rps, site.expected_rps / 4, full_rps))
 
 
-def _schedule(terms: Terms, solution: Solution) -> Schedule:
-    shape, unit_rps = terms.shape, terms.unit_rps
+def _schedule(instance: Instance, solution: Solution) -> PeriodSchedule:
+    shape, unit_rps = instance.shape, instance.unit_rps
 
     def values(name: str) -> Floats:
         return np.maximum(solution[name], 0)
 
     group = list(shape.cluster_group)
-    capacity = values("active") * terms.window.stacked("capacity_rps")
+    capacity = values("active") * instance.window.stacked("capacity_rps")
     group_capacity = np.zeros_like(values("load"))
     np.add.at(group_capacity, group, capacity)
     load_rps = capacity * (values("load") * unit_rps / np.where(group_capacity > 0, group_capacity, 1))[group]
-    active, load = (terms.by_site(rows, shape.cluster_site) for rows in (values("active"), load_rps))
-    batch_rps = terms.by_site(values("batch") * unit_rps, shape.queue_site)
+    active, load = (instance.by_site(rows, shape.cluster_site) for rows in (values("active"), load_rps))
+    batch_rps = instance.by_site(values("batch") * unit_rps, shape.queue_site)
     grid_kw, pv_kw, net_kw = (
         values("grid") + values("short_grid_limit"),
         values("pv"),
-        net_discharge_kw(terms, solution),
+        net_discharge_kw(instance, solution),
     )
     sites = [
-        SiteSchedule(
+        PeriodSite(
             name=site.name,
             active=active[index],
             load_rps=load[index],
@@ -97,6 +97,6 @@ def _schedule(terms: Terms, solution: Solution) -> Schedule:
             discharge_kw=np.maximum(net_kw[index], 0),
             unserved_rps=values("short_interactive")[index] * unit_rps,
         )
-        for index, site in enumerate(terms.window.problem.sites)
+        for index, site in enumerate(instance.window.problem.sites)
     ]
-    return Schedule(sites, values("flow") * unit_rps)
+    return PeriodSchedule(sites, values("flow") * unit_rps)

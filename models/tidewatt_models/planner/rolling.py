@@ -4,21 +4,20 @@ from functools import lru_cache
 
 from tidewatt_models.formats.plan import Plan
 from tidewatt_models.formats.problem import Problem
-from tidewatt_models.planner.firmness import fitted_when_full_rps
-from tidewatt_models.planner.highs import Budget
-from tidewatt_models.planner.model import define_embodied_tangents
-from tidewatt_models.planner.numbers import Terms
-from tidewatt_models.planner.program import Program
-from tidewatt_models.planner.search import Search
+from tidewatt_models.planner.components.embodied import define_tangents
+from tidewatt_models.planner.model import compile_model, instantiate
 from tidewatt_models.planner.shape import Shape
-from tidewatt_models.planner.solver import Solver
+from tidewatt_models.planner.solve.highs import TimeBudget
+from tidewatt_models.planner.solve.linear_reserve import fitted_when_full_rps
+from tidewatt_models.planner.solve.search import Search
+from tidewatt_models.planner.solve.solver import Solver
 from tidewatt_models.window import Window
 
 _SHAPES_KEPT = 8
 
 
 def _compile(shape: Shape) -> Solver:
-    return Solver(Program(shape, define_embodied_tangents))
+    return Solver(compile_model(shape, define_tangents))
 
 
 class RollingPlanner:
@@ -29,11 +28,11 @@ class RollingPlanner:
 
     def plan(self, problem: Problem) -> Plan:
         window = Window(problem)
-        terms = Terms(window, Shape.of(window))
-        search = Search(terms, self._solver_for(terms.shape), Budget())
-        search.set_firmness([fitted_when_full_rps(site) for site in window.sites])
-        if draft := search.relax_and_round():
-            search.fit_reserve(draft)
+        instance = instantiate(window)
+        search = Search(instance, self._solver_for(instance.shape), TimeBudget())
+        search.set_reserve([fitted_when_full_rps(site) for site in window.sites])
+        if candidate := search.relax_and_round():
+            search.fit_reserve(candidate)
             search.relax_and_round()
             search.repair()
         return search.verified()

@@ -12,24 +12,22 @@ import numpy as np
 from tidewatt_models.base import Floats
 from tidewatt_models.formats.plan import ShortfallKind
 from tidewatt_models.formats.problem import Problem
-from tidewatt_models.planner.batteries import settled_bounds
-from tidewatt_models.planner.firmness import fitted_rps, fitted_when_full_rps, tangent_rps
-from tidewatt_models.planner.highs import Budget
-from tidewatt_models.planner.improve import planes
-from tidewatt_models.planner.model import define_embodied_tangents
-from tidewatt_models.planner.numbers import Numbers, Terms, look_up
-from tidewatt_models.planner.program import Program
-from tidewatt_models.planner.search import relax
-from tidewatt_models.planner.shape import Shape
-from tidewatt_models.planner.solver import Solution, Solver
-from tidewatt_models.planner.tangents import Tangents
-from tidewatt_models.rules.draft import boot_cost, embodied_kg
-from tidewatt_models.window import Window
+from tidewatt_models.planner.components import batch, battery, power_balance, reserve
+from tidewatt_models.planner.components.embodied import Tangents, define_tangents
+from tidewatt_models.planner.instance import Instance
+from tidewatt_models.planner.model import compile_model, instantiate
+from tidewatt_models.planner.parameter import Values
+from tidewatt_models.planner.program import Solution, look_up
+from tidewatt_models.planner.solve.highs import TimeBudget
+from tidewatt_models.planner.solve.linear_reserve import fitted_rps, fitted_when_full_rps, tangent_rps
+from tidewatt_models.planner.solve.search import relax
+from tidewatt_models.planner.solve.solver import Solver
+from tidewatt_models.window import SiteArrays, Window
 
 _RECENTRINGS = 3
 
 
-class Totals(NamedTuple):
+class WindowTotals(NamedTuple):
     """Of one solution, over the window, by the exact formulas."""
 
     operating_kg: float
@@ -49,75 +47,71 @@ class Bound(NamedTuple):
     value: float
 
 
-class Relaxation:
+class Sensitivity:
     """A problem with real-valued servers, whose reserve is the tangent to the exact one at a plan's `active`."""
 
-    def __init__(self, window: Window, active: list[Floats], budget: Budget) -> None:
-        self.terms = terms = Terms(window, Shape.of(window))
+    def __init__(self, window: Window, active: list[Floats], budget: TimeBudget) -> None:
+        self.instance = instance = instantiate(window)
         self.budget = budget
-        self._solver = Solver(Program(terms.shape, define_embodied_tangents))
+        self._solver = Solver(compile_model(instance.shape, define_tangents))
         fits = [
             tangent_rps(site, counts, fitted_rps(site, counts, site.firm_rps(counts), fitted_when_full_rps(site)))
             for site, counts in zip(window.sites, active, strict=True)
         ]
-        self._reserve = planes(terms, fits)
+        self._reserve = reserve.with_margins(instance, fits)
         self._mean_active = np.concatenate(active).mean(axis=1, keepdims=True)
         self.bends_battery_rules = False  # if so, directions are fixed by a rule of thumb, which a change may tip
         self.solution: Solution | None = None
         for _ in range(_RECENTRINGS):  # so that the tangents to embodied carbon are finest where changes begin
-            if (free := self._solver.solve(self._numbers(terms), budget)) is None:
+            if (free := self._solver.solve(self._values(instance), budget)) is None:
                 return
             self._mean_active = free["active"].mean(axis=1, keepdims=True)
-            self.bends_battery_rules |= bool(settled_bounds(terms, terms.numbers, free))
-        self._solver.solve(self._numbers(terms), budget)
-        self.solution = relax(copy(self._solver), terms, self._numbers(terms), budget)[0]
+            self.bends_battery_rules |= bool(battery.direction_bounds(instance, instance.values, free))
+        self._solver.solve(self._values(instance), budget)
+        self.solution = relax(copy(self._solver), instance, self._values(instance), budget)[0]
 
-    def totals(self, problem: Problem | None = None, *bounds: Bound) -> Totals | None:
+    def totals(self, problem: Problem | None = None, *bounds: Bound) -> WindowTotals | None:
         """With other numbers in the same sites, links and clusters, or within `bounds`; None if nothing is found."""
-        terms = Terms(Window(problem), self.terms.shape) if problem else self.terms
-        numbers = self._numbers(terms)
+        instance = instantiate(Window(problem), self.instance.shape) if problem else self.instance
+        parameters = self._values(instance)
         for name, where, value in bounds:
-            held = look_up(numbers, name) + np.zeros(self._solver.program.columns[name.split(".")[0]].shape)
+            held = look_up(parameters, name) + np.zeros(self._solver.program.columns[name.split(".")[0]].shape)
             held[where] = value
-            numbers[name] = held
+            parameters[name] = held
         # A copy starts from the same basis each time, so that no answer depends on the questions before it.
-        solution = relax(copy(self._solver), terms, numbers, self.budget)[0]
-        return None if solution is None or self.budget.ran_out else _totals(terms, solution)
+        solution = relax(copy(self._solver), instance, parameters, self.budget)[0]
+        return None if solution is None or self.budget.ran_out else _totals(instance, solution)
 
-    def _numbers(self, terms: Terms) -> Numbers:
-        around = np.clip(self._mean_active, 0, terms.window.stacked("available"))
-        return terms.numbers | Tangents(terms, around).numbers() | self._reserve
+    def _values(self, instance: Instance) -> Values:
+        around = np.clip(self._mean_active, 0, instance.window.stacked("available"))
+        return instance.values | Tangents(instance, around).parameters() | self._reserve
 
 
-def _totals(terms: Terms, solution: Solution) -> Totals:
-    window, costs = terms.window, terms.window.problem.costs
-    grid_kw = solution["grid"] + solution["short_grid_limit"]
+def _totals(instance: Instance, solution: Solution) -> WindowTotals:
+    window, costs = instance.window, instance.window.problem.costs
+    grid_kw = power_balance.grid_kw(solution)
     operating_kg = float((window.per_site("operating_kg_per_kw") * grid_kw).sum())
-    active = terms.by_site(solution["active"], terms.shape.cluster_site)
-    worn_kg = sum(map(embodied_kg, window.sites, active))
+    active = instance.by_site(solution["active"], instance.shape.cluster_site)
+    worn_kg = sum(map(SiteArrays.embodied_kg, window.sites, active))
     price_per_kwh = np.array([site.price_per_kwh or [0.0] * window.steps for site in window.problem.sites])
     energy_cost = costs.energy_weight * window.hours * float((price_per_kwh * grid_kw).sum())
-    energy_cost += sum(map(boot_cost, window.sites, active))
-    link_cost = float((window.link_cost_per_rps * solution["flow"]).sum()) * terms.unit_rps
-    left = window.stacked("released")[:, -1] - solution["batch"].sum(axis=1) * terms.unit_rps * window.hours
-    value_per_kwh = np.array([site.battery.stored_value_per_kwh for site in window.problem.sites if site.battery])
-    gained_kwh = solution["stored"][:, -1] - terms.first_kwh[:, 0]
-    leftover_cost = float(window.stacked("backlog_cost") @ left - value_per_kwh @ gained_kwh)
+    energy_cost += sum(map(SiteArrays.cost_of_boots, window.sites, active))
+    link_cost = float((window.link_cost_per_rps * solution["flow"]).sum()) * instance.unit_rps
+    leftover_cost = batch.backlog_cost(instance, solution) - battery.gained_value(instance, solution)
     carbon_cost = costs.carbon_per_kg * (costs.operating_weight * operating_kg + costs.embodied_weight * worn_kg)
     objective = carbon_cost + energy_cost + link_cost + leftover_cost
-    return Totals(operating_kg, worn_kg, objective, energy_cost, link_cost, leftover_cost, _given_up(terms, solution))
+    return WindowTotals(
+        operating_kg, worn_kg, objective, energy_cost, link_cost, leftover_cost, _given_up(instance, solution)
+    )
 
 
-def _given_up(terms: Terms, solution: Solution) -> dict[ShortfallKind, float]:
-    exposed = solution["short_exposed"]
-    if not terms.shape.pooled:
-        exposed = np.array([rows.sum(axis=0) for rows in terms.by_site(exposed, terms.shape.cluster_site)])
+def _given_up(instance: Instance, solution: Solution) -> dict[ShortfallKind, float]:
     return {
         "final_charge": float(solution["short_final_charge"].sum()),
-        "batch_deadline": float(solution["short_batch_deadline"].sum()) * terms.unit_rps * terms.window.hours,
-        "site_loss": float(solution["short_site_loss"].sum()) * terms.unit_rps,
-        "reserve": float(np.maximum(solution["short_reserve"], exposed).sum()) * terms.unit_rps,
-        "interactive": float(solution["short_interactive"].sum()) * terms.unit_rps,
+        "batch_deadline": float(solution["short_batch_deadline"].sum()) * instance.unit_rps * instance.window.hours,
+        "site_loss": float(solution["short_site_loss"].sum()) * instance.unit_rps,
+        "reserve": float(reserve.unassured_rps(instance, solution).sum()),
+        "interactive": float(solution["short_interactive"].sum()) * instance.unit_rps,
         "min_active": float(solution["short_min_active"].sum()),
         "grid_limit": float(solution["short_grid_limit"].sum()),
     }

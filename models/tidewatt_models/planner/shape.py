@@ -1,4 +1,4 @@
-"""What decides the rows and columns of the model. Problems of one shape differ only in their numbers."""
+"""What decides the rows and columns of the model. Problems of one shape differ only in their parameters."""
 
 import math
 from typing import NamedTuple, Self
@@ -7,8 +7,6 @@ from tidewatt_models.formats.problem import Period
 from tidewatt_models.window import SiteArrays, Window
 
 Indices = tuple[int, ...]
-
-TANGENTS = 32  # to each cluster's embodied carbon
 
 
 class Shape(NamedTuple):
@@ -62,7 +60,7 @@ class Shape(NamedTuple):
 
     @property
     def sizes(self) -> dict[str, int]:
-        """The length of each dimension."""
+        """The length of each dimension that several components use."""
         return {
             "site": self.sites,
             "cluster": len(self.cluster_site),
@@ -70,13 +68,7 @@ class Shape(NamedTuple):
             "queue": len(self.queue_site),
             "battery": len(self.battery_site),
             "link": len(self.link_source),
-            "starter": len(self.starter_cluster),
-            "wake_limited": len(self.wake_limited_site),
-            "stop_limited": len(self.stop_limited_site),
-            "squeezed": len(self.squeezed_cluster),
             "step": len(self.step_day),
-            "day": self.step_day[-1] + 1,
-            "tangent": TANGENTS,
         }
 
 

@@ -1,38 +1,43 @@
-"""Plans made without a solver: whole servers for given wishes, and the fallback."""
+"""Plans made without a solver: whole servers for given routing, batch and battery power, and the fallback."""
 
 import numpy as np
 
 from tidewatt_models.base import Floats
 from tidewatt_models.formats.plan import Plan
 from tidewatt_models.formats.problem import Problem
-from tidewatt_models.rules.draft import Wishes, realise
+from tidewatt_models.rules.candidate import Relaxation
 from tidewatt_models.rules.publish import publish
+from tidewatt_models.rules.rounding import round_relaxation
 from tidewatt_models.window import Window
 
 __all__ = ["fallback_plan", "staff"]
 
 
 def staff(problem: Problem, flows_rps: Floats, surge_rps: Floats, batch_rps: list[Floats], battery_kw: Floats) -> Plan:
-    """The plan that follows the wishes as far as the rules allow, on the cleanest servers that suffice.
+    """The plan that follows these decisions as far as the rules allow, on the cleanest servers that suffice.
 
     `flows_rps` and `surge_rps` are [link, step], `batch_rps` holds [queue, step] for each site, and `battery_kw` is
-    [site, step] with discharge positive. Batch that is due runs whether wished for or not, and batch that does not
+    [site, step] with discharge positive. Batch that is due runs whether asked for or not, and batch that does not
     fit runs as soon as it does. Under a grid limit, charging yields to everything else.
     """
     window = Window(problem)
     shape = (len(problem.links), problem.steps)
-    wishes = Wishes(
+    relaxation = Relaxation(
         flows_rps=np.asarray(flows_rps, dtype=float).reshape(shape),
         surge_rps=np.asarray(surge_rps, dtype=float).reshape(shape),
         batch_rps=[np.asarray(rps, dtype=float).reshape(-1, problem.steps) for rps in batch_rps],
         battery_kw=np.asarray(battery_kw, dtype=float),
     )
-    draft = realise(window, wishes)
-    if (wishes.battery_kw < 0).any() and any(site.starved.any() for site in draft.sites):
-        idle = realise(window, wishes._replace(battery_kw=np.zeros_like(wishes.battery_kw)), within_budgets=False)
+    candidate = round_relaxation(window, relaxation)
+    if (relaxation.battery_kw < 0).any() and any(site.lacking_kw.any() for site in candidate.sites):
+        idle = round_relaxation(
+            window, relaxation._replace(battery_kw=np.zeros_like(relaxation.battery_kw)), within_budgets=False
+        )
         spare_kw = np.maximum(window.per_site("supply_kw") - [site.servers_kw for site in idle.sites], 0)
-        draft = realise(window, wishes._replace(battery_kw=np.maximum(wishes.battery_kw, -spare_kw)))
-    return publish(window, draft, termination="rule")
+        candidate = round_relaxation(
+            window, relaxation._replace(battery_kw=np.maximum(relaxation.battery_kw, -spare_kw))
+        )
+    return publish(window, candidate, termination="rule")
 
 
 def fallback_plan(problem: Problem) -> Plan:

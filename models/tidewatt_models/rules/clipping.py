@@ -1,34 +1,35 @@
-"""Wishes for routing, batch and batteries, cut back to what the rules allow."""
+"""Routing, batch and battery power, cut back to what the rules allow."""
 
 import numpy as np
 
 from tidewatt_models.base import Floats
+from tidewatt_models.physics.battery import possible_kw, soc_after
 from tidewatt_models.window import SiteArrays, Window
 
 
-def clip_routing(window: Window, wished_rps: Floats, room_rps: Floats, own_rps: Floats) -> Floats:
+def clip_routing(window: Window, wanted_rps: Floats, room_rps: Floats, own_rps: Floats) -> Floats:
     """Within each link's room, and within the movable share of what its source has of its own."""
-    rps = np.clip(wished_rps, 0, np.maximum(room_rps, 0))
+    rps = np.clip(wanted_rps, 0, np.maximum(room_rps, 0))
     sent, movable = window.sent(rps), window.movable_share * own_rps
     share = np.divide(movable, sent, out=np.ones_like(sent), where=sent > movable)
     return np.asarray(rps * share[window.link_source])
 
 
-def clip_to_queues(site: SiteArrays, wished_rps: Floats) -> Floats:
+def clip_to_queues(site: SiteArrays, wanted_rps: Floats) -> Floats:
     """No work before its release, and none after its deadline."""
-    done = np.clip(np.cumsum(np.maximum(wished_rps, 0), axis=1) * site.hours, site.due, site.released)
+    done = np.clip(np.cumsum(np.maximum(wanted_rps, 0), axis=1) * site.hours, site.due, site.released)
     return np.asarray(np.diff(done, prepend=0.0) / site.hours)
 
 
 def clip_to_room(
-    site: SiteArrays, wished_rps: Floats, room_rps: Floats, firm_room_rps: Floats, tolerance_rps: float
+    site: SiteArrays, wanted_rps: Floats, room_rps: Floats, firm_room_rps: Floats, tolerance_rps: float
 ) -> Floats:
     """Work that does not fit waits for the next step. Work that is due goes first."""
-    excess_rps = np.maximum(wished_rps.sum(axis=0) - room_rps, ~site.preemptible @ wished_rps - firm_room_rps)
+    excess_rps = np.maximum(wanted_rps.sum(axis=0) - room_rps, ~site.preemptible @ wanted_rps - firm_room_rps)
     if excess_rps.max() <= tolerance_rps:
-        return wished_rps
-    goals = np.array([site.due / site.hours, np.cumsum(wished_rps, axis=1)]).transpose(2, 0, 1).tolist()
-    rps, done = np.zeros_like(wished_rps), [0.0] * len(wished_rps)
+        return wanted_rps
+    goals = np.array([site.due / site.hours, np.cumsum(wanted_rps, axis=1)]).transpose(2, 0, 1).tolist()
+    rps, done = np.zeros_like(wanted_rps), [0.0] * len(wanted_rps)
     for step, (room, firm_room) in enumerate(zip(room_rps.tolist(), firm_room_rps.tolist(), strict=True)):
         for goal in goals[step]:
             for queue, yields in enumerate(site.preemptible.tolist()):
@@ -41,21 +42,14 @@ def clip_to_room(
     return rps
 
 
-def clip_battery(site: SiteArrays, wished_kw: Floats) -> tuple[Floats, float]:
+def clip_battery(site: SiteArrays, wanted_kw: Floats) -> tuple[Floats, float]:
     """The net discharge within the battery's power and band, and the energy that it gains over the window."""
     battery = site.spec.battery
     if battery is None:
-        return np.zeros_like(wished_kw), 0.0
-    first = stored = battery.soc * battery.capacity_kwh
-    lowest, highest = battery.min_soc * battery.capacity_kwh, battery.max_soc * battery.capacity_kwh
-    kwh_per_kw_in, kwh_per_kw_out = site.hours * battery.efficiency, site.hours / battery.efficiency
-    net_kw = []
-    for wish in wished_kw.tolist():
-        if wish > 0:
-            kw = min(wish, battery.power_kw, max(stored - lowest, 0) / kwh_per_kw_out)
-            stored -= kw * kwh_per_kw_out
-        else:
-            kw = max(wish, -battery.power_kw, -max(highest - stored, 0) / kwh_per_kw_in)
-            stored -= kw * kwh_per_kw_in
+        return np.zeros_like(wanted_kw), 0.0
+    soc, net_kw = battery.soc, []
+    for asked_kw in wanted_kw.tolist():
+        kw = possible_kw(battery, soc, asked_kw, site.hours) if asked_kw else 0.0
+        soc = soc_after(battery, soc, kw, site.hours) if kw else soc
         net_kw.append(kw)
-    return np.array(net_kw, dtype=float), stored - first
+    return np.array(net_kw, dtype=float), (soc - battery.soc) * battery.capacity_kwh

@@ -1,35 +1,37 @@
-"""A draft, written out as the plan that leaves the planner."""
+"""A candidate, written out as the plan that leaves the planner."""
 
 import numpy as np
 
 from tidewatt_models.base import Floats
 from tidewatt_models.formats.plan import ClusterPlan, Flow, Plan, Shortfall, SitePlan
 from tidewatt_models.formats.problem import Problem, Site
-from tidewatt_models.rules.draft import Draft, SiteDraft
+from tidewatt_models.rules.candidate import Candidate, SiteCandidate
 from tidewatt_models.window import Window
 
 
-def publish(window: Window, draft: Draft, *, termination: str, lower_bound: float | None = None) -> Plan:
+def publish(window: Window, candidate: Candidate, *, termination: str, lower_bound: float | None = None) -> Plan:
     """A plan that is short or over a budget gets no bound: it cannot be compared by cost with one that is not."""
     problem = window.problem
-    pairs = list(zip(problem.sites, draft.sites, strict=True))
-    shortfalls = [shortfall for site, drafted in pairs for shortfall in _shortfalls(problem, site, drafted)]
-    bound = None if shortfalls or draft.over_budget or lower_bound is None else min(lower_bound, draft.objective)
+    pairs = list(zip(problem.sites, candidate.sites, strict=True))
+    shortfalls = [shortfall for site, part in pairs for shortfall in _shortfalls(problem, site, part)]
+    bound = (
+        None if shortfalls or candidate.over_budget or lower_bound is None else min(lower_bound, candidate.objective)
+    )
     return Plan(
         status="short" if shortfalls else "ok",
         start=problem.start,
         step_minutes=problem.step_minutes,
-        objective=draft.objective,
-        operating_kg=sum(site.operating_kg for site in draft.sites),
-        embodied_kg=sum(site.embodied_kg for site in draft.sites),
+        objective=candidate.objective,
+        operating_kg=sum(site.operating_kg for site in candidate.sites),
+        embodied_kg=sum(site.embodied_kg for site in candidate.sites),
         lower_bound=bound,
-        gap=_gap(draft.objective, bound),
+        gap=_gap(candidate.objective, bound),
         termination=termination,
         shortfalls=shortfalls,
-        sites=[_site_plan(site, drafted) for site, drafted in pairs],
+        sites=[_site_plan(site, part) for site, part in pairs],
         flows=[
             Flow(source=link.source, to=link.to, rps=_listed(rps), surge_rps=_listed(surge_rps))
-            for link, rps, surge_rps in zip(problem.links, draft.flows_rps, draft.surge_rps, strict=True)
+            for link, rps, surge_rps in zip(problem.links, candidate.flows_rps, candidate.surge_rps, strict=True)
         ],
     )
 
@@ -45,8 +47,11 @@ def _listed(values: Floats) -> list[float]:
     return listed
 
 
-def _site_plan(site: Site, draft: SiteDraft) -> SitePlan:
-    primary, backup = draft.primary.astype(int).tolist(), (draft.active - draft.primary).astype(int).tolist()
+def _site_plan(site: Site, candidate: SiteCandidate) -> SitePlan:
+    primary, backup = (
+        candidate.primary.astype(int).tolist(),
+        (candidate.active - candidate.primary).astype(int).tolist(),
+    )
     return SitePlan(
         name=site.name,
         clusters=[
@@ -55,19 +60,19 @@ def _site_plan(site: Site, draft: SiteDraft) -> SitePlan:
                 available=cluster.usable,
                 primary=primary[index],
                 backup=backup[index],
-                load_rps=_listed(draft.load_rps[index]),
+                load_rps=_listed(candidate.load_rps[index]),
             )
             for index, cluster in enumerate(site.clusters)
         ],
-        grid_kw=_listed(draft.grid_kw),
-        pv_used_kw=_listed(draft.pv_used_kw),
-        charge_kw=_listed(-draft.battery_kw),
-        discharge_kw=_listed(draft.battery_kw),
-        batch_rps={queue.name: _listed(rps) for queue, rps in zip(site.batch, draft.batch_rps, strict=True)},
+        grid_kw=_listed(candidate.grid_kw),
+        pv_used_kw=_listed(candidate.pv_used_kw),
+        charge_kw=_listed(-candidate.battery_kw),
+        discharge_kw=_listed(candidate.battery_kw),
+        batch_rps={queue.name: _listed(rps) for queue, rps in zip(site.batch, candidate.batch_rps, strict=True)},
     )
 
 
-def _shortfalls(problem: Problem, site: Site, draft: SiteDraft) -> list[Shortfall]:
+def _shortfalls(problem: Problem, site: Site, candidate: SiteCandidate) -> list[Shortfall]:
     return [
         Shortfall(
             kind=kind,
@@ -76,7 +81,7 @@ def _shortfalls(problem: Problem, site: Site, draft: SiteDraft) -> list[Shortfal
             amount=float(amounts[tuple(place)]),
             queue=site.batch[place[0]].name if amounts.ndim == 2 else None,
         )
-        for kind, amounts in reversed(draft.shortfalls.items())
+        for kind, amounts in reversed(candidate.shortfalls.items())
         if amounts.any()
         for place in np.argwhere(amounts).tolist()
     ]

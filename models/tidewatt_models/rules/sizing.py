@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tidewatt_models.base import Floats, Ints
-from tidewatt_models.rules.dispatch import Dispatch
+from tidewatt_models.physics.dispatch import frugal_load_rps
 from tidewatt_models.rules.ramping import Ramp
 from tidewatt_models.window import SiteArrays
 
@@ -15,7 +15,7 @@ _CAREFUL_ROUNDS = 12  # of adding servers as if none of them failed, which never
 Tiers = list[tuple[Floats, Ints]]  # ceilings to fill one after another, each with its order of clusters
 
 
-class Demand(NamedTuple):
+class SiteLoad(NamedTuple):
     """What one site's servers are to carry in each step."""
 
     interactive_rps: Floats
@@ -25,10 +25,10 @@ class Demand(NamedTuple):
     cover_rps: Floats  # expected capacity that the other sites rely on
 
 
-class Staffing(NamedTuple):
+class ServerCounts(NamedTuple):
     active: Floats
     firm_rps: Floats
-    starved: Floats  # the power that was lacking for the servers wanted
+    lacking_kw: Floats  # for the servers that were wanted
 
 
 class Sizer:
@@ -54,7 +54,7 @@ class Sizer:
         self.cost_per_rps: Floats = cost / site.expected_rps
         self._tiers.append((site.available, np.argsort(self.cost_per_rps, axis=0, kind="stable")))
 
-    def size(self, demand: Demand, supply_kw: Floats) -> Staffing:
+    def size(self, demand: SiteLoad, supply_kw: Floats) -> ServerCounts:
         """Enough servers for `demand`, or as many as there are, or as many as `supply_kw` can power."""
         batch_rps = demand.firm_batch_rps + demand.yielding_batch_rps
         need_rps = demand.interactive_rps + demand.surge_rps
@@ -66,9 +66,9 @@ class Sizer:
         if lacking_kw.any():
             active = np.where(lacking_kw > 0, self._affordable(demand, active, firm_rps, supply_kw), active)
             firm_rps = self._site.firm_rps(active)
-        return Staffing(active, firm_rps, lacking_kw)
+        return ServerCounts(active, firm_rps, lacking_kw)
 
-    def ramped(self, demand: Demand, sized: Staffing, supply_kw: Floats) -> Staffing:
+    def ramped(self, demand: SiteLoad, sized: ServerCounts, supply_kw: Floats) -> ServerCounts:
         """`sized`, which carries `demand`, within the stop and wake budgets."""
         site, order = self._site, self._tiers[-1][1]
         served_rps = demand.interactive_rps + demand.firm_batch_rps + demand.yielding_batch_rps
@@ -84,7 +84,7 @@ class Sizer:
         def spare_kw(step: int, active: Floats) -> float:
             if site.spec.grid_limit_kw is None:
                 return np.inf
-            if sized.starved[step]:
+            if sized.lacking_kw[step]:
                 return -np.inf
             return float(supply_kw[step] + 1e-5 - self._power_kw(active[:, None], served_rps[[step]])[0])
 
@@ -94,7 +94,7 @@ class Sizer:
         # Firm capacity is rounded down, and not alike each time. What fewer servers assured still holds.
         for fewer, assured_rps in ((sized.active, sized.firm_rps), (topped, topped_rps)):
             firm_rps = np.where((active >= fewer).all(axis=0), np.maximum(firm_rps, assured_rps), firm_rps)
-        return Staffing(active, firm_rps, sized.starved)
+        return ServerCounts(active, firm_rps, sized.lacking_kw)
 
     def _enough(
         self, active: Floats, served_rps: Floats, need_rps: Floats, cover_rps: Floats, tiers: Tiers | None = None
@@ -133,10 +133,10 @@ class Sizer:
         return active
 
     def _power_kw(self, active: Floats, served_rps: Floats) -> Floats:
-        dispatch = Dispatch(self._site, active, active if self._site.pooled else self._site.safe_primaries(active))
-        return dispatch.power_kw(dispatch.frugal(served_rps))
+        site = self._site
+        return site.servers_kw(active, frugal_load_rps(served_rps, site.dynamic_kw_per_rps, *site.room_rps(active)))
 
-    def _affordable(self, demand: Demand, wanted: Floats, firm_rps: Floats, supply_kw: Floats) -> Floats:
+    def _affordable(self, demand: SiteLoad, wanted: Floats, firm_rps: Floats, supply_kw: Floats) -> Floats:
         """Bisect along a path from no servers to those `wanted`, which meets the most important needs first."""
         site, interactive_rps = self._site, demand.interactive_rps
         serving = self._add(self._start, interactive_rps - site.capacity_rps[:, 0] @ self._start, site.capacity_rps)

@@ -24,7 +24,7 @@ _OPTIONS: dict[Method, dict[str, Option]] = {
 
 
 @dataclass
-class Budget:
+class TimeBudget:
     """The time left, and the processor time that HiGHS has had."""
 
     deadline: float = math.inf  # on the monotonic clock
@@ -71,7 +71,7 @@ class Highs:
         """Some or all of a solution, for branch and bound to start from."""
         self._highs.setSolution(columns.size, columns.ravel().astype(np.int32), values.ravel())
 
-    def run(self, method: Method, budget: Budget) -> Floats | None:
+    def run(self, method: Method, budget: TimeBudget) -> Floats | None:
         """A feasible point, if one is found. It need not be optimal."""
         if not (seconds := budget.seconds_left()):
             return None

@@ -1,4 +1,4 @@
-"""The constraint families that need binaries. They hold one problem's numbers, and are built only for branching."""
+"""The exact reserve, by binaries. These rows hold one problem's numbers, and are built only for branching."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,9 @@ from scipy import special
 
 from tidewatt_models.base import Floats, Ints
 from tidewatt_models.physics.reserve import backups_needed
-from tidewatt_models.planner.model import Builder, Expression
-from tidewatt_models.planner.numbers import Terms
+from tidewatt_models.planner.builder import Builder
+from tidewatt_models.planner.instance import Instance
+from tidewatt_models.planner.parameter import Expression
 
 
 class Cut(NamedTuple):
@@ -28,19 +29,15 @@ class _Pool(NamedTuple):
     server_rps: float
 
 
-def _binaries(b: Builder, name: str, *dims: str) -> Expression:
-    return b.model.add_variables(coords=[b.coords[dim] for dim in dims], name=name, binary=True)
-
-
 def _margin(b: Builder, owners: list[int], into: str) -> Expression:
     return b.pick(b["margin"], "site" if b.shape.pooled else "cluster", tuple(owners), into)
 
 
-def _pools(terms: Terms) -> list[_Pool]:
-    window, owners = terms.window, np.array(terms.shape.cluster_site)
+def _pools(instance: Instance) -> list[_Pool]:
+    window, owners = instance.window, np.array(instance.shape.cluster_site)
     capacity = window.stacked("capacity_rps")[:, 0]
     risky = np.flatnonzero(window.stacked("failure_probability") * window.stacked("available"))
-    if not terms.shape.pooled:
+    if not instance.shape.pooled:
         return [_Pool(index, np.array([index]), capacity[index]) for index in risky.tolist()]
     sizes = sorted(set(zip(owners[risky].tolist(), capacity[risky].tolist(), strict=True)))
     return [_Pool(site, risky[(owners[risky] == site) & (capacity[risky] >= rps)], rps) for site, rps in sizes]
@@ -63,24 +60,26 @@ def _level_limits(hazard: Floats, available: Floats, confidence: float) -> Float
     return np.append(np.minimum(whole - np.log1p(-part * chance) / hazard.max(), total), total)
 
 
-def define_reserve_levels(terms: Terms, b: Builder) -> None:
+def define_reserve_levels(instance: Instance, b: Builder) -> None:
     """Each spare server of a pool is a binary, and raises the hazard that the pool may run by one level."""
-    window, pools = terms.window, _pools(terms)
+    window, pools = instance.window, _pools(instance)
     hazard, available = -np.log1p(-window.stacked("failure_probability")[:, 0]), window.stacked("available")[:, 0]
     confidence = window.problem.reserve.confidence
     limits = [_level_limits(hazard[pool.clusters], available[pool.clusters], confidence) for pool in pools]
     level_pool = tuple(index for index, each in enumerate(limits) for _ in each[1:])
     if not level_pool:
         return
-    free = b.array(np.array([each[0] for each in limits]), "pool")
-    rises = b.array(np.concatenate([np.diff(each) for each in limits]), "level")
-    spare = _binaries(b, "spare", "level", "step")
+    free = b.constant(np.array([each[0] for each in limits]), "pool")
+    rises = b.constant(np.concatenate([np.diff(each) for each in limits]), "level")
+    spare = b.binary("spare", "level", "step")
     members = b.pick(b["active"], "cluster", tuple(np.concatenate([pool.clusters for pool in pools])), "member")
-    weights = b.array(np.concatenate([hazard[pool.clusters] / hazard[pool.clusters].max() for pool in pools]), "member")
+    weights = b.constant(
+        np.concatenate([hazard[pool.clusters] / hazard[pool.clusters].max() for pool in pools]), "member"
+    )
     member_pool = tuple(index for index, pool in enumerate(pools) for _ in pool.clusters)
     run = b.total(members * weights, "member", member_pool, "pool")
     b.require("hazard", run - b.total(spare * rises, "level", level_pool, "pool"), "<=", free)
-    worth = b.array(np.array([pool.server_rps for pool in pools]) / terms.unit_rps, "pool")
+    worth = b.constant(np.array([pool.server_rps for pool in pools]) / instance.unit_rps, "pool")
     margin = _margin(b, [pool.owner for pool in pools], "pool")
     b.require("spares", margin - b.total(spare, "level", level_pool, "pool") * worth, ">=", 0)
     if later := np.flatnonzero(np.diff(level_pool) == 0).tolist():
@@ -88,38 +87,23 @@ def define_reserve_levels(terms: Terms, b: Builder) -> None:
         b.require("levels_in_order", upper - lower, "<=", 0)
 
 
-def define_reserve_cuts(terms: Terms, cuts: list[Cut], b: Builder) -> None:
+def define_reserve_cuts(instance: Instance, cuts: list[Cut], b: Builder) -> None:
     """If every cluster reaches a cut's count, the margin is at least the cut's. This closes what the levels leave."""
     if not cuts:
         return
-    firsts = np.searchsorted(terms.shape.cluster_site, [cut.site for cut in cuts])
+    firsts = np.searchsorted(instance.shape.cluster_site, [cut.site for cut in cuts])
     parts = [
         (index, first + cluster, cut.step, cut.active[cluster])
         for index, (cut, first) in enumerate(zip(cuts, firsts, strict=True))
         for cluster in np.flatnonzero(cut.active)
     ]
     part_cut, clusters, steps, counts = (np.array(column) for column in zip(*parts, strict=True))
-    active = b["active"].isel(cluster=b.array(clusters, "part"), step=b.array(steps, "part"))
-    room = b.array(terms.window.stacked("available")[clusters, 0] - counts + 1, "part")
-    reached = _binaries(b, "reached", "part")
-    b.require("reached", active - reached * room, "<=", b.array(counts - 1, "part"))
-    where = {dim: b.array(np.array([getattr(cut, dim) for cut in cuts]), "cut") for dim in ("site", "step")}
-    lost = b.array(np.array([cut.lost_rps for cut in cuts]) / terms.unit_rps, "cut")
+    active = b["active"].isel(cluster=b.constant(clusters, "part"), step=b.constant(steps, "part"))
+    room = b.constant(instance.window.stacked("available")[clusters, 0] - counts + 1, "part")
+    reached = b.binary("reached", "part")
+    b.require("reached", active - reached * room, "<=", b.constant(counts - 1, "part"))
+    where = {dim: b.constant(np.array([getattr(cut, dim) for cut in cuts]), "cut") for dim in ("site", "step")}
+    lost = b.constant(np.array([cut.lost_rps for cut in cuts]) / instance.unit_rps, "cut")
     all_reached = b.total(reached, "part", tuple(part_cut), "cut") * lost
-    others = b.array(np.bincount(part_cut) - 1.0, "cut")
+    others = b.constant(np.bincount(part_cut) - 1.0, "cut")
     b.require("cut", b["margin"].isel(where) - all_reached, ">=", -lost * others)
-
-
-def define_battery_direction(terms: Terms, b: Builder) -> None:
-    """A battery either charges, and then ends the step at or below its band's top, or the reverse."""
-    below = np.maximum(terms.lowest_kwh - terms.first_kwh, 0)[:, 0]
-    above = np.maximum(terms.first_kwh - terms.highest_kwh, 0)[:, 0]
-    waste_pays = (terms.window.per_site("grid_cost_per_kw")[list(terms.shape.battery_site)] < 0).any()
-    if not (waste_pays or below.any() or above.any()):
-        return
-    charging, power = _binaries(b, "charging", "battery", "step"), b.number("charge.upper", "battery", "step")
-    b.require("only_charge", b["charge"] - charging * power, "<=", 0)
-    b.require("only_discharge", b["discharge"] + charging * power, "<=", power)
-    lowest, top = b.array(terms.lowest_kwh[:, 0], "battery"), b.array(terms.highest_kwh[:, 0] + above, "battery")
-    b.require("towards_band_from_below", b["stored"] + charging * b.array(below, "battery"), ">=", lowest)
-    b.require("towards_band_from_above", b["stored"] + charging * b.array(above, "battery"), "<=", top)

@@ -1,16 +1,15 @@
 """Solves a compiled model, giving up as little as it can and in the right order."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import highspy
 import numpy as np
 
-from tidewatt_models.base import Floats, Ints
+from tidewatt_models.base import Floats
 from tidewatt_models.formats.plan import SHORTFALL_UNITS, ShortfallKind
-from tidewatt_models.planner.highs import Budget, Highs, Method, Option
-from tidewatt_models.planner.numbers import Numbers
-from tidewatt_models.planner.program import Arrays, Program
+from tidewatt_models.planner.parameter import Values
+from tidewatt_models.planner.program import Arrays, Program, Solution
+from tidewatt_models.planner.solve.highs import Highs, Method, Option, TimeBudget
 
 KEPT_LONGEST_FIRST = tuple(reversed(SHORTFALL_UNITS))
 
@@ -36,30 +35,13 @@ class Branching(NamedTuple):
     start: Floats | None = None  # active servers that are known to do
 
 
-@dataclass(frozen=True)
-class Solution:
-    values: Floats
-    columns: dict[str, Ints]
-    bound: float | None  # on the objective, if nothing is given up
-    given_up: frozenset[ShortfallKind] = frozenset()
-
-    def __getitem__(self, name: str) -> Floats:
-        """A variable's values; none if the model has no such variable."""
-        if name not in self.columns:
-            return np.zeros((0, self.columns["active"].shape[1]))
-        return self.values[self.columns[name]]
-
-
 class Solver:
     """Each relaxation starts from the basis of the one before."""
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self._slacks: dict[ShortfallKind, Ints] = {}
-        for kind in KEPT_LONGEST_FIRST:
-            names = [f"short_{kind}", "short_exposed"] if kind == "reserve" else [f"short_{kind}"]
-            if found := [program.columns[name].ravel() for name in names if name in program.columns]:
-                self._slacks[kind] = np.concatenate(found)
+        found = program.shortfall_columns
+        self._slacks = {kind: found[kind] for kind in KEPT_LONGEST_FIRST if kind in found}
         # One more row for each kind, which holds its total once that is known.
         self._all_slacks = np.concatenate(list(self._slacks.values()))
         ends = program.row_starts[-1] + np.cumsum([len(columns) for columns in self._slacks.values()])
@@ -73,9 +55,9 @@ class Solver:
         self._basis: highspy.HighsBasis | None = None
         self._was_short = False
 
-    def solve(self, numbers: Numbers, budget: Budget, branching: Branching | None = None) -> Solution | None:
+    def solve(self, parameters: Values, budget: TimeBudget, branching: Branching | None = None) -> Solution | None:
         """The cheapest solution among those that give up least; None if there is none within the limits."""
-        arrays = self.program.arrays(numbers)
+        arrays = self.program.arrays(parameters)
         if not self._was_short:
             values, bound = self._run(self.without_shortfalls(arrays), budget, branching)
             if values is not None:
@@ -100,7 +82,9 @@ class Solver:
     def _given_up(self, values: Floats) -> frozenset[ShortfallKind]:
         return frozenset(kind for kind, columns in self._slacks.items() if values[columns].sum() > _NOTHING)
 
-    def _run(self, arrays: Arrays, budget: Budget, branching: Branching | None) -> tuple[Floats | None, float | None]:
+    def _run(
+        self, arrays: Arrays, budget: TimeBudget, branching: Branching | None
+    ) -> tuple[Floats | None, float | None]:
         free = np.full(len(self._slacks), np.inf)
         arrays = arrays._replace(
             row_lower=np.append(arrays.row_lower, -free),
@@ -121,7 +105,7 @@ class Solver:
         self._basis = highs.basis()
         return values, highs.bound(method)
 
-    def _in_strict_order(self, arrays: Arrays, guess: Floats, budget: Budget, method: Method) -> Floats:
+    def _in_strict_order(self, arrays: Arrays, guess: Floats, budget: TimeBudget, method: Method) -> Floats:
         """Minimise each kind of shortfall in turn and hold it there, and then the cost. Mostly the guess stands."""
 
         def minimise(cost: Floats, known: Floats) -> Floats:

@@ -5,12 +5,14 @@ from functools import partial
 import numpy as np
 
 from tidewatt_models.base import Floats
-from tidewatt_models.planner.integer import Cut, define_battery_direction, define_reserve_cuts, define_reserve_levels
-from tidewatt_models.planner.model import define_embodied_tangents
-from tidewatt_models.planner.numbers import Numbers
-from tidewatt_models.planner.program import Program
-from tidewatt_models.planner.search import Search
-from tidewatt_models.planner.solver import Branching, Solution, Solver
+from tidewatt_models.planner.components import battery
+from tidewatt_models.planner.components.embodied import define_tangents
+from tidewatt_models.planner.components.reserve_levels import Cut, define_reserve_cuts, define_reserve_levels
+from tidewatt_models.planner.model import compile_model
+from tidewatt_models.planner.parameter import Values
+from tidewatt_models.planner.program import Solution
+from tidewatt_models.planner.solve.search import Search
+from tidewatt_models.planner.solve.solver import Branching, Solver
 from tidewatt_models.window import SiteArrays
 
 _EXACT_GAP, _BRIEF_GAP = 1e-5, 2e-3
@@ -48,7 +50,7 @@ def branch_briefly(search: Search) -> None:
         if not thin or search.gap() <= 2 * _BRIEF_GAP:
             return
         for cut in thin:
-            floor[cut.site, cut.step] = cut.lost_rps / search.terms.unit_rps
+            floor[cut.site, cut.step] = cut.lost_rps / search.instance.unit_rps
 
 
 def branch_in_pairs(search: Search) -> None:
@@ -60,9 +62,9 @@ def branch_in_pairs(search: Search) -> None:
     for offset in (0, 1):
         gap_before = search.gap()
         for first in steps[offset::2]:
-            free, kept = (steps - first) % len(steps) < 2, search.best.active
+            free, kept = (steps - first) % len(steps) < 2, search.incumbent.active
             bounds = ("active.lower", "active.upper")
-            _solve(search, solver, {name: np.where(free, search.numbers[name], kept) for name in bounds}, _LOCAL)
+            _solve(search, solver, {name: np.where(free, search.parameters[name], kept) for name in bounds}, _LOCAL)
             if search.gap() <= 2 * _BRIEF_GAP or search.budget.ran_out:
                 return
         if gap_before - search.gap() < _BRIEF_GAP:
@@ -70,18 +72,20 @@ def branch_in_pairs(search: Search) -> None:
 
 
 def _solver(search: Search, cuts: list[Cut]) -> Solver:
-    terms = search.terms
-    families = (partial(define_reserve_levels, terms), partial(define_battery_direction, terms))
-    return Solver(Program(terms.shape, define_embodied_tangents, *families, partial(define_reserve_cuts, terms, cuts)))
+    instance = search.instance
+    families = (partial(define_reserve_levels, instance), partial(battery.define_direction, instance))
+    return Solver(
+        compile_model(instance.shape, define_tangents, *families, partial(define_reserve_cuts, instance, cuts))
+    )
 
 
-def _solve(search: Search, solver: Solver, bounds: Numbers, branching: Branching) -> Solution | None:
+def _solve(search: Search, solver: Solver, bounds: Values, branching: Branching) -> Solution | None:
     """Every server counts in full here, and the margin is a variable."""
-    terms = search.terms
-    search.refine_tangents(search.best)
-    reserve: Numbers = {"firm": search.window.stacked("capacity_rps") / terms.unit_rps, "margin.upper": np.inf}
-    numbers = terms.numbers | search.tangents.numbers() | reserve | bounds
-    solution = solver.solve(numbers, search.budget, branching._replace(start=search.best.active))
+    instance = search.instance
+    search.refine_tangents(search.incumbent)
+    reserve: Values = {"firm": search.window.stacked("capacity_rps") / instance.unit_rps, "margin.upper": np.inf}
+    parameters = instance.values | search.tangents.parameters() | reserve | bounds
+    solution = solver.solve(parameters, search.budget, branching._replace(start=search.incumbent.active))
     if solution:
         search.settle(search.round_off(solution))
     return solution
@@ -89,19 +93,19 @@ def _solve(search: Search, solver: Solver, bounds: Numbers, branching: Branching
 
 def _thin_reserves(search: Search, solution: Solution) -> list[Cut]:
     """Where the solution's firm need is beyond what its servers truly assure. In `cluster` scope levels are exact."""
-    terms, window = search.terms, search.window
-    if not terms.shape.pooled:
+    instance, window = search.instance, search.window
+    if not instance.shape.pooled:
         return []
-    served = np.array([load.sum(axis=0) for load in terms.by_site(solution["load"], terms.shape.group_site)])
-    batch = terms.by_site(solution["batch"], terms.shape.queue_site)
+    served = np.array([load.sum(axis=0) for load in instance.by_site(solution["load"], instance.shape.group_site)])
+    batch = instance.by_site(solution["batch"], instance.shape.queue_site)
     yielding = np.array([site.preemptible @ rows for site, rows in zip(window.sites, batch, strict=True)])
     need = served - yielding + window.gained(solution["surge"]) - solution["short_reserve"]
-    need_rps = need * terms.unit_rps + window.surge_rps
+    need_rps = need * instance.unit_rps + window.surge_rps
     thin = []
-    for index, active in enumerate(terms.by_site(solution["active"].round(), terms.shape.cluster_site)):
+    for index, active in enumerate(instance.by_site(solution["active"].round(), instance.shape.cluster_site)):
         lost_rps = _lost_rps(window.sites[index], active)
         lacking_rps = need_rps[index] + lost_rps - window.sites[index].capacity_rps[:, 0] @ active
-        steps = np.flatnonzero(lacking_rps > 1e-4 * terms.unit_rps).tolist()
+        steps = np.flatnonzero(lacking_rps > 1e-4 * instance.unit_rps).tolist()
         thin += [Cut(index, step, active[:, step], float(lost_rps[step])) for step in steps]
     return thin
 

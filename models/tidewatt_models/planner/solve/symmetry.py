@@ -1,4 +1,4 @@
-"""Sharing each step's servers evenly among clusters of the same hardware.
+"""Symmetry breaking: each step's servers are shared evenly among clusters of the same hardware.
 
 Embodied carbon depends only on a cluster's mean over the window, so the solver is free to run one cluster in the
 morning and its twin at night. Only a plan's first step is ever carried out, though. An arbitrary mix there starts and
@@ -16,7 +16,7 @@ _FITS = 40
 _NEVER_ZERO = 1e-9
 
 
-def levelled(site: SiteArrays, active: Floats) -> Floats:
+def evened_out(site: SiteArrays, active: Floats) -> Floats:
     """Whole counts with the same total in each step, and nearly the same mean for each cluster."""
     twins = defaultdict(list)
     for row, hardware in enumerate(np.hstack([site.capacity_rps, site.standing_kw, site.dynamic_kw_per_rps])):

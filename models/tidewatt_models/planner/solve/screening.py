@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from tidewatt_models.base import Floats
-from tidewatt_models.planner.highs import Highs
-from tidewatt_models.planner.numbers import Numbers, Terms
+from tidewatt_models.planner.instance import Instance
+from tidewatt_models.planner.parameter import Values
 from tidewatt_models.planner.program import Arrays, Program
-from tidewatt_models.planner.search import Search
+from tidewatt_models.planner.solve.highs import Highs
+from tidewatt_models.planner.solve.search import Search
 from tidewatt_models.rules.clipping import clip_routing
 
 _NEAR = 0.05  # servers' worth of load
@@ -19,16 +20,16 @@ _NEAR = 0.05  # servers' worth of load
 
 def screen_routing(search: Search) -> None:
     """Leaves `search` as it was if no estimate is found, as when something must be given up."""
-    terms, window, program = search.terms, search.window, search.solver.program
-    arrays = search.solver.without_shortfalls(program.arrays(search.numbers | _implied_bounds(terms)))
+    instance, window, program = search.instance, search.window, search.solver.program
+    arrays = search.solver.without_shortfalls(program.arrays(search.parameters | _implied_bounds(instance)))
     highs = Highs(program.row_starts, program.entry_columns)
     highs.load(arrays, program.binaries)
     if (values := highs.run("first_order", search.budget)) is None:
         return
     search.raise_bound(_dual_bound(program, arrays, highs.row_prices()))
     flows, surges = program.columns["flow"], program.columns["surge"]
-    flow_rps = clip_routing(window, values[flows] * terms.unit_rps, window.link_capacity_rps, window.arrivals_rps)
-    flow = np.where(flow_rps > _NEAR * terms.unit_rps, flow_rps / terms.unit_rps, 0)
+    flow_rps = clip_routing(window, values[flows] * instance.unit_rps, window.link_capacity_rps, window.arrivals_rps)
+    flow = np.where(flow_rps > _NEAR * instance.unit_rps, flow_rps / instance.unit_rps, 0)
     decided = (flow == 0) | (flow > arrays.upper[flows] - _NEAR)
     search.short_cut = {
         "flow.lower": np.where(decided, flow, 0),
@@ -38,16 +39,16 @@ def screen_routing(search: Search) -> None:
     search.solver.start_afresh("dual")
 
 
-def _implied_bounds(terms: Terms) -> Numbers:
+def _implied_bounds(instance: Instance) -> Values:
     """Bounds that the rows imply anyway. Inexact prices prove nothing about a column that has none."""
-    window = terms.window
-    full = np.array([site.capacity_rps[:, 0] @ site.available for site in window.sites]) / terms.unit_rps
+    window = instance.window
+    full = np.array([site.capacity_rps[:, 0] @ site.available for site in window.sites]) / instance.unit_rps
     return {
-        "load.upper": full[list(terms.shape.group_site)],
-        "batch.upper": full[list(terms.shape.queue_site)],
+        "load.upper": full[list(instance.shape.group_site)],
+        "batch.upper": full[list(instance.shape.queue_site)],
         "running.upper": full.sum(),
-        "starts.upper": window.stacked("available")[list(terms.shape.starter_cluster)],
-        "grid.upper": np.minimum(terms.numbers["grid.upper"], terms.most_kw),
+        "starts.upper": window.stacked("available")[list(instance.shape.starter_cluster)],
+        "grid.upper": np.minimum(instance.values["grid.upper"], window.per_site("most_kw")[:, None]),
     }
 
 

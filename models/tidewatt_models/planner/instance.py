@@ -1,0 +1,46 @@
+"""One problem in the model's units."""
+
+import numpy as np
+
+from tidewatt_models.base import Floats
+from tidewatt_models.planner.parameter import Values
+from tidewatt_models.planner.shape import Indices, Shape
+from tidewatt_models.window import Window
+
+# Among equal costs, prefer fewer servers, less power, an idle battery and load at home. In typical servers' cost.
+_TIE_BREAK = 2e-6
+
+
+class Instance:
+    """Holds the values of a problem's parameters, and the way back from the model's units to the problem's."""
+
+    def __init__(self, window: Window, shape: Shape) -> None:
+        self.window, self.shape = window, shape
+        self.unit_rps = window.server_rps
+        self.unit_kw = float(window.stacked("full_kw").mean()) or 1.0  # only for weighing tie-breaks
+        self.unit_cost = _server_step_cost(window)
+        self.values: Values = {}
+        self.fixed_cost = 0.0  # the part of the objective that no variable carries, in money
+        self._most_tie_break = 0.0
+
+    def with_tie_break(self, cost: Floats | float, most: Floats | float, weight: float = 1.0) -> Floats:
+        """A variable's `cost` in the model's units, and a little more. `most` bounds its total in each step."""
+        self._most_tie_break += _TIE_BREAK * weight * float(np.sum(most + np.zeros(self.window.steps)))
+        return np.asarray(np.divide(cost, self.unit_cost) + _TIE_BREAK * weight)
+
+    def lower_bound(self, solver_bound: float) -> float:
+        """A bound on the model's objective, as a bound on the problem's."""
+        return (solver_bound - self._most_tie_break) * self.unit_cost + self.fixed_cost
+
+    def by_site(self, rows: Floats, owners: Indices) -> list[Floats]:
+        return np.split(rows, np.searchsorted(owners, range(1, self.shape.sites)))
+
+
+def _server_step_cost(window: Window) -> float:
+    """What a typical server costs in a step. Costs are measured in this, so that their scale does not matter."""
+    power = float(window.stacked("full_kw").mean() * np.abs(window.per_site("grid_cost_per_kw")).mean())
+    wear_kg = np.concatenate([site.marginal_kg_per_day(site.available / 2) for site in window.sites])
+    typical = power + window.sites[0].embodied_cost_per_kg * float(np.median(wear_kg)) * window.hours / 24
+    moving = float(window.link_cost_per_rps.max(initial=0)) * window.server_rps
+    waiting = float(window.stacked("backlog_cost").max(initial=0)) * window.server_rps * window.hours
+    return max(typical, 1e-6 * max(moving, waiting)) or 1.0

@@ -1,0 +1,88 @@
+"""What narrows the gap after the first rounding, without branching. Every stage is a few warm solves."""
+
+import math
+
+import numpy as np
+
+from tidewatt_models.base import Floats
+from tidewatt_models.planner.components.reserve import with_margins
+from tidewatt_models.planner.instance import Instance
+from tidewatt_models.planner.parameter import Values
+from tidewatt_models.planner.solve.linear_reserve import tangent_rps
+from tidewatt_models.planner.solve.reserve_bounds import generous_near_rps
+from tidewatt_models.planner.solve.search import Search
+
+_GAP, _GAP_WHEN_LARGE = 1e-3, 2e-3
+_LARGE_CLUSTER_STEPS = 5_000
+_LEAST_GAIN = 2e-5  # of the objective, for another round of tangents
+_MOST_TANGENT_ROUNDS = 12
+_DIVE_STAGES = 5
+
+
+def improve(search: Search) -> None:
+    """`search` holds the relaxation with the generous reserve, and its candidate."""
+    large = search.incumbent.active.size >= _LARGE_CLUSTER_STEPS
+    generous = search.firm_rps
+    for stage in (_refit, _concentrate, _dive, lambda search: _tighten_bound(search, generous)):
+        if search.gap() <= (_GAP_WHEN_LARGE if large else _GAP) or search.budget.ran_out:
+            return
+        stage(search)
+        if large and search.unavoidable:  # no gap will ever be known, and in an incident speed matters more
+            return
+
+
+def _refit(search: Search) -> None:
+    search.refine_tangents(search.incumbent)
+    search.fit_reserve(search.incumbent)
+    search.relax_and_round()
+    search.repair()
+
+
+def _concentrate(search: Search) -> None:
+    """Follow tangents to the reserve's margin, which gather the firm load on fewer pools in each step."""
+    instance, candidate = search.instance, search.incumbent
+    for _ in range(_MOST_TANGENT_ROUNDS):
+        search.fit_reserve(candidate)
+        fits = zip(search.window.sites, candidate.sites, search.firm_rps, strict=True)
+        reserve = with_margins(instance, [tangent_rps(site, part.active, fitted) for site, part, fitted in fits])
+        if (solution := search.relax(reserve)[0]) is None:
+            return
+        before, candidate = (
+            candidate,
+            search.round_off(solution, _without_leftovers(instance, solution["active"], reserve)),
+        )
+        if before.objective - candidate.objective < _LEAST_GAIN * abs(candidate.objective):
+            return
+
+
+def _without_leftovers(instance: Instance, active: Floats, reserve: Values) -> Floats:
+    """A tangent's margin keeps a few servers on in a pool that the solver has emptied. Switch them off."""
+    pool = list(instance.shape.cluster_site) if instance.shape.pooled else list(range(len(active)))
+    margin = np.asarray(reserve["margin.lower"])
+    assured = -margin
+    np.add.at(assured, pool, reserve["firm"] * active)
+    emptied = (margin > 0) & (assured < 1e-6)
+    return np.where(emptied[pool], np.minimum(instance.window.stacked("min_active"), active), active)
+
+
+def _dive(search: Search) -> None:
+    """Rounding up leaves half a server idle in each site and step.
+
+    Keep the servers in half of those places, and let the solver fill them from the rest. Repeat with the rest.
+    """
+    candidate = search.incumbent
+    place = np.array(search.instance.shape.cluster_site)[:, None] + np.arange(search.window.steps)
+    for stage in range(1, _DIVE_STAGES + 1):
+        candidate = search.settle(candidate, place % 2**stage > 0) or candidate
+    search.settle(search.incumbent)
+
+
+def _tighten_bound(search: Search, generous: list[Floats]) -> None:
+    """One more relaxation, with a reserve that is still never too strict, but is tight near the best candidate."""
+    instance = search.instance
+    if not instance.shape.pooled or search.short_cut or math.isinf(search.gap()):
+        return
+    fits = zip(search.window.sites, search.incumbent.sites, generous, strict=True)
+    reserve = with_margins(instance, [generous_near_rps(site, candidate.active, rps) for site, candidate, rps in fits])
+    if solution := search.solver.solve(instance.values | search.tangents.parameters() | reserve, search.budget):
+        search.raise_bound(solution.bound)

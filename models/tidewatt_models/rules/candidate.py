@@ -1,0 +1,59 @@
+"""What goes into rounding, and what comes out of it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tidewatt_models.base import Floats
+from tidewatt_models.formats.plan import ShortfallKind
+
+
+class Relaxation(NamedTuple):
+    """Decisions that need not keep every rule: a solver's, or a simple policy's."""
+
+    flows_rps: Floats  # [link, step]
+    surge_rps: Floats  # [link, step]
+    batch_rps: list[Floats]  # [queue, step] for each site
+    battery_kw: Floats  # [site, step], discharge positive
+    active: list[Floats] | None = None  # [cluster, step] for each site, real-valued
+
+
+@dataclass(frozen=True)
+class SiteCandidate:
+    active: Floats
+    primary: Floats
+    load_rps: Floats
+    firm_rps: Floats
+    batch_rps: Floats
+    servers_kw: Floats
+    lacking_kw: Floats  # for the servers that were wanted
+    grid_kw: Floats
+    pv_used_kw: Floats
+    battery_kw: Floats
+    operating_kg: float
+    embodied_kg: float
+    cost: float
+    over_budget: Floats  # starts, then stops, by step
+    shortfalls: dict[ShortfallKind, Floats]  # by step, or by queue and step
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A plan in arrays, with whole servers. It keeps every rule, or knows what it gives up."""
+
+    flows_rps: Floats
+    surge_rps: Floats
+    sites: list[SiteCandidate]
+    objective: float
+
+    @property
+    def active(self) -> Floats:
+        return np.concatenate([site.active for site in self.sites])
+
+    @property
+    def over_budget(self) -> float:
+        return sum(float(site.over_budget.sum()) for site in self.sites)
+
+    def shortfall(self, kind: ShortfallKind) -> float:
+        return sum(float(site.shortfalls[kind].sum()) for site in self.sites)
