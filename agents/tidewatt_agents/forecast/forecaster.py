@@ -38,6 +38,8 @@ class Forecaster:
         known = np.isfinite(history)
         if not known.any():
             raise ValueError("a forecast needs at least one past value")
+        if known[-self._day :].all() and len(history) >= self._day and not np.ptp(history[known]):
+            return np.full(steps, history[-1] if self._kind == "price" else max(history[-1], 0.0))  # nothing to fit
         wall = self._clock.steps(start, -len(history), steps)
         past, wanted = wall[: len(history)][known], wall[len(history) :]
         first = int(past.min())

@@ -23,18 +23,18 @@ _OVERRIDDEN = {
 
 def modes_of(report: Report) -> dict[Lever, Mode]:
     """`mixed` is for batch, when only some of its queues are in control."""
-    if report.levers is None:  # a simulated site obeys everything
+    if report.levers is None:  # the first release's simulated site, which obeys everything
         site = report.outlook
         has: dict[Lever, object] = {"batch": site and site.batch, "battery": site and site.battery}
         return {lever: "control" if has.get(lever, True) else "none" for lever in _WITHOUT}
-    real, imagined = report.levers, report.shadow.levers if report.shadow else Levers()
+    real, shadow = report.levers, report.shadow.levers if report.shadow else Levers()
 
     def mode(lever: Lever) -> Mode:
         field = "queues" if lever == "batch" else lever
-        return "control" if getattr(real, field) else "shadow" if getattr(imagined, field) else "none"
+        return "control" if getattr(real, field) else "shadow" if getattr(shadow, field) else "none"
 
     modes = {lever: mode(lever) for lever in _WITHOUT}
-    if real.queues and set(imagined.queues) - set(real.queues):
+    if real.queues and set(shadow.queues) - set(real.queues):
         modes["batch"] = "mixed"
     return modes
 

@@ -16,7 +16,7 @@ class SiteStatus(Record):
     plan_id: int | None  # that the agent says it follows
     report_age_seconds: float | None
     degraded: list[str]
-    levers: Levers | None = None  # that are in control; none at a simulated site
+    levers: Levers | None = None  # that are in control; none at the first release's simulated site
     paused: bool = False
 
 

@@ -202,7 +202,7 @@ class Report(Record):
     highest_rank: tuple[Serial, Serial] = (0, 0)  # of any plan that the agent has taken
     degraded: list[Cause] = Field(default_factory=list, max_length=MAX_CAUSES)
     steps: list[StepRecord] = Field(default_factory=list, max_length=MAX_STEPS_PER_REPORT)  # not yet acknowledged
-    levers: Levers | None = None  # that are in control; none at a simulated site, which obeys everything
+    levers: Levers | None = None  # that are in control; none at the first release's simulated site
     shadow: Shadow | None = None  # none when nothing is in shadow
     paused: Flag = False  # at the site itself
 

@@ -45,18 +45,18 @@ class ChangeLog:
             )
         if not hours:
             return
-        real, imagined = self._off.activity(hours), self._off_in_shadow.activity(hours)
+        real, shadow = self._off.activity(hours), self._off_in_shadow.activity(hours)
         if not timedelta(0) < now - since <= self._longest_look:
             return
         self._memory.real.add(
-            Activity() if paused else Activity(**real, **_steering(self._real)), since, now, self._timing
+            Activity() if paused else Activity(**real, **_routing_and_dials(self._real)), since, now, self._timing
         )
         # A site that is wholly in control still takes part in the other sites' shadow.
         if shadow_runs and (self._shadow.differs or self._shadow.has_plan(now)):
             reconciler, (inflows, outflows) = self._shadow.reconciler, self._shadow.throughput
             activity = Activity(
-                **imagined,
-                shares=_steering(reconciler)["shares"],
+                **shadow,
+                shares=_routing_and_dials(reconciler)["shares"],
                 steered=dict.fromkeys(inflows, 1.0),
                 guests_rps={site: claim.sent_rps for site, claim in reconciler.memory.peers.claims.items()},
                 inflows=inflows,
@@ -66,14 +66,12 @@ class ChangeLog:
 
     def completed(self, record: StepRecord) -> StepRecord:
         """`record`, with what only control knows of its step."""
-        real, imagined = (
-            tallies.of(record.time, self._timing) for tallies in (self._memory.real, self._memory.imagined)
-        )
+        real, shadow = (tallies.of(record.time, self._timing) for tallies in (self._memory.real, self._memory.imagined))
         if real is None and not (self._real.drivers.in_control or self._real.unrestored()):
             real = Activity()  # unwatched, but nothing can have been changed
         record = record.replace(changes=self._changes(real, record) if real else None)
-        if real and imagined:
-            return record.replace(imagined=self._shadow_step(real, imagined, record))
+        if real and shadow:
+            return record.replace(imagined=self._shadow_step(real, shadow, record))
         return record.replace(imagined=ShadowStep()) if self._shadow.differs else record
 
     def _changes(self, activity: Activity, record: StepRecord) -> Changes | None:
@@ -90,25 +88,25 @@ class ChangeLog:
             else None,
         )
 
-    def _shadow_step(self, real: Activity, imagined: Activity, record: StepRecord) -> ShadowStep:
+    def _shadow_step(self, real: Activity, shadow: Activity, record: StepRecord) -> ShadowStep:
         """A battery or queue that the shadow does not simulate runs in it as it really did."""
-        own = _steered(imagined)
+        own = _steered(shadow)
 
         def queue(use: QueueUse) -> QueueUse:
             if (name := batch_actuator(use.name)) not in own or use.arrived_rps is None:
                 return use
-            return use.replace(arrived_rps=imagined.inflows.get(name, 0.0), served_rps=imagined.outflows.get(name, 0.0))
+            return use.replace(arrived_rps=shadow.inflows.get(name, 0.0), served_rps=shadow.outflows.get(name, 0.0))
 
         served_rps = None
         if record.interactive_arrived_rps is not None:
-            home_rps = record.interactive_arrived_rps * max(0.0, 1 - sum(imagined.shares.values()))
-            served_rps = home_rps + sum(imagined.guests_rps.values())
+            home_rps = record.interactive_arrived_rps * max(0.0, 1 - sum(shadow.shares.values()))
+            served_rps = home_rps + sum(shadow.guests_rps.values())
         return ShadowStep(
-            changes=self._changes(imagined.replace(steered=dict.fromkeys(own | _steered(real), 1.0)), record),
+            changes=self._changes(shadow.replace(steered=dict.fromkeys(own | _steered(real), 1.0)), record),
             interactive_served_rps=served_rps,
             queues=[queue(use) for use in record.queues],
-            charge_kw=imagined.inflows.get("battery", 0.0) if "battery" in own else record.charge_kw,
-            discharge_kw=imagined.outflows.get("battery", 0.0) if "battery" in own else record.discharge_kw,
+            charge_kw=shadow.inflows.get("battery", 0.0) if "battery" in own else record.charge_kw,
+            discharge_kw=shadow.outflows.get("battery", 0.0) if "battery" in own else record.discharge_kw,
         )
 
 
@@ -138,7 +136,7 @@ def _off(reconciler: Reconciler) -> Flags:
     return np.asarray(reconciler.fleet.off & reconciler.drivers.in_control.servers)
 
 
-def _steering(reconciler: Reconciler) -> dict[str, dict[str, float]]:
+def _routing_and_dials(reconciler: Reconciler) -> dict[str, dict[str, float]]:
     """The traffic that it sends away, and the queues and battery that it runs."""
     levers, memory = reconciler.drivers.in_control, reconciler.memory
     steered = [batch_actuator(name) for name in levers.queues if reconciler.queues[name].rate_rps is not None]

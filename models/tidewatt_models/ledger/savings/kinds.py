@@ -10,7 +10,7 @@ KINDS: tuple[Kind, ...] = ("real", "estimate")
 
 
 def as_lived(record: StepRecord, kind: Kind) -> StepRecord | None:
-    """The step at the real site or at the imagined one. None if the record says nothing of that."""
+    """The step at the real site or in its shadow. None if the record says nothing of that."""
     if model := record.power_model:  # the meter saw the real site, whichever of the two is booked
         record = record.replace(power_model=model.replace(metered=widest(model.metered, range_of_step(record))))
     if kind == "real":
