@@ -76,7 +76,7 @@ class Agent:
     @property
     def degraded(self) -> list[str]:
         causes = [cause for causes in list(self._causes.values()) for cause in causes]
-        causes += self.control.degraded
+        causes += self.control.degraded + self._uplink.degraded
         return causes + self._leases.degraded + self._outbox.degraded + self._memory.faults()
 
     @property

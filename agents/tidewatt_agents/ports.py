@@ -61,6 +61,8 @@ class Source(Protocol):
 class Uplink(Protocol):
     """The way to the coordinator."""
 
+    degraded: list[str]  # what the last report lost, because the coordinator is older
+
     def send(self, report: Report) -> None:
         """Return only once the coordinator has stored the report. InputError means that it refused it."""
 

@@ -133,9 +133,9 @@ class Coordinator:
             self.store.health.notice("behind", f"site {name!r} held a plan that the store lacks: were writes lost?")
         return None
 
-    def exchange(self, name: str, standing: Heartbeat) -> HeartbeatReply:
+    def exchange(self, name: str, heartbeat: Heartbeat) -> HeartbeatReply:
         """Hear where a site stands, and tell it where the others do."""
-        taken, ticket = self.relay.hear(name, standing)
+        taken, ticket = self.relay.hear(name, heartbeat)
         shares_cover = self.planning.reserve.site_loss_share > 0
         # While the store fails, neither a new plan nor an operator's pause could call a stop off.
         may_stop = self.planning.may_stop_servers and not self.store.health.faults()

@@ -13,7 +13,7 @@ class Wire:
     """One site's way to the coordinator. It outlives both daemons, and so does what is still in flight."""
 
     def __init__(self, world, name):
-        self._world, self.name = world, name
+        self._world, self.name, self.degraded = world, name, []
         self.cut = None  # or "requests", "replies" or "both"
         self.noise = 0.0  # the chance that a call meets a mishap
         self._in_flight = []

@@ -266,7 +266,7 @@ class Uplink:
     """Messages pass as JSON, as they would over HTTP."""
 
     def __init__(self, rig, name):
-        self.rig, self.name = rig, name
+        self.rig, self.name, self.degraded = rig, name, []
 
     @property
     def coordinator(self):

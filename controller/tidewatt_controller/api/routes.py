@@ -1,6 +1,9 @@
 """The coordinator's routes."""
 
-from fastapi import FastAPI, HTTPException, Request, Response
+from typing import Annotated, Any
+
+from fastapi import FastAPI, HTTPException, Query, Request, Response
+from fastapi.responses import JSONResponse
 
 from tidewatt_controller.api.access import Access
 from tidewatt_controller.api.ledger import ledger_routes
@@ -11,6 +14,7 @@ from tidewatt_controller.overview.status import Status, status_of
 from tidewatt_controller.store import Published
 from tidewatt_models.base import Name, Record
 from tidewatt_models.errors import InputError
+from tidewatt_models.formats.features import FEATURES, FeatureRefusal
 from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply, Override, OverrideRequest
 from tidewatt_models.formats.messages import Assignment, Report
 from tidewatt_runtime.http.body import Body
@@ -18,6 +22,10 @@ from tidewatt_runtime.http.gate import SPECS
 from tidewatt_runtime.http.openapi import METRICS_REPLY, faults, takes
 from tidewatt_runtime.http.server import metrics_response, new_app
 from tidewatt_runtime.metrics import StateCollector
+
+_LACKS_FEATURES: dict[int | str, dict[str, Any]] = {
+    409: {"description": "The coordinator lacks a feature that the report needs.", "model": FeatureRefusal}
+}
 
 
 class OverrideList(Record):
@@ -65,6 +73,22 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
             raise
         return {"status": "ok"}
 
+    @app.post(
+        "/v2/sites/{site}/report",
+        dependencies=own_site,
+        response_model=dict[str, str],
+        responses=_LACKS_FEATURES,
+        openapi_extra=takes(Report, tolerant=True),
+    )
+    def report_with_features(
+        site: str, body: Body, needs: Annotated[list[Name], Query(default_factory=list, max_length=100)]
+    ) -> dict[str, str] | Response:
+        """The same, but it is stored only if this coordinator has every feature that it `needs`."""
+        if lacking := [name for name in needs if name not in FEATURES]:
+            refusal = FeatureRefusal(detail=f"this coordinator lacks {', '.join(lacking)}", lacking=lacking)
+            return JSONResponse(refusal.model_dump(), 409)
+        return report(site, body)
+
     @app.get("/v1/sites/{site}/plan", dependencies=own_site)
     async def share(site: str) -> Assignment | None:
         """The site's share of the newest plan that it was part of, or null."""
@@ -73,7 +97,7 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
     @app.post("/v1/sites/{site}/standing", dependencies=own_site, openapi_extra=takes(Heartbeat, tolerant=True))
     def standing(site: str, body: Body) -> HeartbeatReply:
         """What the site claims and grants. The answer holds what the others do, and the overrides."""
-        return coordinator.exchange(site, Heartbeat.parse(body, f"standing of site {site!r}", tolerant=True))
+        return coordinator.exchange(site, Heartbeat.parse(body, f"heartbeat of site {site!r}", tolerant=True))
 
     @app.get("/v1/overrides", dependencies=reader)
     def overrides(ended: bool = False) -> OverrideList:

@@ -1,7 +1,7 @@
 """What the daemons say to each other.
 
 A new field needs a default and leaves `version` alone, because readers skip what they do not know. `version` rises
-only when an older reader would misread a message.
+only when an older reader would misread a message. A report's field that may not be skipped goes in `features.py`.
 """
 
 from datetime import datetime, timedelta

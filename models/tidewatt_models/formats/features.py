@@ -1,0 +1,141 @@
+"""What a report may hold that an older coordinator would skip, and how to tell that coordinator instead.
+
+A new field belongs here if skipping it would break a rule or falsify the ledger. Other new fields need only a default.
+"""
+
+from collections.abc import Callable, Collection
+from typing import NamedTuple, TypeVar
+
+from tidewatt_models.base import Name, Record
+from tidewatt_models.formats.messages import ClusterUse, PowerModel, Report, StepRecord
+from tidewatt_models.formats.problem import Cluster, Site
+from tidewatt_models.physics.power import with_overhead_kw
+from tidewatt_models.physics.switching import budget_per_step
+
+_Servers = TypeVar("_Servers", Cluster, ClusterUse)
+
+
+class Feature(NamedTuple):
+    used_in: Callable[[Report], bool]
+    without: Callable[[Report], Report]  # the nearest report that does not use it
+    loss: str | None  # what that costs, for the operator; none if nothing
+
+
+class FeatureRefusal(Record):
+    """A coordinator's answer to a report that needs features which it lacks. It has stored nothing."""
+
+    detail: str
+    lacking: list[Name]
+
+
+def needed_features(report: Report) -> list[str]:
+    """The features that a coordinator must have to read `report` rightly."""
+    return [name for name, feature in FEATURES.items() if feature.used_in(report)]
+
+
+def translated(report: Report, lacking: Collection[str]) -> tuple[Report, list[str]]:
+    """`report` for a coordinator without the `lacking` features, and a sentence for each thing that it has lost."""
+    losses = []
+    for name, feature in FEATURES.items():
+        if name in lacking and feature.used_in(report):
+            report = feature.without(report)
+            losses += [f"the coordinator is too old {feature.loss}; upgrade it"] if feature.loss else []
+    return report, losses
+
+
+def _sites(report: Report) -> list[Site]:
+    return [site for site in (report.outlook, report.shadow and report.shadow.outlook) if site]
+
+
+def _rewritten(
+    report: Report, site: Callable[[Site], Site], step: Callable[[StepRecord], StepRecord] = lambda step: step
+) -> Report:
+    shadow = report.shadow
+    return report.replace(
+        outlook=site(report.outlook) if report.outlook else None,
+        shadow=shadow.replace(outlook=site(shadow.outlook)) if shadow and shadow.outlook else shadow,
+        steps=list(map(step, report.steps)),
+    )
+
+
+def _has_curves(report: Report) -> bool:
+    holders: list[Site | StepRecord] = [*_sites(report), *report.steps]
+    return any(cluster.power_curve_kw for holder in holders for cluster in holder.clusters)
+
+
+def _without_curves(report: Report) -> Report:
+    """A row gets the line between its curve's ends. A plan uses no curve, so the outlook only drops it."""
+
+    def straight(cluster: ClusterUse) -> ClusterUse:
+        curve_kw = cluster.power_curve_kw
+        return cluster.replace(idle_kw=curve_kw[0], peak_kw=curve_kw[-1], power_curve_kw=None) if curve_kw else cluster
+
+    return _rewritten(
+        report,
+        lambda site: site.replace(clusters=[cluster.replace(power_curve_kw=None) for cluster in site.clusters]),
+        lambda step: step.replace(clusters=list(map(straight, step.clusters))),
+    )
+
+
+def _has_it_overhead(report: Report) -> bool:
+    facilities = [*_sites(report), *(step.power_model for step in report.steps)]
+    return any(facility and facility.overhead == "it" for facility in facilities)
+
+
+def _without_it_overhead(report: Report) -> Report:
+    """The overhead moves into each server's own figures, under a PUE of 1. Every power stays the same."""
+
+    def loaded(cluster: _Servers, facility: Site | PowerModel) -> _Servers:
+        def kw(it_kw: float) -> float:
+            return with_overhead_kw(it_kw, 0.0, facility)
+
+        return cluster.replace(
+            idle_kw=cluster.idle_kw and kw(cluster.idle_kw),
+            peak_kw=cluster.peak_kw and kw(cluster.peak_kw),
+            power_curve_kw=cluster.power_curve_kw and tuple(map(kw, cluster.power_curve_kw)),
+        )
+
+    def site(site: Site) -> Site:
+        if site.overhead != "it":
+            return site
+        return site.replace(pue=1.0, overhead="peak", clusters=[loaded(cluster, site) for cluster in site.clusters])
+
+    def step(step: StepRecord) -> StepRecord:
+        if (model := step.power_model) is None or model.overhead != "it":
+            return step
+        clusters = [loaded(cluster, model) for cluster in step.clusters]
+        return step.replace(power_model=model.replace(pue=1.0, overhead="peak"), clusters=clusters)
+
+    return _rewritten(report, site, step)
+
+
+def _has_binding_budgets(report: Report) -> bool:
+    """Whether a plan could stop or wake more servers in one step than the site allows."""
+    if not (report.levers is None or report.levers.servers or (report.shadow and report.shadow.levers.servers)):
+        return False
+    for site in _sites(report):
+        free = sum(max(0, cluster.usable - cluster.min_active) for cluster in site.clusters)
+        for per_hour in (site.stops_per_hour, site.wakes_per_hour):
+            if budget_per_step(per_hour, report.step_minutes / 60, free) < free:
+                return True
+    return False
+
+
+def _without_budgets(report: Report) -> Report:
+    return _rewritten(report, lambda site: site.replace(stops_per_hour=None, wakes_per_hour=None))
+
+
+# The names are on the wire, and never change.
+FEATURES = {
+    "power_curve": Feature(
+        _has_curves,
+        _without_curves,
+        "for power curves, so it books savings on the straight line from idle to peak power",
+    ),
+    "it_overhead": Feature(_has_it_overhead, _without_it_overhead, None),
+    "budgets": Feature(
+        _has_binding_budgets,
+        _without_budgets,
+        "to plan within the stop and wake budgets, so this site may lag behind its plans",
+    ),
+}
