@@ -20,6 +20,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import sleep
 
+RELEASE = "083f8aa"
 HERE = Path(__file__).resolve().parent
 STORED = HERE / "stored"
 PATHS = (".", "models", "runtime", "agents", "controller", "simulation", "tests")
@@ -325,10 +326,13 @@ def record_init(folder):
 def record_surface(folder):
     import surface
 
+    from support.scenarios import site, write_scenario
+
     names = surface.surface()
     names["metrics"] = surface.documented_metrics((Path(sys.argv[1]) / "docs/metrics.md").read_text())
-    flags = ["--days", 1, "--variant-days", 1, "--jobs", 1]
-    run("backtest", small_scenario(folder / "scenario", with_inventory=True), "--out", folder / "out", *flags)
+    scenario = write_scenario(folder / "scenario", [site("a")], days=1, window_hours=2)
+    save_folder("backtest", scenario.parent)
+    run("backtest", scenario, "--out", folder / "out", "--jobs", 1)
     names["backtest"] = sorted(set(surface.backtest_names(folder / "out")))
     save_json("surface.json.gz", names)
 
