@@ -3,11 +3,15 @@
 import numpy as np
 import pytest
 
-from planner.problems import active, cluster, given_up, link, problem, random_problem, site, with_switching
-from tidewatt_models.formats.problem import Problem
-from tidewatt_models.planner import RollingPlanner, plan
+from planner.problems import START, active, cluster, given_up, link, problem, random_problem, site, with_switching
+from tidewatt_models.explain.answer import answer
+from tidewatt_models.explain.question import Question
+from tidewatt_models.formats.problem import Period, Problem
+from tidewatt_models.planner import RollingPlanner, plan, plan_period
+from tidewatt_models.planner.shape import Shape
 from tidewatt_models.rules import fallback_plan, staff
 from tidewatt_models.verify import verify
+from tidewatt_models.window import Window
 
 
 @pytest.fixture(scope="module")
@@ -65,6 +69,24 @@ def test_load_moves_only_as_fast_as_servers_can_stop(rolling):
     away = site("away", [0] * 3, carbon_g_per_kwh=[200] * 3)
     made = rolling(problem(budgeted([1000] * 3, 100), away, links=[link("home", "away")]))
     assert made.flows[0].rps == pytest.approx([200, 400, 600])
+
+
+def test_a_budget_that_cannot_bind_adds_nothing_to_the_model():
+    free, roomy, tight = (Shape.of(Window(problem(budgeted([100], 50, rate, rate)))) for rate in (None, 100, 99))
+    assert free == roomy != tight
+
+
+def test_a_period_keeps_the_budgets():
+    period = Period.parse({"start": START, "sites": [budgeted([100] * 5 + [700], 70)]}, "test")
+    assert plan_period(period).sites[0].active[0] == pytest.approx([50, 30, 10, 30, 50, 70])
+
+
+def test_explanations_say_what_a_budget_costs_and_where_it_is_exceeded(rolling):
+    posed = problem(budgeted([100, 100, 1000], 100, wakes=100), budgeted([900] * 3, 10) | {"name": "away"})
+    explained = answer(posed, rolling(posed), Question.of(posed, None, 0, None))
+    home, away = ({finding.kind: finding for finding in each.findings} for each in explained.sites)
+    assert home["stop_budget"].effect.operating_kg == pytest.approx(-(70 + 50) * 0.04)  # 80 and 60 on, in place of 10
+    assert "starts 80 servers in this step, although its wake budget allows 20" in away["over_wake_budget"].text
 
 
 def test_a_plan_over_a_budget_claims_no_bound():

@@ -8,7 +8,7 @@ from tidewatt_models.physics.dispatch import load_drawing_rps, most_load_rps
 from tidewatt_models.rules.candidate import Relaxation, SiteCandidate
 from tidewatt_models.rules.clipping import clip_battery, clip_to_queues, clip_to_room
 from tidewatt_models.rules.ramping import over_budget
-from tidewatt_models.rules.sizing import ServerCounts, SiteLoad, Sizer
+from tidewatt_models.rules.sizing import Sizing, SiteLoad, Sizer
 from tidewatt_models.window import SiteArrays
 
 _TOLERANCE_KW = 1e-3  # or kWh
@@ -74,9 +74,9 @@ class SiteRounding:
         yields = self._site.preemptible
         return SiteLoad(self._interactive_rps, self._surge_rps, ~yields @ batch_rps, yields @ batch_rps, cover_rps)
 
-    def _take(self, counts: ServerCounts) -> None:
+    def _take(self, counts: Sizing) -> None:
         site, active = self._site, counts.active
-        self._counts: ServerCounts = counts
+        self._counts: Sizing = counts
         self._room_rps = site.room_rps(active)
         self._standing_kw = site.standing_kw[:, 0] @ active
         dynamic_kw = self._supply_kw + 2e-5 - self._standing_kw

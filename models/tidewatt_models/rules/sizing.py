@@ -25,7 +25,7 @@ class SiteLoad(NamedTuple):
     cover_rps: Floats  # expected capacity that the other sites rely on
 
 
-class ServerCounts(NamedTuple):
+class Sizing(NamedTuple):
     active: Floats
     firm_rps: Floats
     lacking_kw: Floats  # for the servers that were wanted
@@ -54,7 +54,7 @@ class Sizer:
         self.cost_per_rps: Floats = cost / site.expected_rps
         self._tiers.append((site.available, np.argsort(self.cost_per_rps, axis=0, kind="stable")))
 
-    def size(self, demand: SiteLoad, supply_kw: Floats) -> ServerCounts:
+    def size(self, demand: SiteLoad, supply_kw: Floats) -> Sizing:
         """Enough servers for `demand`, or as many as there are, or as many as `supply_kw` can power."""
         batch_rps = demand.firm_batch_rps + demand.yielding_batch_rps
         need_rps = demand.interactive_rps + demand.surge_rps
@@ -66,9 +66,9 @@ class Sizer:
         if lacking_kw.any():
             active = np.where(lacking_kw > 0, self._affordable(demand, active, firm_rps, supply_kw), active)
             firm_rps = self._site.firm_rps(active)
-        return ServerCounts(active, firm_rps, lacking_kw)
+        return Sizing(active, firm_rps, lacking_kw)
 
-    def ramped(self, demand: SiteLoad, sized: ServerCounts, supply_kw: Floats) -> ServerCounts:
+    def ramped(self, demand: SiteLoad, sized: Sizing, supply_kw: Floats) -> Sizing:
         """`sized`, which carries `demand`, within the stop and wake budgets."""
         site, order = self._site, self._tiers[-1][1]
         served_rps = demand.interactive_rps + demand.firm_batch_rps + demand.yielding_batch_rps
@@ -94,7 +94,7 @@ class Sizer:
         # Firm capacity is rounded down, and not alike each time. What fewer servers assured still holds.
         for fewer, assured_rps in ((sized.active, sized.firm_rps), (topped, topped_rps)):
             firm_rps = np.where((active >= fewer).all(axis=0), np.maximum(firm_rps, assured_rps), firm_rps)
-        return ServerCounts(active, firm_rps, sized.lacking_kw)
+        return Sizing(active, firm_rps, sized.lacking_kw)
 
     def _enough(
         self, active: Floats, served_rps: Floats, need_rps: Floats, cover_rps: Floats, tiers: Tiers | None = None
