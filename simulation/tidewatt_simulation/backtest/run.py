@@ -11,15 +11,14 @@ from tidewatt_runtime.files.text import write_text
 from tidewatt_simulation.backtest.policies import POLICIES
 from tidewatt_simulation.backtest.pool import run_jobs
 from tidewatt_simulation.backtest.replay import Run
-from tidewatt_simulation.backtest.settling import SettlingPrice, settle, settling_price
+from tidewatt_simulation.backtest.settling import settle, settling_prices
 from tidewatt_simulation.backtest.summary import Summary, SweepPoint
 from tidewatt_simulation.backtest.tables import TICKS, join_tables, table_names
 from tidewatt_simulation.backtest.variants import BASE, variants_of
-from tidewatt_simulation.inputs import Inputs, load_inputs
+from tidewatt_simulation.inputs import load_inputs
 from tidewatt_simulation.output import REPORT, SUMMARY, scratch_in
 from tidewatt_simulation.overrides import with_overrides
 from tidewatt_simulation.report.backtest import backtest_report
-from tidewatt_simulation.world import World
 
 PRODUCT = "tidewatt"
 VARIANT_DAYS = 28
@@ -43,7 +42,7 @@ def run_backtest(
             raise InputError(f"there is no policy {name!r}, only {', '.join(POLICIES)}")
     document = with_overrides(read_toml(path), overrides or {})
     inputs = load_inputs(path, document, days)
-    prices = _settling_prices(inputs)
+    prices = settling_prices(inputs)
     scenario = inputs.scenario
     names = [name for name in POLICIES if name in policies or not policies]
     jobs = [replace(job, ticks=ticks) for job in _policy_jobs(names, path, document, days)]
@@ -64,7 +63,7 @@ def run_backtest(
     swept_prices = {}
     for suffix, (key, value) in points.items():
         changed = with_overrides(document, {key: value})
-        swept_prices[suffix] = _settling_prices(load_inputs(path, changed, days))
+        swept_prices[suffix] = settling_prices(load_inputs(path, changed, days))
         jobs += _policy_jobs(swept, path, changed, days, suffix)
 
     with scratch_in(out) as scratch:
@@ -103,11 +102,6 @@ def run_backtest(
     write_text(out / SUMMARY, summary.model_dump_json(indent=1) + "\n")
     write_text(out / REPORT, backtest_report(summary, inputs, out))
     return summary
-
-
-def _settling_prices(inputs: Inputs) -> dict[str, SettlingPrice]:
-    sites = World(inputs).sites  # what it refuses must be said now, not by a worker
-    return {site.spec.name: settling_price(site, sites[site.spec.name].fleet.clusters) for site in inputs.sites}
 
 
 def _policy_jobs(

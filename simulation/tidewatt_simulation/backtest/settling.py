@@ -10,7 +10,8 @@ from tidewatt_models.formats.problem import Cluster
 from tidewatt_models.physics.embodied import marginal_kg_per_day
 from tidewatt_models.physics.power import loaded_kw
 from tidewatt_simulation.backtest.tally import RunTotals
-from tidewatt_simulation.inputs import SiteInputs
+from tidewatt_simulation.inputs import Inputs, SiteInputs
+from tidewatt_simulation.world import World
 
 
 class SettlingPrice(Record):
@@ -52,6 +53,11 @@ def settling_price(site: SiteInputs, clusters: Sequence[Cluster]) -> SettlingPri
         batch_embodied_kg_per_rps_hour=per_rps(_last_kg_per_hour),
         charge_kg_per_kwh=mean_g_per_kwh / 1000 / settings.battery.efficiency if settings.battery else None,
     )
+
+
+def settling_prices(inputs: Inputs) -> dict[str, SettlingPrice]:
+    sites = World(inputs).sites  # what it refuses must be said now, not by a worker
+    return {site.spec.name: settling_price(site, sites[site.spec.name].fleet.clusters) for site in inputs.sites}
 
 
 def settle(totals: RunTotals, prices: Mapping[str, SettlingPrice]) -> SettledTotals:
