@@ -8,7 +8,7 @@ from tidewatt_models.physics.dispatch import load_drawing_rps, most_load_rps
 from tidewatt_models.rules.candidate import Relaxation, SiteCandidate
 from tidewatt_models.rules.clipping import clip_battery, clip_to_queues, clip_to_room
 from tidewatt_models.rules.ramping import over_budget
-from tidewatt_models.rules.sizing import Sizing, SiteLoad, Sizer
+from tidewatt_models.rules.sizing import SiteLoad, Sizer, Sizing
 from tidewatt_models.window import SiteArrays
 
 _TOLERANCE_KW = 1e-3  # or kWh
