@@ -12,7 +12,7 @@ from tidewatt_controller.config import Planning
 from tidewatt_controller.planning.admission import objection
 from tidewatt_controller.planning.assembly import build_problem, split_plan
 from tidewatt_controller.planning.fallback import save_for_replay, still_safe
-from tidewatt_controller.planning.levers import all_in_shadow, holding, imagined, restricted
+from tidewatt_controller.planning.levers import all_in_shadow, holding, restricted, shadow_report
 from tidewatt_controller.planning.overrides import Overrides
 from tidewatt_controller.planning.ranks import Ranks
 from tidewatt_controller.planning.relay import Relay
@@ -69,7 +69,7 @@ class Coordinator:
         self._lock = threading.Lock()
         self.overrides = Overrides(store, clock)
         self.relay = Relay(sites, planning.schedule.silent_after_seconds, clock)
-        self._previews: dict[str, Assignment] = {}
+        self._shadow_plans: dict[str, Assignment] = {}
         self.preview_failure: str | None = None
         self._terms: dict[str, object] = {}  # each site's levers and overrides, as last seen
         reports, assignments = store.reports(), store.assignments()
@@ -145,7 +145,7 @@ class Coordinator:
             real=self.relay.peers(name, "real", may_stop, shares_cover),
             shadow=self.relay.peers(name, "shadow", True, shares_cover),
             overrides=self.overrides.open(),
-            preview=self._previews.get(name),
+            preview=self._shadow_plans.get(name),
         )
 
     def refuse(self, name: str, reason: str) -> None:
@@ -176,7 +176,7 @@ class Coordinator:
             failed = self.last_cycle.failure is not None
             self.preview_failure = None
             if shadow or not any(report.shadow for report in reports.values()):
-                self._previews = {}
+                self._shadow_plans = {}
             elif not failed:
                 self._preview(self._problem(start, reports, silent, overrides, shadow=True))
         except StoreError:
@@ -212,7 +212,7 @@ class Coordinator:
         shadow: bool,
     ) -> Problem:
         if shadow:
-            reports = {name: imagined(report) for name, report in reports.items()}
+            reports = {name: shadow_report(report) for name, report in reports.items()}
         really_sent = {name: None if share is None or share.shadow else share for name, share in silent.items()}
         problem = build_problem(start, reports, really_sent, self.planning, self.timing)
         return restricted(problem, reports, overrides, shadow or self.planning.may_stop_servers)
@@ -226,7 +226,7 @@ class Coordinator:
             return
         if in_force := self.plan:
             stamps = {name: getattr(in_force, name) for name in ("id", "epoch", "issued_at", "expires_at")}
-            self._previews = split_plan(Published(**dict(plan), **stamps, shadow=True), problem)
+            self._shadow_plans = split_plan(Published(**dict(plan), **stamps, shadow=True), problem)
 
     def _awaited(self, sites: dict[str, SiteState]) -> set[str]:
         """At first every site; later those of the last plan, so that a silent site delays only one step."""

@@ -130,11 +130,11 @@ def test_the_files_of_init_run_as_they_are(program, tmp_path):
     project = Project(program, "live.yaml", tmp_path, **variables)
     project.assert_confined()
     urls = {"coordinator": "http://127.0.0.1:9470", "prometheus": "http://127.0.0.1:19090"}
-    wishes = InitOptions(site=["berlin"], inventory=None, carbon="file", work_unit="cores", **urls)
+    options = InitOptions(site=["berlin"], inventory=None, carbon="file", work_unit="cores", **urls)
     (folder / "state").mkdir(parents=True)
     (folder / "berlin-inventory.csv").write_text("name,calendar_age_days\nweb-1,100\n")
     (folder / "berlin-carbon.csv").write_text("time,carbon_g_per_kwh\n2025-01-01T00:00Z,300\n2025-01-01T01:00Z,310\n")
-    for path in write_configuration(folder, wishes):
+    for path in write_configuration(folder, options):
         path.write_text(project.local("agent", path.read_text()))
     with ExitStack() as stack:
         for name in ("coordinator", "agent", "prometheus"):

@@ -56,8 +56,8 @@ def root(program, tmp_path):
     if os.geteuid():
         pytest.skip("needs root, to give files to other users")
     urls = {"coordinator": "http://127.0.0.1:9470", "prometheus": "http://127.0.0.1:9090"}
-    wishes = InitOptions(site=["berlin"], inventory=None, carbon="file", work_unit="cores", **urls)
-    write_configuration(tmp_path / "etc/tidewatt", wishes)
+    options = InitOptions(site=["berlin"], inventory=None, carbon="file", work_unit="cores", **urls)
+    write_configuration(tmp_path / "etc/tidewatt", options)
     for tool, *flags in (("sysusers",), ("tmpfiles", "--create")):
         command = [program(f"systemd-{tool}"), f"--root={tmp_path}", *flags, UNITS / f"{tool}.conf"]
         subprocess.run(command, check=True, capture_output=True)

@@ -24,11 +24,11 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 def init(folder, **changes):
     """Only loaded, never run, unless the test gives addresses of its own."""
-    wishes = {"site": ["a", "b"], "inventory": None, "carbon": "file", "work_unit": "requests/s"}
-    wishes |= {"coordinator": "http://coordinator.invalid:9470", "prometheus": "http://prometheus.invalid"}
+    options = {"site": ["a", "b"], "inventory": None, "carbon": "file", "work_unit": "requests/s"}
+    options |= {"coordinator": "http://coordinator.invalid:9470", "prometheus": "http://prometheus.invalid"}
     return [
         path
-        for path in write_configuration(folder, InitOptions.parse(wishes | changes, "options"))
+        for path in write_configuration(folder, InitOptions.parse(options | changes, "options"))
         if path.suffix == ".toml"
     ]
 

@@ -14,7 +14,7 @@ def all_in_shadow(reports: Iterable[Report]) -> bool:
     return not any(report.levers is None or report.levers for report in reports)
 
 
-def imagined(report: Report) -> Report:
+def shadow_report(report: Report) -> Report:
     """The report of the site as its shadow has it."""
     shadow = report.shadow
     return report.replace(levers=shadow.levers, outlook=shadow.outlook or report.outlook) if shadow else report

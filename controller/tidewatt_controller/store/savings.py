@@ -10,14 +10,14 @@ from tidewatt_controller.store.errors import parsed
 from tidewatt_controller.store.ledger_schema import accounts, ledger, saving_totals, savings
 from tidewatt_models.formats.messages import StepRecord
 from tidewatt_models.formats.timing import stamp
-from tidewatt_models.ledger.savings import Account, Kind, Saving, SiteStep, as_lived, savings_of
+from tidewatt_models.ledger.savings import Account, Kind, Saving, SiteStep, record_of_kind, savings_of
 
 
 def book_saving(connection: Connection, site: str, record: StepRecord, kind: Kind) -> None:
-    lived = as_lived(record, kind)
-    if lived is None:
+    of_kind = record_of_kind(record, kind)
+    if of_kind is None:
         return
-    step, time = _carried(connection, site, lived, kind), stamp(record.time)
+    step, time = _carried(connection, site, of_kind, kind), stamp(record.time)
     of_step = select(savings.c.site, savings.c.sent_to).filter_by(time=time, kind=kind)
     flows = {name: set(json.loads(sent_to)) for name, sent_to in connection.execute(of_step)}
     flows[site] = set(step.sent_rps)
@@ -37,13 +37,13 @@ def book_saving(connection: Connection, site: str, record: StepRecord, kind: Kin
         rows.add(connection, saving_totals, total, **{column: new[column] - old[column] for column in new})
 
 
-def _carried(connection: Connection, site: str, lived: StepRecord, kind: Kind) -> SiteStep:
+def _carried(connection: Connection, site: str, of_kind: StepRecord, kind: Kind) -> SiteStep:
     """A step that comes after a later one stands alone, so that no credit is earned twice."""
-    key, time = {"site": site, "kind": kind}, stamp(lived.time)
+    key, time = {"site": site, "kind": kind}, stamp(of_kind.time)
     held = connection.execute(select(accounts).filter_by(**key)).first()
     if held and held.time > time:
-        return SiteStep(lived, Account())
-    step = SiteStep(lived, parsed(Account, held.body, f"the account of site {site!r}") if held else Account())
+        return SiteStep(of_kind, Account())
+    step = SiteStep(of_kind, parsed(Account, held.body, f"the account of site {site!r}") if held else Account())
     rows.put(connection, accounts, key, time=time, body=step.closing.model_dump_json())
     return step
 
@@ -66,8 +66,8 @@ def _booked(
     for name, saving, record in connection.execute(query) if sites else ():
         place = f"the ledger's row of site {name!r} at {time}"
         known[name] = parsed(Saving, saving, place)
-        if lived := as_lived(parsed(StepRecord, record, place), kind):
-            steps[name] = SiteStep(lived, known[name].opening)
+        if of_kind := record_of_kind(parsed(StepRecord, record, place), kind):
+            steps[name] = SiteStep(of_kind, known[name].opening)
     return steps, known
 
 

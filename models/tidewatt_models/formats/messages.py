@@ -208,8 +208,8 @@ class Report(Record):
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
-        imagined = self.shadow.outlook if self.shadow else None
-        if imagined and self.outlook and (imagined.name, imagined.steps) != (self.outlook.name, self.outlook.steps):
+        in_shadow = self.shadow.outlook if self.shadow else None
+        if in_shadow and self.outlook and (in_shadow.name, in_shadow.steps) != (self.outlook.name, self.outlook.steps):
             raise ValueError("the shadow's outlook is for another site or window")
         if self.outlook:
             servers = {cluster.name: cluster.servers for cluster in self.outlook.clusters}

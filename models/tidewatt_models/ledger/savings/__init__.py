@@ -2,7 +2,7 @@
 
 from tidewatt_models.ledger.savings.account import Account
 from tidewatt_models.ledger.savings.fleet import COUNTERFACTUAL, Figures, Saving, savings_of
-from tidewatt_models.ledger.savings.kinds import KINDS, Kind, as_lived
+from tidewatt_models.ledger.savings.kinds import KINDS, Kind, record_of_kind
 from tidewatt_models.ledger.savings.site import NOT_RECORDED, SiteStep
 
 __all__ = [
@@ -14,6 +14,6 @@ __all__ = [
     "Kind",
     "Saving",
     "SiteStep",
-    "as_lived",
+    "record_of_kind",
     "savings_of",
 ]

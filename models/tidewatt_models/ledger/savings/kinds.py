@@ -9,20 +9,20 @@ Kind = Literal["real", "estimate"]
 KINDS: tuple[Kind, ...] = ("real", "estimate")
 
 
-def as_lived(record: StepRecord, kind: Kind) -> StepRecord | None:
+def record_of_kind(record: StepRecord, kind: Kind) -> StepRecord | None:
     """The step at the real site or in its shadow. None if the record says nothing of that."""
     if model := record.power_model:  # the meter saw the real site, whichever of the two is booked
         record = record.replace(power_model=model.replace(metered=widest(model.metered, range_of_step(record))))
     if kind == "real":
         return record if record.changes else None
-    if (imagined := record.imagined) is None:
+    if (shadow := record.imagined) is None:
         return None
-    really_off, off = (record.changes or Changes()).off, (imagined.changes or Changes()).off
-    served_rps = [queue.served_rps for queue in imagined.queues if queue.served_rps is not None]
+    really_off, off = (record.changes or Changes()).off, (shadow.changes or Changes()).off
+    served_rps = [queue.served_rps for queue in shadow.queues if queue.served_rps is not None]
     return record.replace(
-        **dict(imagined),
+        **dict(shadow),
         interactive_dropped_rps=None,
-        batch_served_rps=sum(served_rps) if len(served_rps) == len(imagined.queues) else None,
+        batch_served_rps=sum(served_rps) if len(served_rps) == len(shadow.queues) else None,
         clusters=[
             one.replace(active=max(0.0, one.active + really_off.get(one.name, 0.0) - off.get(one.name, 0.0)))
             for one in record.clusters
