@@ -15,6 +15,7 @@ from tidewatt_models.errors import InputError
 from tidewatt_models.fleet import Inventory, assumed_hardware
 from tidewatt_models.formats.messages import CarbonSignal
 from tidewatt_models.formats.timing import stamp
+from tidewatt_models.wording import counted
 from tidewatt_runtime.files.documents import read_toml
 from tidewatt_runtime.files.inventory import read_inventory
 from tidewatt_runtime.files.series import Series, SeriesFile, read_series
@@ -104,8 +105,9 @@ class _Reader:
                 measured[name] = np.full(len(self._times), float(source))
                 measured_ticks[name] = np.full(len(self._ticks), float(source))
             if name in measured:
-                self._check(measured[name], self._times, name, place)
-                self._check(measured_ticks[name], self._ticks, name, place)
+                if name != PRICE:
+                    self._check_not_negative(measured[name], place)
+                    measured_ticks[name] = self._raised_to_zero(measured_ticks[name], place)
                 truth[name] = self._without_gaps(measured[name], place)
                 fine = measured_ticks[name][_history_ticks(self._scenario) :]
                 ticks[name] = np.where(np.isnan(fine), truth[name].repeat(self._scenario.ticks_per_step), fine)
@@ -134,11 +136,16 @@ class _Reader:
         ]
         return inventory
 
-    def _check(self, values: Floats, times: pd.DatetimeIndex, name: str, place: str) -> None:
-        if name != PRICE and (negative := np.flatnonzero(values < 0)).size:
-            raise InputError(
-                f"{self._path}: {place}: is negative ({values[negative[0]]:g}) at {stamp(times[negative[0]])}"
-            )
+    def _check_not_negative(self, steps: Floats, place: str) -> None:
+        if (negative := np.flatnonzero(steps < 0)).size:
+            first = negative[0]
+            raise InputError(f"{self._path}: {place}: is negative ({steps[first]:g}) at {self._stamp(first)}")
+
+    def _raised_to_zero(self, ticks: Floats, place: str) -> Floats:
+        """An inverter reads a little below zero at dawn, in a step whose mean is above it."""
+        if negative := int(np.count_nonzero(ticks < 0)):
+            self.notes.append(f"{place}: {counted(negative, 'tick')} below zero counted as zero")
+        return np.maximum(ticks, 0)
 
     def _without_gaps(self, measured: Floats, place: str) -> Floats:
         """The simulated steps, with short gaps bridged. The agents still see them as gaps."""

@@ -8,6 +8,7 @@ from typing import Any
 from tidewatt_models.errors import InputError
 
 MAX_SWEEP_VALUES = 50
+_TABLES_WITH_DEFAULTS = ("control", "true_power")  # every site has these, whether or not it writes them
 
 
 def with_overrides(document: dict[str, Any], overrides: Mapping[str, Any], *, strict: bool = True) -> dict[str, Any]:
@@ -37,7 +38,7 @@ def _assign(node: Any, path: list[str], value: Any, *, create: bool) -> int:
     if not rest:
         node[head] = copy.deepcopy(value)
         return 1
-    if head not in node and create and rest[0] != "*":
+    if head not in node and (create or head in _TABLES_WITH_DEFAULTS) and rest[0] != "*":
         node[head] = {}
     return _assign(node.get(head), rest, value, create=create)
 

@@ -190,7 +190,7 @@ class Scenario(Record):
     def timing(self) -> Timing:
         """A step is planned early enough for the slowest site's servers to boot, as far as its length allows."""
         boot_minutes = math.ceil(max(site.boot_minutes for site in self.sites))
-        whole_ticks_minutes = -(-boot_minutes // self.tick_minutes) * self.tick_minutes
+        whole_ticks_minutes = max(1, math.ceil(boot_minutes / self.tick_minutes)) * self.tick_minutes
         lead_minutes = min(max(boot_minutes + _LEAD_BEYOND_BOOT_MINUTES, whole_ticks_minutes), self.step_minutes - 1)
         if self.ticks_per_step == 1:  # no cycle falls between two steps
             lead_minutes = 0

@@ -135,8 +135,18 @@ def test_the_backtest_of_an_export_keeps_on_what_may_not_stop(exported, telemetr
     control = {"opt_in": {"saving": ["yes"]}, "protected": ["web[34]"], "rack_floor": 1}
     path = exported(control=control, inventory={"address_column": "address"})  # web5 runs Prometheus
     assert not any(re.search("web|hall", file.read_text()) for file in path.parent.iterdir())
-    done = tidewatt("backtest", path, "--out", tmp_path / "result", "--policy", "tidewatt", "--ticks")
+    done = tidewatt(
+        "backtest", path, "--out", tmp_path / "result", "--policy", "tidewatt", "--policy", "oracle", "--ticks"
+    )
     assert done.returncode == 0, done.stderr
-    ticks = csv.DictReader((tmp_path / "result" / "ticks.csv").read_text().splitlines())
+    ticks = list(csv.DictReader((tmp_path / "result" / "ticks.csv").read_text().splitlines()))
     powered = [float(row["powered_servers"]) for row in ticks if row["policy"] == "tidewatt"]
     assert (min(powered), statistics.median(powered)) == (7, 7)
+    foreseen = [float(row["powered_servers"]) for row in ticks if row["policy"] == "oracle"]
+    assert min(foreseen) == pytest.approx(5), "it knows no racks"
+
+
+def test_an_export_can_stop_as_many_servers_an_hour_as_the_live_site(exported):
+    """Live, ten drains at once allow 3,600 stops an hour. With a drain taking five minutes they would allow 120."""
+    scenario = load_inputs(exported(control={"stops_per_hour": 600, "drains_at_once": 10})).scenario
+    assert scenario.sites[0].rules(scenario.tick).budgets["stops_per_hour"] == 600

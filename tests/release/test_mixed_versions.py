@@ -54,7 +54,7 @@ def test_traffic_moves_servers_stop_hours_are_booked_and_a_pause_restores(mixed,
     mixed.until(lambda: sent() > 0.9 and len(east.plant.off) >= 8)
     wait_for(lambda: degraded(coordinator) == degraded(coordinator, "west") == [])
 
-    for site in coordinator.get("/v1/problem")["problem"]["sites"]:
+    for site in coordinator.http.get("/v1/problem?as_planned=true").json()["problem"]["sites"]:
         [cluster] = site["clusters"]
         planned = (site.get("overhead"), site["pue"], cluster["idle_kw"], cluster["peak_kw"])
         own = ("peak" if site["name"] in old else "it", 1.5, 0.1, 0.2)
@@ -85,6 +85,34 @@ def test_an_agent_is_degraded_just_while_its_coordinator_skips_a_rule(mixed):
         coordinator.start()
         wait_for(lambda: not coordinator.get("/v1/status")["sites"]["east"]["silent"])
         wait_for(lambda: len(losses()) == 2 * len(old))  # noqa: B023
+
+
+def test_the_release_verifies_todays_plan_with_its_problem(mixed, release_python):
+    """The plan wakes servers, so its objective has a cost of boots, which the release does not know."""
+    mixed.old = set()
+    coordinator, agent = mixed.coordinator().start(), mixed.agent().start()
+    wait_for(lambda: resting(agent))
+    assert coordinator.override("pin", site="east", cluster=only_cluster(coordinator)).is_success
+
+    def with_boots():
+        served = coordinator.get("/v1/problem")
+        planned = coordinator.http.get("/v1/problem?as_planned=true").json()
+        same = served["plan_id"] == planned["plan_id"]
+        return (served, planned) if same and served["plan"]["objective"] < planned["plan"]["objective"] else None
+
+    served, planned = wait_for(with_boots)
+    program = """
+import json, sys, tidewatt
+for line in sys.stdin:
+    got = json.loads(line)
+    problem = tidewatt.Problem.parse(got["problem"], "problem", tolerant=True)
+    print(bool(tidewatt.verify(problem, tidewatt.Plan.parse(got["plan"], "plan", tolerant=True))))
+"""
+    assert release_python(program, f"{json.dumps(served)}\n{json.dumps(planned)}").split() == ["False", "True"]
+
+
+def only_cluster(coordinator):
+    return coordinator.get("/v1/plan")["sites"][0]["clusters"][0]["name"]
 
 
 def test_an_agent_goes_back_to_the_release_as_the_manual_says_and_forward_again(mixed):

@@ -176,6 +176,12 @@ def test_always_on_follows_the_servers_that_really_ran(tmp_path):
     assert {row.split(",")[7] for row in rows} == {"123"}
 
 
+def test_a_star_reaches_sites_that_leave_their_budgets_at_the_defaults():
+    document = {"sites": [{"control": {"margin": 0.1}}, {}]}
+    changed = with_overrides(document, {"sites.*.control.stops_per_hour": 7})
+    assert changed["sites"] == [{"control": {"margin": 0.1, "stops_per_hour": 7}}, {"control": {"stops_per_hour": 7}}]
+
+
 def test_overrides_reach_into_lists_by_name_number_or_star():
     document = {"sites": [{"name": "a", "battery": {"soc": 0}}, {"name": "b"}], "links": [{}, {}]}
     changes = {"sites.*.battery.soc": 1, "sites.b.pue": 2, "links.2.capacity_rps": 3, "reserve.confidence": 0.9}

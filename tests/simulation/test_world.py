@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from support.scenarios import BATTERY, HISTORY_HOURS, HOUR, START, both_ways, cluster, inputs_of, site
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.setpoint import Route, Routing
+from tidewatt_models.formats.timing import stamp
 from tidewatt_simulation.example import write_example
 from tidewatt_simulation.inputs import load_inputs
 from tidewatt_simulation.world import World, WorldState
@@ -189,3 +190,17 @@ def test_a_bad_scenario_is_refused_by_name(tmp_path, changes, cause):
 def test_a_tick_must_divide_the_step(tmp_path):
     with pytest.raises(InputError, match=r"tick_minutes \(7\) should divide step_minutes \(60\)"):
         inputs_of(tmp_path, tick_minutes=7)
+
+
+@pytest.mark.parametrize(("boot_minutes", "tick_minutes", "lead_minutes"), [(10, 5, 14), (10, 15, 15), (0, 5, 5)])
+def test_a_step_is_planned_early_enough_for_a_boot_of_whole_ticks(tmp_path, boot_minutes, tick_minutes, lead_minutes):
+    inputs = inputs_of(tmp_path, [site("a", boot_minutes=boot_minutes)], tick_minutes=tick_minutes)
+    assert inputs.scenario.timing.lead_minutes == lead_minutes
+
+
+def test_a_tick_below_zero_counts_as_zero_if_its_step_is_not(tmp_path):
+    rows = [f"{stamp(START + quarter * HOUR / 4)},{-0.03 if quarter == 1 else 2}" for quarter in range(4 * 48)]
+    (tmp_path / "pv.csv").write_text("\n".join(["time,pv_kw", *rows]))
+    inputs = inputs_of(tmp_path, [site("a", pv_kw={"file": "pv.csv"})])
+    assert inputs.sites[0].ticks["pv_kw"][:3].tolist() == [2, 0, 2]
+    assert "site 'a', pv_kw: 1 tick below zero counted as zero" in inputs.notes

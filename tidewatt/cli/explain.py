@@ -63,7 +63,7 @@ def explain(
 def _fetched(remote: Remote) -> "PlannedProblem":
     from tidewatt_controller.overview.records import PlannedProblem
 
-    reply = remote.call("GET", "/v1/problem", allow=(404,))
+    reply = remote.call("GET", "/v1/problem", allow=(404,), params={"as_planned": "true"})
     if reply.status == 404:
         typer.echo("The coordinator has no plan to explain yet; see tidewatt status.", err=True)
         raise typer.Exit(1)

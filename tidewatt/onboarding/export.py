@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 from itertools import pairwise
@@ -176,6 +177,9 @@ def _site_table(
     table[TOTAL]["file"] = load_file
     # The column stands for opt_in, protected and the vital hosts, whose values may name servers.
     table["control"] = site.config.control.model_dump(exclude={"protected"}) | {"opt_in": {_MAY_STOP: ["yes"]}}
+    # A simulated drain takes a whole tick, so more must run at once to stop as many servers as the live site can.
+    stops_per_tick = math.ceil(site.config.rules.budgets["stops_per_hour"] * SPACING / timedelta(hours=1))
+    table["control"]["drains_at_once"] = max(site.config.control.drains_at_once, stops_per_tick)
     table[CARBON]["signal"] = site.config.carbon_signal
     if queues := settings.queues:  # a simulated site has one, so it gets the strictest terms
         table |= {

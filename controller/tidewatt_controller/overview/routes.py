@@ -4,6 +4,7 @@ from fastapi import APIRouter, HTTPException
 from fastapi.responses import HTMLResponse
 
 from tidewatt_controller.coordinator import Coordinator
+from tidewatt_controller.overview.first_format import in_first_format
 from tidewatt_controller.overview.modes import restrictions_of
 from tidewatt_controller.overview.page import HEADERS, render
 from tidewatt_controller.overview.records import Overview, PlannedProblem
@@ -28,12 +29,12 @@ def overview_routes(coordinator: Coordinator) -> APIRouter:
         return survey(coordinator)[0]
 
     @router.get("/v1/problem", responses=faults(404))
-    def problem() -> PlannedProblem:
-        """The newest plan, with the problem that it answers."""
+    def problem(as_planned: bool = False) -> PlannedProblem:
+        """The newest plan, with the problem that it answers. Unless `as_planned`, both are in version 0.1's terms."""
         plan, problem = coordinator.plan_and_problem()
         if plan is None or problem is None:
             raise HTTPException(404, "there is no plan with a stored problem yet")
-        return PlannedProblem(
+        planned = PlannedProblem(
             time=coordinator.clock.now(),
             plan_id=plan.id,
             expires_at=plan.expires_at,
@@ -42,5 +43,6 @@ def overview_routes(coordinator: Coordinator) -> APIRouter:
             problem=problem,
             restrictions=restrictions_of(coordinator, plan),
         )
+        return planned if as_planned else in_first_format(planned)
 
     return router

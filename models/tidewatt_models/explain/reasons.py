@@ -7,6 +7,7 @@ import numpy as np
 from tidewatt_models.explain.records import Effect, Finding, Topic
 from tidewatt_models.explain.trials import Trials, would
 from tidewatt_models.explain.view import NEAR, RouteView, SiteView
+from tidewatt_models.physics.battery import soc_after
 from tidewatt_models.physics.switching import starts, stops
 from tidewatt_models.planner.sensitivity import Bound
 from tidewatt_models.wording import counted, listed, mass, moment, number
@@ -196,10 +197,9 @@ def _battery(site: SiteView, trials: Trials) -> Iterator[Finding]:
         return
     step, place = site.step, (site.first_battery, site.step)
     charge_kw, discharge_kw = np.array(site.planned.charge_kw), np.array(site.planned.discharge_kw)
-    gained_kwh = (charge_kw * battery.efficiency - discharge_kw / battery.efficiency)[
-        : step + 1
-    ].sum() * site.arrays.hours
-    soc = battery.soc + gained_kwh / battery.capacity_kwh
+    soc = battery.soc
+    for battery_kw in (discharge_kw - charge_kw)[: step + 1].tolist():
+        soc = soc_after(battery, soc, battery_kw, site.arrays.hours)
     near = NEAR / battery.capacity_kwh
     empty, full = soc <= battery.min_soc + near, soc >= battery.max_soc - near
     level = f"{number(100 * soc)}%{', with none to spare' if empty else ', with no room left' if full else ''}"

@@ -82,31 +82,32 @@ def _has_it_overhead(report: Report) -> bool:
     return any(facility and facility.overhead == "it" for facility in facilities)
 
 
-def _without_it_overhead(report: Report) -> Report:
+def _with_overhead(cluster: _Servers, facility: Site | PowerModel) -> _Servers:
+    def kw(it_kw: float) -> float:
+        return with_overhead_kw(it_kw, 0.0, facility)
+
+    return cluster.replace(
+        idle_kw=cluster.idle_kw and kw(cluster.idle_kw),
+        peak_kw=cluster.peak_kw and kw(cluster.peak_kw),
+        power_curve_kw=cluster.power_curve_kw and tuple(map(kw, cluster.power_curve_kw)),
+    )
+
+
+def without_it_overhead(site: Site) -> Site:
     """The overhead moves into each server's own figures, under a PUE of 1. Every power stays the same."""
+    if site.overhead != "it":
+        return site
+    return site.replace(pue=1.0, overhead="peak", clusters=[_with_overhead(one, site) for one in site.clusters])
 
-    def loaded(cluster: _Servers, facility: Site | PowerModel) -> _Servers:
-        def kw(it_kw: float) -> float:
-            return with_overhead_kw(it_kw, 0.0, facility)
 
-        return cluster.replace(
-            idle_kw=cluster.idle_kw and kw(cluster.idle_kw),
-            peak_kw=cluster.peak_kw and kw(cluster.peak_kw),
-            power_curve_kw=cluster.power_curve_kw and tuple(map(kw, cluster.power_curve_kw)),
-        )
-
-    def site(site: Site) -> Site:
-        if site.overhead != "it":
-            return site
-        return site.replace(pue=1.0, overhead="peak", clusters=[loaded(cluster, site) for cluster in site.clusters])
-
+def _without_it_overhead(report: Report) -> Report:
     def step(step: StepRecord) -> StepRecord:
         if (model := step.power_model) is None or model.overhead != "it":
             return step
-        clusters = [loaded(cluster, model) for cluster in step.clusters]
+        clusters = [_with_overhead(cluster, model) for cluster in step.clusters]
         return step.replace(power_model=model.replace(pue=1.0, overhead="peak"), clusters=clusters)
 
-    return _rewritten(report, site, step)
+    return _rewritten(report, without_it_overhead, step)
 
 
 def _has_binding_budgets(report: Report) -> bool:

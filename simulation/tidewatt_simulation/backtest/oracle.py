@@ -23,10 +23,12 @@ _NOTHING_RPS = 1e-6
 def oracle_world(inputs: Inputs) -> World:
     """One program cannot follow a fleet that ages, so the oracle's clusters stay as they are on the first day."""
     first_day = World(inputs).sites
-    sites = [
-        replace(site, inventory=None, spec=site.spec.replace(clusters=first_day[site.spec.name].fleet.clusters))
-        for site in inputs.sites
-    ]
+    sites = []
+    for site in inputs.sites:
+        fleet = first_day[site.spec.name].fleet
+        may_not_stop = fleet.listed.by_cluster(~fleet.listed.stoppable)
+        clusters = [one.replace(min_active=max(one.min_active, may_not_stop[one.name])) for one in fleet.clusters]
+        sites.append(replace(site, inventory=None, spec=site.spec.replace(clusters=clusters)))
     return World(replace(inputs, sites=sites))
 
 
