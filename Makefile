@@ -9,7 +9,9 @@ install: .venv/.runtime
 demo: .venv/.runtime
 	$(BIN)/tidewatt demo $(ARGS)
 
+# Compiled first, since the tests start hundreds of processes, which may not be allowed to cache bytecode.
 test: .venv/.dev
+	$(BIN)/python -m compileall -q tidewatt agents controller models runtime simulation
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 $(ARGS)
 
 lint: .venv/.dev

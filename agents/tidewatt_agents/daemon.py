@@ -111,6 +111,8 @@ class _Parts:
             source, inventory = self._live, LiveInventory(self._live, config.control, config.vital_hosts(), clock)
             drivers = config.actuators.build(config.site.name)
             state.assume_off(self._live.fleet.off, clock.now())
+            # Before the first observation, which would take them for failed if the fleet's own record was lost.
+            self._live.fleet.set_off(state.phases.index.named(state.phases.switched_off()))
         control = Control(config.rules, config.timing, drivers, inventory, uplink.exchange, clock, state)
         memory = memory_file(config.state_dir)
         return Agent(control, config.timing, config.sla, source, uplink, self._clock, memory), plant

@@ -117,9 +117,16 @@ def test_one_command_restores_everything_with_the_agent_running_or_dead(site, tm
 
 
 def test_an_agent_that_has_lost_its_memory_still_wakes_what_it_stopped(site, tmp_path):
-    daemons = site.start("coordinator", tmp_path / "coordinator.toml"), site.start("agent", site.config)
+    coordinator, agent = site.start("coordinator", tmp_path / "coordinator.toml"), site.start("agent", site.config)
     wait_for(lambda: len(site.plant.off) >= 4, 200)
-    for daemon in daemons:
+    agent.kill()
+    agent.wait()
+    (site.folder / "failures.jsonl").unlink()
+    agent = site.start("agent", site.config)
+    wait_for(lambda: 'tidewatt_agent_state{site="east",state="following"} 1.0' in site.metrics())
+    assert 'tidewatt_agent_servers{cluster="repair-1",site="east",state="failed"} 0.0' in site.metrics()
+
+    for daemon in (coordinator, agent):
         daemon.kill()
         daemon.wait()
     (site.folder / "control.json").write_text("{")

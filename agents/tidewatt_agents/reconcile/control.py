@@ -15,7 +15,7 @@ from tidewatt_agents.reconcile.clock_step import steady_now
 from tidewatt_agents.reconcile.journal import Journal
 from tidewatt_agents.reconcile.memory import ControlState
 from tidewatt_agents.reconcile.pause import PauseFile
-from tidewatt_agents.reconcile.phases import DRAINING, OFF, STOPPING
+from tidewatt_agents.reconcile.phases import DRAINING
 from tidewatt_agents.reconcile.ports import Exchange, Load, SiteInventory
 from tidewatt_agents.reconcile.reconciler import Orders, Reconciler
 from tidewatt_agents.reconcile.rules import Rules
@@ -186,7 +186,7 @@ class Control:
     def _excuse(self) -> bool:
         """Tell the inventory which servers are off on purpose, if that has changed."""
         phases = self._state.phases
-        off = (phases.phase == STOPPING) | (phases.phase == OFF)
+        off = phases.switched_off()
         if not (self._excused and self._excused[0] is phases.index and np.array_equal(self._excused[1], off)):
             self._excused = None
             if self._inventory.set_off(phases.index.named(off)):

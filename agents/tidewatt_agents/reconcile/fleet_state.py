@@ -34,7 +34,7 @@ class FleetState:
         self.stopping = counted & (phase == STOPPING)
         self.off = counted & (phase == OFF)
         self.asleep = self.off | (counted & (phase == DRAINING))  # free to be woken
-        self.since = phases.since[:size].copy()
+        self.since = phases.since[:size]  # a view, so that it follows a step of the clock
         self._down = in_service & ~(self.serving | up)  # not yet known to have failed; the reserve covers them
         self._woken = phase == SERVING
         self._stoppable = listed.stoppable & known & ~status.protected[:size]

@@ -14,8 +14,11 @@ from tidewatt_agents.servers import ServerIndex
 class NodeStatus:
     """What all the drains that answered say together."""
 
-    def __init__(self, answers: Sequence[tuple[Drain, Presences]], size: int, complete: bool) -> None:
+    def __init__(
+        self, answers: Sequence[tuple[Drain, Presences]], size: int, complete: bool, reported: int = 0
+    ) -> None:
         self.answers = answers
+        self.reported = reported  # the most servers that one program knows, including those outside the index
         self.complete = complete  # every program answered
         self.known, self.alive, self.held, self.protected, self.awaits_opening, in_use, hindered = np.zeros(
             (7, size), dtype=bool
@@ -37,12 +40,13 @@ class NodeStatus:
 
 
 def read_status(drains: Sequence[Drain], index: ServerIndex, journal: Journal) -> NodeStatus:
-    answers, complete = [], True
+    answers, complete, reported = [], True, 0
     for drain in drains:
         servers, whole = journal.ask("drain", partial(_read, drain, journal)) or ({}, False)
         answers.append((drain, Presences.of(servers, index)))
         complete &= whole
-    return NodeStatus(answers, len(index), complete)
+        reported = max(reported, len(servers))
+    return NodeStatus(answers, len(index), complete, reported)
 
 
 def _read(drain: Drain, journal: Journal) -> tuple[Mapping[str, Presence], bool]:

@@ -78,6 +78,11 @@ class Phases:
         codes = self.phase[chosen].tolist()
         return {name: _PHASES[code - 1] for name, code in zip(self.index.named(chosen), codes, strict=True)}
 
+    def switched_off(self) -> Flags:
+        """Those that are off on purpose, or may be at any moment."""
+        off: Flags = (self.phase == STOPPING) | (self.phase == OFF)
+        return off
+
     def resting(self) -> dict[str, Phase]:
         """Those that are out of service on purpose. Any thread may ask."""
         index, phase = self._view

@@ -13,6 +13,7 @@ from tidewatt_agents.reconcile.reconciler import Orders, Reconciler
 from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.reconcile.shadow import actuators_of
 from tidewatt_agents.servers import no_servers
+from tidewatt_agents.telemetry.fleet.outage_files import OutageFiles
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.heartbeat import Override
 from tidewatt_runtime.clock import Clock
@@ -20,6 +21,7 @@ from tidewatt_runtime.process import sole_use
 
 _ROUND_SECONDS = 1.0
 _UNANSWERED = "the agent runs, but has not seen the pause yet; if it hangs, stop it, and this command takes over"
+_FORGOTTEN = "no record says which servers are off, so nothing was changed; switch them on, and start the agent"
 
 
 def restore(
@@ -52,6 +54,12 @@ def _rounds(
             seen = file.load() or ControlMemory()
             yield seen.unrestored if seen.pause_made_at == pause.made_at else [_UNANSWERED]
         state, built = StoredControlState(state_dir), drivers()
+        if not state.knows_servers:
+            outages = OutageFiles(state_dir)
+            if state.memory.real.touched and not outages.found:
+                yield [_FORGOTTEN]  # traffic and batch must not come back to servers that may be off
+                return
+            state.assume_off([name for name, row in outages.servers.items() if row.off], clock.now())
 
         def save() -> bool:
             """An agent rebuilds a lost memory from the fleet's, unless it finds an empty one."""

@@ -16,7 +16,7 @@ from tidewatt_agents.ports import Observation
 from tidewatt_agents.reconcile.batch import JobQueue
 from tidewatt_agents.reconcile.journal import Journal
 from tidewatt_agents.reconcile.memory import ShadowMemory
-from tidewatt_agents.reconcile.phases import BOOTING, DRAINING, FAILED, OFF, STOPPING, Phases
+from tidewatt_agents.reconcile.phases import BOOTING, DRAINING, FAILED, Phases
 from tidewatt_agents.reconcile.ports import Load
 from tidewatt_agents.reconcile.reconciler import Reconciler
 from tidewatt_agents.reconcile.rules import Rules
@@ -126,7 +126,7 @@ class ShadowSite:
         for name, queue in reconciler.queues.items():
             if isinstance(queue, JobQueue) and queue.rate_rps is not None:  # the backlog falls at the admitted rate
                 memory.dials[batch_actuator(name)] = queue.rate_rps
-            elif isinstance(queue, JobQueue):
+            elif isinstance(queue, JobQueue) and batch_actuator(name) not in memory.steering.touched:
                 memory.dials.pop(batch_actuator(name), None)
         queues = [queue for queue in site.queues if queue.name in memory.backlog]
         given = Conditions(since, hours, home_rps + guests_rps, arrivals_rps, load.pv_kw or 0.0)
@@ -149,14 +149,15 @@ class ShadowSite:
         known = real.status.known[:size] if self._real.drivers.drains else working | ~servers.open[:size]
         servers.known[:size], servers.known[size:] = known, False
         servers.protected[:size] = (real.status.protected & real.status.alive)[:size]
+        # From the phases, since they follow a step of the clock.
+        np.copyto(servers.ready_at, phases.since + 60 * servers.boot_minutes, where=phases.phase == BOOTING)
         servers.advance(now)
 
     def _rebuild_servers(self) -> None:
         servers, phases = self._servers, self.reconciler.phases
         servers.reset(phases.index)
         servers.run_only(phases.phase < FAILED)
-        servers.powered[:] = (phases.phase != OFF) & (phases.phase != STOPPING)
-        servers.ready_at[:] = phases.since + 60 * servers.boot_minutes * (phases.phase == BOOTING)
+        servers.powered[:] = ~phases.switched_off()
 
     def observation(self, real: Observation, start: datetime) -> Observation:
         """The site to make a shadow plan for."""

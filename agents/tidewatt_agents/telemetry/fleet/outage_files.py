@@ -58,8 +58,10 @@ class OutageFiles:
         self._site_file = StateFile(state_dir / "failures.json", _SiteOutages)
         self._table = StateTable(state_dir / "failures.jsonl", ServerOutages)
         stored = self._site_file.load()
-        rows, site = self._table.load() or {}, stored or _SiteOutages()
-        self.servers = defaultdict(ServerOutages, site.by_server() if site.format == 1 else rows)
+        rows, site = self._table.load(), stored or _SiteOutages()
+        rows = site.by_server() if site.format == 1 else rows
+        self.found = rows is not None
+        self.servers = defaultdict(ServerOutages, rows or {})
         self._site = _SiteOutages(hardware_failures=site.hardware_failures, software_failures=site.software_failures)
         self._site_saved = stored is not None and stored.format == 2
 
