@@ -68,7 +68,7 @@ def test_a_server_shuts_down_and_starts_with_one_command_each_and_none_in_shadow
     shadow = Stepper(list(SYSTEMS), shadow=True, drains=[Pool(driver)], power=driver)
     for _ in range(3):
         shadow.step(active=1)
-    assert (shadow.imagined.memory.off, log.read_text().count("POST")) == ({"web-2"}, 0)
+    assert (shadow.off_in_shadow(), log.read_text().count("POST")) == ({"web-2"}, 0)
 
     site = Stepper(list(SYSTEMS), drains=[Pool(driver)], power=driver)
     site.until({"web-2": "off"}, active=1)

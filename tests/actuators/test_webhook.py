@@ -61,7 +61,7 @@ def test_in_shadow_the_receiver_sees_no_post(plant):
     site = Stepper(["web-1", HOSTILE], shadow=True, **drivers)
     for _ in range(3):
         site.step(active=1, batch_rps=5)
-    assert (plant.posts, site.imagined.memory.off) == ([], {HOSTILE})
+    assert (plant.posts, site.off_in_shadow()) == ([], {HOSTILE})
 
 
 def test_a_wrong_secret_and_a_wrong_answer_are_errors_that_hold_no_secret(plant, monkeypatch):

@@ -39,8 +39,13 @@ def test_batch_fills_what_is_left_and_the_latest_deadline_yields_first(new_rig):
 
 
 def test_a_job_that_may_not_be_interrupted_wakes_servers_instead(new_rig):
+    """The plan would rather run it later, so only the agent keeps servers for it."""
+
+    def ever_cleaner(time):
+        return 600 - (time - START) / timedelta(minutes=1)
+
     running = Job("a", 50, 5, START, admitted=True, started=START)
-    rig, site = new_rig(site_with([running], Levers(servers=True, queues=["night"])))
+    rig, site = new_rig(site_with([running], Levers(servers=True, queues=["night"]), carbon=ever_cleaner))
     rig.run(6)
     assert site.serving == 16  # 100 x 1.05 + 50
     site.arrivals_rps = 140

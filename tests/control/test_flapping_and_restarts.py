@@ -20,7 +20,8 @@ def test_load_stays_put_when_the_gain_is_below_the_switching_cost(new_rig):
     """Moving 100 requests/s for an hour gains 2 g, and would start ten servers at 10 g each."""
 
     def run(start_kg):
-        sites = [Site(name, swapping(number), start_kg=start_kg) for number, name in enumerate(("east", "west"))]
+        terms = {"start_kg": start_kg, "settings": {"boot_minutes": 0}}  # or the boots' energy would hold it too
+        sites = [Site(name, swapping(number), **terms) for number, name in enumerate(("east", "west"))]
         rig, *_ = new_rig(*sites, timing=HOURS, link_cost=0, planner=RollingPlanner())
         rig.run(10)
         plans = []

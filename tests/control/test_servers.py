@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from support.rig import MINUTE, Site
+from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.reconcile.settings import ControlSettings
 from tidewatt_agents.telemetry.site_inventory import opted_in
 from tidewatt_models.fleet import Inventory
@@ -52,7 +53,15 @@ def test_no_server_stops_until_the_operator_has_given_a_site_loss_share(new_rig)
     assert (site.writes, rig.agents["a"].setpoint.active) == ([], {"web": 24})
 
 
-def test_stops_are_budgeted_and_wakes_staggered(new_rig):
+def test_the_plan_spreads_the_stop_budget_over_its_steps(new_rig):
+    rig, _ = new_rig(Site("a", control={"stops_per_hour": 9}))
+    rig.run(5)
+    [cluster] = rig.coordinator.plan.sites[0].clusters
+    assert [cluster.active(step) for step in range(3)] == [22, 20, 18]
+
+
+def test_stops_are_budgeted_and_wakes_staggered_whatever_the_plan_asks(new_rig, monkeypatch):
+    monkeypatch.setattr(Rules, "budgets", {})
     rig, site = new_rig(Site("a", control={"stops_per_hour": 9, "drains_at_once": 2, "wakes_per_minute": 4}))
     rig.run(30)
     assert max(Counter(time for time, _ in site.written("drain")).values()) == 2

@@ -21,9 +21,8 @@ def dirty_from(minutes):
 
 
 def test_traffic_waits_for_slow_boots_and_servers_wait_for_the_traffic(new_rig):
-    rig, east, west = new_rig(
-        Site("east", dirty_from(15), settings=HALF), Site("west", boot_minutes=13), link_cost=5e-4
-    )
+    slower_than_planned = Site("west", boot_minutes=13, settings={"boot_minutes": 0})
+    rig, east, west = new_rig(Site("east", dirty_from(15), settings=HALF), slower_than_planned, link_cost=5e-4)
     rig.run(20)
     assert rig.planned_share("east") == pytest.approx(0.5, abs=0.01)
     assert east.shares.get("west", 0) <= 0.1  # only what the 11 running servers have to spare

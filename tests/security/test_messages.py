@@ -40,9 +40,7 @@ def spoiled(message, data):
     return body
 
 
-@pytest.fixture(scope="module")
-def loop(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("messages")
+def after_one_step(folder):
     inputs = inputs_of(folder, lively_sites(), links=both_ways(), window_hours=3)
     with closing(Loop(inputs, fallback_plan, folder, ledger=True)) as made:
         made.decide()
@@ -51,6 +49,17 @@ def loop(tmp_path_factory):
         made.report = made.coordinator.sites()["dirty"].report
         made.metrics = Metrics(made.coordinator)
         yield made
+
+
+@pytest.fixture(scope="module")
+def loop(tmp_path_factory):
+    yield from after_one_step(tmp_path_factory.mktemp("messages"))
+
+
+@pytest.fixture(scope="module")
+def still_loop(tmp_path_factory):
+    """Its clock never moves, so no drain times out."""
+    yield from after_one_step(tmp_path_factory.mktemp("plans"))
 
 
 def test_messages_survive_the_wire_unchanged(loop):
@@ -78,8 +87,8 @@ def test_a_spoiled_report_never_stops_the_coordinator(loop, data):
 
 @settings(max_examples=300)
 @given(st.data())
-def test_a_spoiled_plan_is_refused_or_can_be_followed(loop, data):
-    agent, share = loop.agents["clean"], loop.coordinator.assignment("clean")
+def test_a_spoiled_plan_is_refused_or_can_be_followed(still_loop, data):
+    agent, share = still_loop.agents["clean"], still_loop.coordinator.assignment("clean")
     share = share.replace(epoch=agent._memory.state.highest_rank[0] + 1)
     body = spoiled(share.model_dump(mode="json"), data)
     agent._uplink.fetch = lambda: Assignment.parse(body, "the plan", tolerant=True)

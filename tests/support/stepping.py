@@ -51,8 +51,8 @@ class Stepper:
         )
         memory, journal = ReconcilerMemory(peers=Peers(may_stop=True)), Journal("control", actuators_of(built.levers))
         self.real = Reconciler(rules, built, memory, Phases(), journal, lambda: True)
-        imagined = ShadowMemory(steering=ReconcilerMemory(peers=Peers(may_stop=True)))
-        self.imagined = ShadowSite(rules, Timing(), self.real, imagined, Phases(), SystemClock()) if shadow else None
+        own = ShadowMemory(steering=ReconcilerMemory(peers=Peers(may_stop=True)))
+        self.shadow = ShadowSite(rules, Timing(), self.real, own, Phases(), SystemClock()) if shadow else None
 
     def step(self, active=None, batch_rps=0.0, arrivals_rps=0.0, paused=False):
         now = datetime.now(UTC)
@@ -61,10 +61,14 @@ class Stepper:
         orders = Orders(setpoint, load=Load(arrivals_rps), informed=True, paused=paused)
         self.real.look(self.servers, [self.cluster], now)
         self.real.act(orders, now)
-        if self.imagined:
-            self.imagined.look(Observation(clusters=[self.cluster]), orders.load, {}, now, now)
-            self.imagined.reconciler.act(orders, now)
+        if self.shadow:
+            self.shadow.look(Observation(clusters=[self.cluster]), orders.load, {}, now, now)
+            self.shadow.reconciler.act(orders, now)
         return {name: record.phase for name, record in self.real.phases.records().items()}
+
+    def off_in_shadow(self):
+        phases = self.shadow.reconciler.phases
+        return set(phases.named(phases.switched_off()))
 
     def until(self, phases, **orders):
         wait_for(lambda: self.step(**orders) == phases)
