@@ -114,7 +114,8 @@ def test_the_whole_installation_goes_on_and_unsent_hours_keep_their_power_model(
     assert {row["power_model"]["overhead"] for row in rows} == {"peak"}
     assert rows[6]["saving"]["saved_kg"] == pytest.approx(rows[3]["saving"]["saved_kg"], rel=0.15)
 
-    old, new = served["/v1/problem"]["problem"]["sites"], coordinator.get("/v1/problem")["problem"]["sites"]
+    old = served["/v1/problem"]["problem"]["sites"]
+    new = coordinator.http.get("/v1/problem?as_planned=true").json()["problem"]["sites"]
     for before, after in zip(old, new, strict=True):
         for name in ("available", "calendar_age_days", "remaining_life_days"):
             assert after["clusters"][0][name] == pytest.approx(before["clusters"][0][name], rel=0.01), name
