@@ -190,6 +190,7 @@ class Agent:
             if control.shadow.differs
             else None,
             paused=control.paused_here,
+            guard=control.guard,
         )
 
     def _fetch(self) -> list[str]:

@@ -24,6 +24,7 @@ from tidewatt_agents.reconcile.shadow import ShadowSite, actuators_of
 from tidewatt_agents.reconcile.traffic import merged
 from tidewatt_agents.servers import ServerIndex
 from tidewatt_models.fleet.inventory import Flags
+from tidewatt_models.formats.guard import GuardReport
 from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply, Position
 from tidewatt_models.formats.messages import Assignment, Levers
 from tidewatt_models.formats.setpoint import Routing
@@ -69,6 +70,10 @@ class Control:
     @property
     def levers(self) -> Levers:
         return self.real.drivers.in_control
+
+    @property
+    def guard(self) -> GuardReport:
+        return GuardReport(in_shadow=not self.levers)
 
     @property
     def paused_here(self) -> bool:

@@ -19,6 +19,7 @@ class NodeStatus:
     ) -> None:
         self.answers = answers
         self.reported = reported  # the most servers that one program knows, including those outside the index
+        self.unschedulable_pods: int | None = None  # that a closed server could take; none if no drain can tell
         self.complete = complete  # every program answered
         self.known, self.alive, self.held, self.protected, self.awaits_opening, in_use, hindered = np.zeros(
             (7, size), dtype=bool

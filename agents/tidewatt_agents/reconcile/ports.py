@@ -1,6 +1,6 @@
 """What control needs from the site and from the coordinator, beside its drivers."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, Protocol
 
 from tidewatt_agents.servers import Servers
@@ -16,6 +16,13 @@ class Load(NamedTuple):
     served_rps: float | None = None
     power_kw: float | None = None
     pv_kw: float | None = None
+    error_share: float | None = None  # of the requests that the site's own servers were asked to serve
+    latency_ms: float | None = None
+    unschedulable_pods: float | None = None
+    sent_rps: Mapping[str, float] | None = None  # by destination, over the same time as the arrivals
+    sent_error_share: Mapping[str, float] | None = None  # of the requests that went to each
+    doubted_rps: float | None = None  # a load too high to believe yet; the reading that gave it is None
+    doubt_repeats: bool = False  # more than one reading in a row was that high
 
 
 class SiteInventory(Protocol):

@@ -5,12 +5,22 @@ from typing import Annotated
 
 from pydantic import Field
 
-from tidewatt_models.base import Count, Name, NonNegative, Record, Share
+from tidewatt_models.base import Count, Name, NonNegative, Positive, Record, Share
 
 _HOUR = timedelta(hours=1)
 
 Minutes = Annotated[NonNegative, Field(le=7 * 1440)]
 Budget = Annotated[Count, Field(ge=1)]
+
+
+class GuardSettings(Record):
+    """The limits past which tidewatt undoes its changes. One counts only if its query is there."""
+
+    error_share: Share = 0.01
+    latency_ms: Positive | None = None
+    unschedulable_pods: Count = 0
+    hold_minutes: Annotated[Minutes, Field(gt=0)] = 30.0  # of good readings, before anything stops again
+    release_minutes: Minutes = 60.0  # over which the site then returns to its plan
 
 
 class ControlSettings(Record):
@@ -27,6 +37,7 @@ class ControlSettings(Record):
     drains_at_once: Budget = 10
     shift_per_minute: Annotated[Share, Field(gt=0)] = 0.2  # of the site's arrivals, on each link
     margin: Share = 0.05  # capacity kept above the live load, as a share of it
+    guard: GuardSettings = GuardSettings()
 
     @property
     def min_on(self) -> timedelta:

@@ -42,6 +42,7 @@ class Relay:
             claims={name: other.claims[site] for name, other in others.items() if site in other.claims},
             grants={name: other.grants[site] for name, other in others.items() if site in other.grants},
             silent=silent,
+            tripped=[name for name, other in others.items() if other.tripped],
             may_stop=may_stop and not (shares_cover and (silent or _behind(others, own))),
         )
 

@@ -35,6 +35,7 @@ class Position(Record):
     grants: dict[Name, Grant] = Field(default_factory=dict, max_length=MAX_SITES)
     plan_id: Serial | None = None
     waking: Flag = False  # servers that the plan counts on do not serve yet
+    tripped: Flag = False  # its guard, on the site's own errors, latency or pods
 
 
 class Peers(Record):
@@ -43,6 +44,7 @@ class Peers(Record):
     claims: dict[Name, Claim] = Field(default_factory=dict)
     grants: dict[Name, Grant] = Field(default_factory=dict)
     silent: list[Name] = Field(default_factory=list)  # what these said last still holds
+    tripped: list[Name] = Field(default_factory=list)  # their guards; they are to be sent nothing
     may_stop: Flag = False  # as far as the other sites go, servers may stop
 
 

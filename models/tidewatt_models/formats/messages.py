@@ -10,6 +10,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from tidewatt_models.base import Count, Flag, Name, NonNegative, Number, Positive, Record, Share, Time, require_unique
+from tidewatt_models.formats.guard import GuardReport
 from tidewatt_models.formats.plan import Flow, SitePlan
 from tidewatt_models.formats.problem import (
     MAX_CLUSTERS_PER_SITE,
@@ -133,6 +134,7 @@ class StepRecord(Record):
     interactive_arrived_rps: NonNegative | None = None
     interactive_served_rps: NonNegative | None = None
     interactive_dropped_rps: NonNegative | None = None
+    sent_rps: dict[Name, NonNegative] | None = None  # as measured, by destination
     batch_arrived_rps: NonNegative | None = None
     batch_served_rps: NonNegative | None = None
     batch_late_rps: NonNegative | None = None  # work that passed its deadline at the end of this step
@@ -205,6 +207,7 @@ class Report(Record):
     levers: Levers | None = None  # that are in control; none at the first release's simulated site
     shadow: Shadow | None = None  # none when nothing is in shadow
     paused: Flag = False  # at the site itself
+    guard: GuardReport | None = None  # none from an agent that has no guard
 
     @model_validator(mode="after")
     def _possible(self) -> Self:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 from tidewatt_agents.ports import Work
 from tidewatt_agents.telemetry.poll import Poll
@@ -17,6 +18,8 @@ from tidewatt_runtime.clock import Clock
 
 _UTILIZATION_EVERY_SECONDS = 300  # the dearest query, and wear is slow
 _FARTHEST_DEADLINE = timedelta(days=3650)
+_GUARD_BOUNDS = {"error_share": Bounds(0, 1), "latency_ms": Bounds(), "unschedulable_pods": Bounds()}
+_SENT_BOUNDS = {"sent_rps": Bounds(), "sent_error_share": Bounds(0, 1)}
 _NO_MATCH = "matches no series; check its metric names, its labels and the selector"
 
 
@@ -31,6 +34,11 @@ class Readings:
     pv_kw: float | None = None
     battery_kw: float | None = None  # discharge is positive
     battery_soc: float | None = None  # as read, even if impossible
+    error_share: float | None = None
+    latency_ms: float | None = None
+    unschedulable_pods: float | None = None
+    sent_rps: dict[str, float] | None = None  # by destination
+    sent_error_share: dict[str, float] | None = None
     backlog: dict[str, list[Work]] = field(default_factory=dict)
     up: ServerSamples | None = None
     faults: dict[str, str] = field(default_factory=dict)  # by query
@@ -44,6 +52,8 @@ class Gauges:
         self._quantities = site_quantities(live)
         if "battery_soc" in live.queries:
             self._quantities["battery_soc"] = Quantity(live.queries["battery_soc"], SIGNED)
+        for name in _GUARD_BOUNDS.keys() & live.queries.keys():
+            self._quantities[name] = Quantity(live.queries[name], _GUARD_BOUNDS[name])
         self._latest: tuple[float, Readings] | None = None  # with when it was asked for
         self.utilization: ServerSamples | None = None
         self.poll = Poll(self._read, 0, live.timing, clock)
@@ -60,7 +70,8 @@ class Gauges:
     def _read(self, now: datetime) -> None:
         asked_at = self._clock.monotonic()
         faults: dict[str, str] = {}
-        values, backlog, up = {}, {}, None
+        values: dict[str, Any] = {}
+        backlog, up = {}, None
 
         @contextmanager
         def query(name: str) -> Iterator[None]:
@@ -76,6 +87,9 @@ class Gauges:
         for name, quantity in self._quantities.items():
             with query(name):
                 values[name] = _checked(single(self._some(quantity.query, now)).popitem()[1], quantity.bounds)
+        for name in _SENT_BOUNDS.keys() & self._live.queries.keys():
+            with query(name):
+                values[name] = self._by_destination(self._live.queries[name], _SENT_BOUNDS[name], now)
         for queue, queries in self._live.prometheus.queues.items():
             with query(queue_quantity(queue, "backlog_rps_hours")):
                 backlog[queue], undated = self._backlog(queries, now)
@@ -97,6 +111,14 @@ class Gauges:
 
     def _by_server(self, query: str, now: datetime) -> ServerSamples:
         return self._prometheus.by_server(query, now, self._live.inventory.server_labels)
+
+    def _by_destination(self, query: str, bounds: Bounds, now: datetime) -> dict[str, float]:
+        """A site without links has no series."""
+        found = self._prometheus.at(query, now)
+        values = {series.labels.get("to", ""): _checked(series.value, bounds) for series in found}
+        if "" in values or len(values) < len(found):
+            raise QueryError("should give one series for each destination, with its name in the label `to`")
+        return values
 
     def _some(self, query: str, now: datetime) -> list[TimeSeries]:
         if series := self._prometheus.at(query, now):

@@ -13,10 +13,18 @@ PromQl = Annotated[str, Field(strict=True, min_length=1, max_length=10_000)]
 
 
 class Queries(Record):
-    """PromQL. `up` and the `server_` queries give a series for each server, and the others one for the site."""
+    """PromQL. `up` and the `server_` queries give a series for each server, and the others one for the site.
+
+    The `sent_` queries give one for each destination, which is named in the label `to`.
+    """
 
     arrivals_rps: PromQl | None = None  # at their origin: without what other sites forward
     served_rps: PromQl | None = None  # by this site's servers, wherever it arrived
+    sent_rps: PromQl | None = None  # over the same time as the arrivals
+    error_share: PromQl | None = None  # from 0 to 1, of the requests for this site's servers
+    sent_error_share: PromQl | None = None
+    latency_ms: PromQl | None = None
+    unschedulable_pods: PromQl | None = None
     power_kw: PromQl | None = None  # the whole site's use, cooling included
     grid_kw: PromQl | None = None
     pv_kw: PromQl | None = None
@@ -65,5 +73,5 @@ class PrometheusSettings(Record):
         """By name, from the presets and from `queries`."""
         queries: dict[str, str] = {}
         for preset in (PRESETS[name] for name in reversed(self.presets)):
-            queries |= preset.servers | (preset.load if preset.work_unit == work_unit else {})
+            queries |= preset.servers | preset.guard | (preset.load if preset.work_unit == work_unit else {})
         return queries | self.queries.model_dump(exclude_none=True)
