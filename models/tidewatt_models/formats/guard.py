@@ -19,7 +19,9 @@ class GuardReport(Record):
     unhelped: Flag = False  # every change has been undone, and the breach goes on
     since: Time | None = None  # when it last tripped
     cause: Sentence | None = None  # of that trip, such as "12% of requests fail, and the limit is 1%"
+    breached: list[Name] = Field(default_factory=list, max_length=8)  # at that trip, named as in `watches`
     last_change: Sentence | None = None  # what tidewatt changed last before that trip
     last_change_at: Time | None = None
+    last_change_lever: Name | None = None  # `servers`, `routing`, `batch` or `battery`
     trips: Count = 0  # since the agent's state was made
     trusted_share: Share = 1.0  # of the calibrated rate; below 1 once breaches have followed stops more than once
