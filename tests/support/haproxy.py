@@ -20,6 +20,18 @@ def ask(folder, site, command):
         return b"".join(iter(lambda: connection.recv(65536), b"")).decode()
 
 
+async def get(path):
+    """The body of one request's answer, or None if it failed."""
+    with suppress(OSError):
+        reader, writer = await asyncio.open_unix_connection(path)
+        writer.write(b"GET / HTTP/1.1\r\nHost: test\r\nConnection: close\r\n\r\n")
+        reply = await reader.read()
+        writer.close()
+        if reply.startswith(b"HTTP/1.1 200"):
+            return reply.rpartition(b"\r\n")[2].decode()
+    return None
+
+
 @contextmanager
 def haproxy(executable, folder, site, sites, servers):
     """It neither retries nor redispatches, so that no failure is hidden."""
@@ -116,20 +128,10 @@ class Backends:
 
         async def user():
             for _ in numbers:
-                answers[await self._request(site)] += 1
+                answers[await get(self._folder / f"{site}.users")] += 1
 
         await asyncio.gather(*(user() for _ in range(8)))
         return answers
-
-    async def _request(self, site):
-        with suppress(OSError):
-            reader, writer = await asyncio.open_unix_connection(self._folder / f"{site}.users")
-            writer.write(b"GET / HTTP/1.1\r\nHost: test\r\nConnection: close\r\n\r\n")
-            reply = await reader.read()
-            writer.close()
-            if reply.startswith(b"HTTP/1.1 200"):
-                return reply.rpartition(b"\r\n")[2].decode()
-        return None
 
 
 @contextmanager

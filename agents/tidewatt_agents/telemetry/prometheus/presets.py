@@ -1,4 +1,8 @@
-"""Ready queries for common exporters. `$selector` stands for the site's own label matchers."""
+"""Ready queries for common exporters.
+
+`$selector` stands for the site's own label matchers, `$window` for the time over which rates are taken, and `$recent`
+for the guard's shorter one.
+"""
 
 from typing import Literal, NamedTuple
 
@@ -22,13 +26,59 @@ def _by_destination(query: str) -> str:
     return f'sum by (to) (label_replace({query}, "to", "$1", "server", "to[-_](.*)"))'
 
 
-_BUSY_CORES = 'rate(node_cpu_seconds_total{mode!~"idle|iowait|steal",$selector}[5m])'
-_CONTAINER_CORES = 'rate(container_cpu_usage_seconds_total{container!~"|POD",$selector}[5m])'
+_BUSY_CORES = 'rate(node_cpu_seconds_total{mode!~"idle|iowait|steal",$selector}[$window])'
+_CONTAINER_CORES = 'rate(container_cpu_usage_seconds_total{container!~"|POD",$selector}[$window])'
 # Other sites' requests come in through front ends named from_*, and ours leave through servers named to_*.
-_OWN_REQUESTS = 'rate(haproxy_frontend_http_requests_total{proxy!~"from[-_].*|stats|metrics|prometheus",$selector}[5m])'
-_LOCAL_RESPONSES = 'rate(haproxy_server_http_responses_total{server!~"to[-_].*",$selector}[5m])'
-_ANSWERED = 'rate(haproxy_backend_http_responses_total{proxy!~"to[-_].*",$selector}[1m])'
-_FAILED = _ANSWERED.replace("{", '{code="5xx",')
+_OWN_REQUESTS = (
+    'rate(haproxy_frontend_http_requests_total{proxy!~"from[-_].*|stats|metrics|prometheus",$selector}[$window])'
+)
+_LOCAL_RESPONSES = 'rate(haproxy_server_http_responses_total{server!~"to[-_].*",$selector}[$window])'
+_SENT_RESPONSES = 'rate(haproxy_server_http_responses_total{server=~"to[-_].*",$selector}[$window])'
+_AWAY, _LOCAL = 'server=~"to[-_].*",', 'server!~"to[-_].*",'
+_FAILED = 'code="5xx",'
+_LEAST_RPS = 2  # a quieter site counts as this busy, so that one request cannot trip its guard
+
+
+def _recent(counter: str, matchers: str = "") -> str:
+    return f"sum without (code) (rate(haproxy_{counter}_total{{{matchers}$selector}}[$recent]))"
+
+
+def _or_longer(query: str) -> str:
+    """A rate needs two samples, and Prometheus by default scrapes only once a minute."""
+    return f"({query}) or ({query.replace('$recent', '$window')})"
+
+
+def _sent(matchers: str = "") -> str:
+    """A server's responses leave out the errors that HAProxy gives in its place."""
+    responses = _recent("server_http_responses", matchers + _AWAY)
+    return f"{responses} + {_recent('server_connection_errors', _AWAY)} + {_recent('server_response_errors', _AWAY)}"
+
+
+def _own(matchers: str = "") -> str:
+    """All back ends count, since the one that routes gives the 503 once the pool has no server left."""
+    return f"(sum({_recent('backend_http_responses', matchers)}) - (sum({_sent(matchers)}) or vector(0)))"
+
+
+def _share(part: str, whole: str) -> str:
+    return _or_longer(f"clamp_max(clamp_min({part}, 0) / clamp_min({whole}, {_LEAST_RPS}), 1)")
+
+
+def _latency_ms() -> str:
+    """HAProxy averages over its last requests, however old, so each average is weighted by its present rate.
+
+    A back end's average follows sooner than its servers' do, but is of no use if it includes other sites.
+    """
+
+    def seconds(kind: str, matchers: str = "") -> str:
+        stages = ("queue", "connect", "response")
+        return " + ".join(f"haproxy_{kind}_{stage}_time_average_seconds{{{matchers}$selector}}" for stage in stages)
+
+    routing = f"ignoring (server) haproxy_server_weight{{{_AWAY}$selector}}"
+    pools = f"({_recent('backend_http_responses')} unless {routing})"
+    servers = f"({_recent('server_http_responses', _LOCAL)} and {routing})"
+    waited = f"{pools} * ({seconds('backend')}) or {servers} * ({seconds('server', _LOCAL)})"
+    return _or_longer(f"1000 * sum({waited}) / clamp_min(sum({pools} or {servers}), {_LEAST_RPS})")
+
 
 PRESETS: dict[PresetName, Preset] = {
     "node_exporter": Preset(
@@ -54,7 +104,7 @@ PRESETS: dict[PresetName, Preset] = {
             "arrivals_rps": f"sum({_OWN_REQUESTS})",
             "served_rps": f"sum({_LOCAL_RESPONSES})",
             "server_load_rps": _by_server(f"sum by (server) ({_LOCAL_RESPONSES})"),
-            "sent_rps": _by_destination('rate(haproxy_server_http_responses_total{server=~"to[-_].*",$selector}[5m])'),
+            "sent_rps": _by_destination(_SENT_RESPONSES),
         },
         servers={
             "up": _by_server(
@@ -62,7 +112,9 @@ PRESETS: dict[PresetName, Preset] = {
             ),
         },
         guard={
-            "error_share": f"sum({_FAILED}) / clamp_min(sum({_ANSWERED}), 2)",
+            "error_share": _share(_own(_FAILED), _own()),
+            "sent_error_share": _share(_by_destination(_sent(_FAILED)), _by_destination(_sent())),
+            "latency_ms": _latency_ms(),
         },
     ),
     "kubernetes": Preset(

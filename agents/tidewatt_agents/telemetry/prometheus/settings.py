@@ -11,6 +11,8 @@ from tidewatt_runtime.http.address import Url
 
 PromQl = Annotated[str, Field(strict=True, min_length=1, max_length=10_000)]
 
+_GUARD_WINDOW_SECONDS = 60
+
 
 class Queries(Record):
     """PromQL. `up` and the `server_` queries give a series for each server, and the others one for the site.
@@ -58,6 +60,7 @@ class PrometheusSettings(Record):
     max_age_seconds: Positive = 120.0
     presets: list[PresetName] = Field(default_factory=list)  # of two that give a query, the first counts
     selector: Annotated[str, Field(strict=True, max_length=2000)] = ""
+    rate_window_seconds: Annotated[int, Field(strict=True, ge=2, le=300)] = 300  # `$window`; two scrapes at least
     queries: Queries = Queries()
     queues: dict[PlainName, QueueQueries] = Field(default_factory=dict)
 
@@ -74,4 +77,9 @@ class PrometheusSettings(Record):
         queries: dict[str, str] = {}
         for preset in (PRESETS[name] for name in reversed(self.presets)):
             queries |= preset.servers | preset.guard | (preset.load if preset.work_unit == work_unit else {})
-        return queries | self.queries.model_dump(exclude_none=True)
+        queries |= self.queries.model_dump(exclude_none=True)
+        window, recent = self.rate_window_seconds, min(self.rate_window_seconds, _GUARD_WINDOW_SECONDS)
+        return {
+            name: query.replace("$window", f"{window}s").replace("$recent", f"{recent}s")
+            for name, query in queries.items()
+        }
