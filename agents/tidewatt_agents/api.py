@@ -1,4 +1,4 @@
-"""The agent's routes: health, metrics, and failures."""
+"""The agent's routes: health, status, metrics, and failures."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from fastapi import FastAPI, HTTPException, Request, Response
 from prometheus_client import CollectorRegistry
 
+from tidewatt_agents.agent import Agent
 from tidewatt_agents.config import AgentConfig
+from tidewatt_agents.status import AgentStatus, agent_status
 from tidewatt_agents.telemetry.fleet.events import Notification, PlainEvents
 from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
 from tidewatt_agents.telemetry.fleet.outages import Outcome
@@ -29,7 +31,9 @@ def gate_of(config: AgentConfig) -> Gate:
     return Gate({READER: config.reader_token, "failures": config.failures.token}, config)
 
 
-def build_api(config: AgentConfig, registry: CollectorRegistry, fleet: LiveFleet | None) -> FastAPI:
+def build_api(
+    config: AgentConfig, registry: CollectorRegistry, fleet: LiveFleet | None, agent: Agent | None = None
+) -> FastAPI:
     gate = gate_of(config)
     app = new_app("tidewatt agent", gate)
 
@@ -41,6 +45,13 @@ def build_api(config: AgentConfig, registry: CollectorRegistry, fleet: LiveFleet
     @app.get("/metrics", dependencies=gate.readers(), response_class=Response, responses=METRICS_REPLY)
     def scrape(request: Request) -> Response:
         return metrics_response(registry, request)
+
+    if agent:
+
+        @app.get("/v1/status", dependencies=gate.readers())
+        def status() -> AgentStatus:
+            """The site's troubles and its guard, as the agent itself knows them."""
+            return agent_status(agent)
 
     if fleet:
         _add_failure_routes(app, fleet, config.failures, gate)

@@ -8,10 +8,12 @@ from prometheus_client import CollectorRegistry
 
 from tidewatt_agents.agent import Agent
 from tidewatt_agents.ports import CARBON, DEMAND, PRICE, PV
+from tidewatt_agents.reconcile.settings import GuardSettings
 from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
 from tidewatt_agents.telemetry.fleet.outages import Outcome
 from tidewatt_agents.telemetry.source import LiveSource
 from tidewatt_models.formats.messages import AgentState
+from tidewatt_runtime import guard_metrics
 from tidewatt_runtime.clock import Clock
 from tidewatt_runtime.metrics import Reading, Spec, StateCollector
 
@@ -22,7 +24,7 @@ SERIES = ("site", "series")
 GROUP = ("site", "group")
 SPECS = {
     "state": Spec("1 for the state that the agent is in: waiting, following or fail_safe.", ("site", "state")),
-    "degraded": Spec("1 while the site is degraded. The log and the coordinator's /v1/status say why.", SITE),
+    "degraded": Spec("1 while the site is degraded. The log and /v1/status say why.", SITE),
     "plan_id": Spec("The plan being followed.", SITE),
     "reload_failed": Spec("1 if the last reload was refused, and the old configuration kept.", SITE),
     "cycle_age_seconds": Spec("Time since the agent last finished a cycle, or started.", SITE),
@@ -44,6 +46,12 @@ LIVE_SPECS = {
     "estimated_steps": Spec("Steps of the window that a feed's provider did not give.", SOURCE),
     "arrivals_rps": Spec("Interactive load arriving now.", SITE),
     "served_rps": Spec("Interactive load being served now.", SITE),
+    "error_ratio": Spec("The share of requests that fail now, as the guard reads it.", SITE),
+    "error_limit_ratio": Spec("The guard's limit on that share.", SITE),
+    "latency_seconds": Spec("Latency now, as the guard reads it.", SITE),
+    "latency_limit_seconds": Spec("The guard's limit on latency.", SITE),
+    "unschedulable_pods": Spec("Pods that cannot be placed now, by the query of that name.", SITE),
+    "unschedulable_pods_limit": Spec("The guard's limit on such pods.", SITE),
     "servers": Spec("Servers by state: failed, else up, else off on purpose, else down.", ("site", "cluster", "state")),
     "failure_events_total": Spec(
         f"Alerts and events, by outcome: {', '.join(get_args(Outcome))}.", ("site", "outcome")
@@ -62,13 +70,15 @@ def build_registry(
         readings = [("reload_failed", (), reload_failed()), *_agent(agent, clock)]
         if source:
             readings += [*_sources(source, clock.now()), *_fleet(source.fleet)]
+            readings += _guarded(source, agent.control.rules.settings.guard)
         elif agent.observed_at is not None:
             readings.append(("source_age_seconds", ("simulator",), clock.monotonic() - agent.observed_at))
         for name, labels, value in readings:
             yield name, (agent.settings.name, *labels), value
+        yield from guard_metrics.guard_readings(agent.settings.name, agent.control.guard, agent.control.levers)
 
     registry = CollectorRegistry()
-    registry.register(StateCollector(PREFIX, SPECS | LIVE_SPECS, read))
+    registry.register(StateCollector(PREFIX, SPECS | LIVE_SPECS | guard_metrics.SPECS, read))
     return registry
 
 
@@ -100,6 +110,16 @@ def _sources(source: LiveSource, now: datetime) -> Iterator[Reading]:
         yield "source_up", labels, age_seconds is not None and not feed.poll.fault
         yield "source_age_seconds", labels, age_seconds
         yield "estimated_steps", labels, estimated.get(signal)
+
+
+def _guarded(source: LiveSource, limits: GuardSettings) -> Iterator[Reading]:
+    readings = source.readings
+    yield "error_ratio", (), readings.error_share
+    yield "error_limit_ratio", (), limits.error_share
+    yield "unschedulable_pods", (), readings.unschedulable_pods
+    yield "unschedulable_pods_limit", (), limits.unschedulable_pods
+    for name, ms in (("latency_seconds", readings.latency_ms), ("latency_limit_seconds", limits.latency_ms)):
+        yield name, (), None if ms is None else ms / 1000
 
 
 def _fleet(fleet: LiveFleet) -> Iterator[Reading]:

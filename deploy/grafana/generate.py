@@ -9,7 +9,7 @@ from pathlib import Path
 
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models.dashboard import Dashboard
-from panels import BAD, DOUBTFUL, GOOD, LIVE_ONLY, Query, board, chart, listing, site_variable, tile, timeline
+from panels import BAD, DOUBTFUL, GOOD, LIVE_ONLY, Panel, Query, board, chart, listing, site_variable, tile, timeline
 
 # Grafana's own unit would call a tonne a megagram.
 KG, KG_PER_HOUR, G_PER_KWH = "suffix: kg", "suffix: kg/h", "suffix: g/kWh"
@@ -246,7 +246,55 @@ def site() -> Dashboard:
             width=8,
         ).max(1),
     ]
-    rows = {"Now": now, "Plan against actual": plan, "Clusters": clusters, "PV and battery": energy}
+
+    def guarded(name: str, *matchers: str) -> str:
+        return f"({one(f'agent_guard_{name}', '', SITE, *matchers)} or {one(f'guard_{name}', '', SITE, *matchers)})"
+
+    def against_limit(title: str, unit: str, name: str, limit: str) -> Panel:
+        return chart(
+            title,
+            f"As the guard reads it. It is missing if the site has no such query. {LIVE_ONLY}",
+            unit,
+            Query(one(f"agent_{name}", "", SITE), "now"),
+            Query(one(f"agent_{limit}", "", SITE), "limit", dashed=True),
+            width=8,
+        )
+
+    control = 'mode="control"'
+    states = (
+        f"5 * {guarded('unhelped', control)} > 0",
+        f"4 * {guarded('tripped', control)} > 0",
+        f"3 * {guarded('tripped')} > 0",
+        f"2 * {guarded('releasing', control)} > 0",
+        guarded("watching"),
+    )
+    guard = [
+        timeline(
+            "Guard",
+            "`tidewatt status` gives the cause of a trip, and what tidewatt changed last.",
+            {
+                0: ("No reading", DOUBTFUL),
+                1: ("Watching", GOOD),
+                2: ("Releasing", "yellow"),
+                3: ("Would have tripped", "purple"),
+                4: ("Tripped", BAD),
+                5: ("Waking did not help", "dark-red"),
+            },
+            Query(" or ".join(states), "guard"),
+            width=16,
+        ),
+        chart(
+            "Trusted rate",
+            "The share of the calibrated rate that servers count for. It falls when breaches follow stops.",
+            SHARE,
+            Query(guarded("trusted_ratio"), "trusted"),
+            width=8,
+        ).max(1),
+        against_limit("Errors", SHARE, "error_ratio", "error_limit_ratio"),
+        against_limit("Latency", SECONDS, "latency_seconds", "latency_limit_seconds"),
+        against_limit("Unschedulable pods", COUNT, "unschedulable_pods", "unschedulable_pods_limit"),
+    ]
+    rows = {"Now": now, "The guard": guard, "Plan against actual": plan, "Clusters": clusters, "PV and battery": energy}
     return board("site", "Site", "One site against its plan.", rows, site_variable(several=False))
 
 

@@ -4,6 +4,24 @@ groups:
   # Service is at risk. Only these page, and none of them for a site in shadow.
   - name: tidewatt-service
     rules:
+      # Rules on the guard read the agent and the coordinator, so that either is enough.
+      - alert: TidewattGuardTripped
+        expr: |
+          max by (site, cause, last_change) (tidewatt_agent_guard_trip_info{mode="control"})
+          or max by (site, cause, last_change) (tidewatt_guard_trip_info{mode="control"})
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The guard of {{ $labels.site }} tripped on {{ $labels.cause }}. Last changed by tidewatt: {{ $labels.last_change }}."
+          runbook_url: docs/runbook.md#tidewattguardtripped
+      - alert: TidewattGuardUnhelped
+        expr: |
+          max by (site) (tidewatt_agent_guard_unhelped{mode="control"} or tidewatt_guard_unhelped{mode="control"}) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "At {{ $labels.site }} waking everything did not help: the guard's limit is still breached."
+          runbook_url: docs/runbook.md#tidewattguardunhelped
       - alert: TidewattSiteOverloaded
         expr: |
           max by (site) (tidewatt_agent_served_rps) > max by (site) (tidewatt_agent_serving_capacity_rps)
@@ -156,6 +174,40 @@ groups:
   # A site loses savings or sight. Missing data never lowers its capacity.
   - name: tidewatt-sites
     rules:
+      - alert: TidewattRateTooHigh
+        expr: |
+          min by (site) (
+            tidewatt_agent_guard_trusted_ratio{mode="control"} or tidewatt_guard_trusted_ratio{mode="control"}
+          ) < 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The calibrated rate of {{ $labels.site }} looks too high. Servers count for {{ $value | humanizePercentage }} of it."
+          runbook_url: docs/runbook.md#tidewattratetoohigh
+      # It has no reading at all, or has lost one that it had.
+      - alert: TidewattGuardBlind
+        expr: |
+          (
+            max by (site) (tidewatt_agent_guard_watching or tidewatt_guard_watching) == 0
+            or max by (site) (
+              max by (site, reading) (tidewatt_agent_guard_watching) == 0
+              and max by (site, reading) (max_over_time(tidewatt_agent_guard_watching[6h])) == 1
+            )
+          )
+          and max by (site) (tidewatt_agent_guard_needed or tidewatt_guard_needed) == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "The guard of {{ $labels.site }} lacks a reading, so tidewatt may not notice that it does harm."
+          runbook_url: docs/runbook.md#tidewattguardblind
+      - alert: TidewattGuardWouldHaveTripped
+        expr: |
+          max by (site, cause) (tidewatt_agent_guard_trip_info{mode="shadow"} or tidewatt_guard_trip_info{mode="shadow"})
+        for: 1m
+        labels: { severity: info }
+        annotations:
+          summary: "In control, the guard of {{ $labels.site }} would have tripped on {{ $labels.cause }}."
+          runbook_url: docs/runbook.md#tidewattguardwouldhavetripped
       - alert: TidewattSiteSilent
         expr: |
           max by (site) (tidewatt_site_silent) == 1
@@ -228,6 +280,8 @@ groups:
         expr: |
           max by (site) (tidewatt_site_degraded) == 1
           unless on (site) ALERTS{alertname=~"Tidewatt(SiteSilent|SiteUnattended|SourceDown|Actuator.+|ClockSkew)"}
+          unless on (site) ALERTS{alertname=~"Tidewatt(Guard.+|RateTooHigh)"}
+          unless on (site) tidewatt_guard_releasing == 1
         for: 1h
         labels: { severity: warning }
         annotations:

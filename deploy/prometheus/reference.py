@@ -7,6 +7,7 @@ from tidewatt_agents import metrics as agent
 from tidewatt_agents.reconcile import metrics as control
 from tidewatt_controller.api import standby
 from tidewatt_controller.metrics import specs as coordinator
+from tidewatt_runtime import guard_metrics
 from tidewatt_runtime.http import gate
 from tidewatt_runtime.metrics import Spec, type_of
 
@@ -37,6 +38,7 @@ COORDINATOR = {
     "Leadership": standby.SPECS,
     "The plan": coordinator.PLAN | coordinator.SOLVES,
     "Sites": coordinator.SITES,
+    "Guards": guard_metrics.SPECS,
     "The last step, and its plan": coordinator.LAST_STEP,
     "The fleet": coordinator.FLEET,
     "The ledger": coordinator.LEDGER,
@@ -46,9 +48,12 @@ AGENT = {
     "Every site": agent.SPECS,
     "Live sites": agent.LIVE_SPECS,
     "Control": control.SPECS,
+    "The guard": guard_metrics.SPECS,
     "Calls to the agent": agent_api.SITE_SPECS,
 }
 NOTES = {
+    "Guards": "These repeat [each agent's own](#the-guard), and are missing while a site is silent.",
+    "The guard": "See [the guard](control.md#the-guard). `mode` is `control` once any actuator is, or `shadow`.",
     "The last step, and its plan": "After a restart these are missing until the next step has finished.",
     "The ledger": "These are [the ledger's](ledger.md) sums, which survive a restart. A saving is negative for a loss.",
     "Control": "Live sites only. `mode` is `control`, or `shadow` for what an actuator would do.",

@@ -45,6 +45,17 @@ CARBON_UP, BIAS = agent("source_up", 'source="carbon"'), agent("forecast_bias_ra
 FAULT, DRIFT = agent("actuator_fault", POWER), agent("actuator_drift", POWER)
 STEPS, UNMEASURED = site("ledger_steps_total", AVERAGE), site("ledger_unmeasured_steps_total", AVERAGE)
 DAY = 86400
+CONTROL, IN_SHADOW, ERRORS, PODS = 'mode="control"', 'mode="shadow"', 'reading="errors"', 'reading="pods"'
+WHY = 'cause="errors"', 'last_change="servers"'
+
+
+def guard(name, value, *labels):
+    """As both daemons give it."""
+    return {daemon(f"guard_{name}", *labels): value for daemon in (site, agent)}
+
+
+GUARD = guard("needed", 1) | guard("watching", 1, ERRORS) | guard("watching", 0, PODS)
+GUARD |= guard("unhelped", 0, CONTROL) | guard("releasing", 0, CONTROL) | guard("trusted_ratio", 1, CONTROL)
 
 # A value holds throughout. Text is promtool's notation, a sample a minute, where "..." means to the end.
 COORDINATOR = {
@@ -74,7 +85,7 @@ COORDINATOR = {
     other_site("site_planned"): 1,
     other_site("arrived_rps", INTERACTIVE): 100,
     other_site("served_rps", INTERACTIVE): 130,
-}
+} | {key: value for key, value in GUARD.items() if LEADER in key}
 AGENT = {
     FOLLOWING: 1,
     CHANGES: 5,
@@ -86,12 +97,12 @@ AGENT = {
     agent("reload_failed"): 0,
     agent("served_rps"): 70,
     agent("serving_capacity_rps"): 90,
-}
+} | {key: value for key, value in GUARD.items() if LEADER not in key}
 SECOND = {standby("leader"): 0, standby("store_up"): 1}
 UP = {f"up{{{LEADER}}}": 1, f"up{{{STANDBY}}}": 1, 'up{job="node",instance="not-ours"}': 0}
 HEALTHY = COORDINATOR | AGENT | SECOND | UP
 
-SHADOW = {site("site_in_control"): 0, c("plan_shadow"): 1, CHANGES: None}
+SHADOW = {site("site_in_control"): 0, c("plan_shadow"): 1, CHANGES: None} | guard("needed", 0)
 SILENT = {site("site_silent"): 1, site("site_degraded"): 1}
 DEGRADED = {site("site_degraded"): 1}
 NO_AGENT = dict.fromkeys(AGENT)
@@ -106,6 +117,13 @@ class Case:
 
 
 CASES = {
+    "GuardTripped": Case(guard("trip_info", 1, CONTROL, *WHY) | DEGRADED, 5, guard("releasing", 1, CONTROL) | DEGRADED),
+    "GuardUnhelped": Case(guard("unhelped", 1, CONTROL), 5, guard("unhelped", 1, IN_SHADOW)),
+    "RateTooHigh": Case(guard("trusted_ratio", 0.8, CONTROL), 5, guard("trusted_ratio", 0.8, IN_SHADOW)),
+    "GuardBlind": Case(
+        guard("watching", 0, ERRORS), 15, guard("watching", 0, ERRORS) | guard("needed", 0), {"GuardBlind"}
+    ),
+    "GuardWouldHaveTripped": Case(guard("trip_info", 1, IN_SHADOW, *WHY) | SHADOW, 5, SHADOW),
     "SiteOverloaded": Case({agent("served_rps"): 91}, 5, {agent("served_rps"): 91} | SHADOW),
     "SiteUnattended": Case(SILENT | NO_AGENT, 5, {agent("cycle_age_seconds"): 900}, {"SiteUnattended"}),
     "ServiceShortfall": Case({SHORT: 3000}, 5, {SHORT: 4000}),
@@ -199,6 +217,32 @@ def test_outages_raise_few_alerts_and_shadow_never_pages(program, tmp_path):
             [firing(120, "SolverFailing")],
         ),
         "shadow": (HEALTHY | SHADOW | troubles, [firing(120, "SiteSilent")]),
+    }
+    promtool_test(program("promtool"), tmp_path, tests)
+
+
+@pytest.mark.prometheus
+def test_either_daemon_is_enough_for_the_guards_alerts_and_a_trip_pages_once_with_its_cause(program, tmp_path):
+    worst = HEALTHY | DEGRADED | guard("trip_info", 1, CONTROL, *WHY) | guard("watching", 0, ERRORS)
+    worst |= guard("unhelped", 1, CONTROL) | guard("trusted_ratio", 0.5, CONTROL)
+    of_guard = "GuardTripped", "GuardUnhelped", "RateTooHigh", "GuardBlind"
+    page = 70, 'count by (site, cause, last_change) (ALERTS{alertname="TidewattGuardTripped",severity="critical"})'
+    once = *page, {'{site="a",cause="errors",last_change="servers"}': 1}
+    shadow = HEALTHY | SHADOW | DEGRADED | guard("trip_info", 1, IN_SHADOW, *WHY) | guard("unhelped", 1, IN_SHADOW)
+
+    def only(prefix):
+        return {key: value for key, value in worst.items() if key.startswith("tidewatt_agent_") == (prefix == "agent")}
+
+    tests = {
+        "both": (worst, [firing(70, *of_guard), once]),
+        "no coordinator": (only("agent"), [firing(70, "CoordinatorAbsent", *of_guard), once]),
+        "no agent is scraped": (only("coordinator"), [firing(70, "AgentNotScraped", *of_guard), once]),
+        "shadow": (shadow, [firing(70, "GuardWouldHaveTripped"), (70, 'ALERTS{severity="critical"}', {})]),
+        "a slow release": (HEALTHY | CASES["GuardTripped"].near, [firing(70)]),
+        "one of two readings is lost": (
+            HEALTHY | guard("watching", "1+0x9 0+0...", PODS),
+            [firing(20), firing(25, "GuardBlind")],
+        ),
     }
     promtool_test(program("promtool"), tmp_path, tests)
 

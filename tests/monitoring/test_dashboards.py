@@ -92,6 +92,31 @@ def test_savings_count_once_with_two_coordinators_and_keep_signals_and_estimates
 
 
 @pytest.mark.prometheus
+def test_the_guards_panel_shows_its_gravest_state_from_either_daemon(program, tmp_path):
+    [words] = next(panel for _, panel in PANELS if panel["title"] == "Guard")["fieldConfig"]["defaults"]["mappings"]
+    codes = {shown["text"]: int(code) for code, shown in words["options"].items()}
+    cases = {
+        "No reading": ("control", []),
+        "Watching": ("control", ["watching"]),
+        "Releasing": ("control", ["watching", "releasing"]),
+        "Would have tripped": ("shadow", ["watching", "tripped", "unhelped"]),
+        "Tripped": ("control", ["tripped"]),
+        "Waking did not help": ("control", ["watching", "tripped", "unhelped"]),
+    }
+    tests = {
+        f"{text}, by {prefix}": (
+            {
+                f'{prefix}guard_{name}{{site="a",mode="{mode}"}}': int(name in true)
+                for name in ("watching", "releasing", "tripped", "unhelped")
+            },
+            [(1, expr_of("site", "Guard").replace("$site", "a"), {"{}": codes[text]})],
+        )
+        for (text, (mode, true)), prefix in product(cases.items(), ("tidewatt_", "tidewatt_agent_"))
+    }
+    promtool_test(program("promtool"), tmp_path, tests)
+
+
+@pytest.mark.prometheus
 def test_the_overview_is_healthy_only_if_it_knows_so(program, tmp_path):
     def shows(value):
         return [(5, expr_of("overview", "tidewatt"), {} if value is None else {"{}": value})]

@@ -32,8 +32,12 @@ def start_live_agent(folder, stack):
     (folder / "hook").write_text(SECRET)
     hook = {"driver": "webhook", "url": stack.enter_context(receiver(SERVERS)).url, "secret": {"file": "hook"}}
     address = f"127.0.0.1:{free_port()}"
-    telemetry = stack.enter_context(mock_server(Telemetry()))
+    source, guarded = Telemetry(), {"error_share": 0.001, "latency_ms": 40, "unschedulable_pods": 0}
+    source.values |= guarded
+    telemetry = stack.enter_context(mock_server(source))
     tables = {"actuators": {"drain": [hook], "power": hook}, "control": {"opt_in": {"model": ["r1"]}}}
+    tables["control"]["guard"] = {"latency_ms": 200}
+    tables["prometheus"] = {"queries": {name: name for name in guarded}}
     site_config(folder, telemetry.url, datetime.now(UTC), listen=address, **tables)
     command = sys.executable, "-m", "tidewatt", "agent", "--config", folder / "agent.toml"
     stack.enter_context(running(*command, log=folder / "log"))

@@ -19,10 +19,12 @@ from tidewatt_controller.store import Published
 from tidewatt_controller.store.errors import StoreError
 from tidewatt_models.formats.messages import StepRecord
 from tidewatt_models.formats.plan import SHORTFALL_UNITS
+from tidewatt_models.guard_wording import guard_troubles
 from tidewatt_models.ledger.modelled_power import modelled_kw
+from tidewatt_runtime import guard_metrics
 from tidewatt_runtime.metrics import Reading, StateCollector
 
-SPECS = LEDGER | LAST_STEP | SITES | FLEET | PLAN
+SPECS = LEDGER | LAST_STEP | SITES | FLEET | PLAN | guard_metrics.SPECS
 _DAY_SECONDS = timedelta(days=1).total_seconds()
 
 
@@ -87,8 +89,10 @@ def _health(name: str, site: SiteState, health: SiteStatus, now: datetime) -> It
     yield "report_age_seconds", (name,), health.report_age_seconds
     yield "site_silent", (name,), health.silent
     yield "site_planned", (name,), health.planned
-    yield "site_degraded", (name,), bool(health.degraded)
+    yield "site_degraded", (name,), bool(health.degraded or guard_troubles(health.guard))
     yield "site_paused", (name,), health.paused
+    if health.guard and not health.silent:  # an old trip must not page while the agent's own metrics say it is over
+        yield from guard_metrics.guard_readings(name, health.guard, health.levers)
     if report := site.report:
         yield "site_in_control", (name,), (report.levers is None or bool(report.levers)) and not report.paused
         if not health.silent and health.report_age_seconds is not None:

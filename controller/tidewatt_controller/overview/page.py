@@ -12,9 +12,10 @@ from tidewatt_controller.overview import charts
 from tidewatt_controller.overview.records import Overview
 from tidewatt_controller.overview.schedule import Outlook
 from tidewatt_models import wording
+from tidewatt_models.guard_wording import guard_state
 from tidewatt_models.ledger.savings import COUNTERFACTUAL
 
-_MOST = {"charted": 8, "rows": 200, "flows": 8, "troubles": 6, "site_troubles": 12, "overrides": 20}
+_MOST = {"charted": 8, "rows": 200, "flows": 8, "troubles": 6, "site_troubles": 12, "overrides": 20, "notes": 8}
 _STYLE, _SCRIPT = ((files(__package__) / "templates" / name).read_text("utf-8") for name in ("page.css", "page.js"))
 
 
@@ -34,7 +35,12 @@ HEADERS = {
 _templates = Environment(
     loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
 )
-_templates.filters |= {"number": wording.number, "moment": wording.moment, "shell": shlex.quote}
+_templates.filters |= {
+    "number": wording.number,
+    "moment": wording.moment,
+    "shell": shlex.quote,
+    "guard_state": guard_state,
+}
 _templates.globals |= {"style": Markup(_STYLE), "script": Markup(_SCRIPT), "most": _MOST, "plot": charts}
 
 

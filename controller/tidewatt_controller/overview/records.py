@@ -2,7 +2,10 @@
 
 from typing import Literal
 
+from pydantic import Field
+
 from tidewatt_models.base import Record, Time
+from tidewatt_models.formats.guard import GuardReport
 from tidewatt_models.formats.plan import Plan
 from tidewatt_models.formats.problem import Problem
 
@@ -29,6 +32,7 @@ class SiteOverview(Record):
     paused: bool
     levers: dict[Lever, Mode]  # empty until the site has reported
     now: SiteNow | None
+    guard: GuardReport | None = None  # as last reported; none from an agent that has no guard
 
 
 class CarbonTotals(Record):
@@ -54,6 +58,7 @@ class Overview(Record):
     overrides: list[str]
     carbon: list[CarbonTotals] | None  # none while the ledger cannot be read
     sites: list[SiteOverview]  # the troubled first
+    guard_notes: list[str] = Field(default_factory=list)  # past trips, and guards without a reading
 
 
 class PlannedProblem(Record):

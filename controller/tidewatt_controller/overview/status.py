@@ -5,6 +5,7 @@ from datetime import datetime
 from tidewatt_controller.coordinator import Coordinator
 from tidewatt_controller.planning.sites import SiteState
 from tidewatt_models.base import Record, Time
+from tidewatt_models.formats.guard import GuardReport
 from tidewatt_models.formats.messages import AgentState, Levers, StepRecord
 from tidewatt_runtime.balance import imbalance
 
@@ -18,6 +19,7 @@ class SiteStatus(Record):
     degraded: list[str]
     levers: Levers | None = None  # that are in control; none at the first release's simulated site
     paused: bool = False
+    guard: GuardReport | None = None  # as last reported
 
 
 class Status(Record):
@@ -105,6 +107,7 @@ def _site_status(site: SiteState, planned: bool, paused: bool, now: datetime, co
         degraded.append("no server will stop until the coordinator's [reserve] gives a site_loss_share")
     return SiteStatus(
         levers=levers,
+        guard=site.report.guard if site.report else None,
         paused=paused or bool(site.report and site.report.paused),
         silent=silent,
         planned=planned,

@@ -14,18 +14,21 @@ from tidewatt_controller.overview.schedule import LEAST_RPS, Outlook, SiteOutloo
 from tidewatt_controller.overview.status import SiteStatus, status_of
 from tidewatt_controller.planning.sites import SiteState
 from tidewatt_controller.store.errors import StoreError
+from tidewatt_models.formats.guard import GuardReport
 from tidewatt_models.formats.plan import Shortfall
+from tidewatt_models.guard_wording import guard_note, guard_troubles, other_causes
 from tidewatt_models.wording import alike, counted, dated, listed, moment, number, override_words, shortfall_words
 
-_MOST_FLOWS_NAMED = 3
+_MOST_NAMED = 3
 
 
 class _Gravity(IntEnum):
-    SERVICE = 0  # requests are, or will be, unserved
-    COORDINATOR = 1
-    UNSTEERED = 2
-    SHORT = 3
-    DEGRADED = 4
+    TRIPPED = 0  # a guard has seen harm
+    SERVICE = 1  # requests are, or will be, unserved
+    COORDINATOR = 2
+    UNSTEERED = 3
+    SHORT = 4
+    DEGRADED = 5
 
 
 class _Trouble(NamedTuple):
@@ -71,6 +74,9 @@ def survey(coordinator: Coordinator) -> tuple[Overview, Outlook | None]:
         overrides=[override_words(override) for override in coordinator.overrides.open()],
         carbon=carbon,
         sites=sites,
+        guard_notes=[
+            f"{name}: {note}" for name, site in status.sites.items() if (note := guard_note(site.guard, site.levers))
+        ],
     )
     return overview, outlook
 
@@ -99,12 +105,15 @@ def _shortfalls(shortfalls: Sequence[Shortfall]) -> Iterator[_Trouble]:
 
 
 def _site_troubles(name: str, health: SiteStatus, state: SiteState, now: datetime) -> Iterator[_Trouble]:
-    step = state.last_step
+    step, guard = state.last_step, health.guard
+    gravity = _Gravity.TRIPPED if guard and guard.tripped and not guard.in_shadow else _Gravity.DEGRADED
+    for text in guard_troubles(guard):
+        yield _Trouble(gravity, name, f"when last heard from, {text}" if health.silent else text)
     if step and step.sla_violated and now - step.end <= timedelta(minutes=step.step_minutes):
         yield _Trouble(_Gravity.SERVICE, name, f"the SLA was violated in the step from {moment(step.time)}")
     if health.state == "fail_safe" and not health.silent:
         yield _Trouble(_Gravity.UNSTEERED, name, "it is in the fail-safe: servers on, traffic at home")
-    for cause in health.degraded:
+    for cause in other_causes(health.degraded, guard):
         yield _Trouble(_Gravity.DEGRADED if health.planned and not health.silent else _Gravity.UNSTEERED, name, cause)
 
 
@@ -114,7 +123,7 @@ def _verdict(troubles: list[_Trouble], troubled: int, sites: int) -> str:
         return f"Healthy: {who} reporting and planned"
     where = ["the coordinator"] if any(trouble.site is None for trouble in troubles) else []
     where += [f"{troubled:,} of {counted(sites, 'site')}"] if troubled else []
-    at_risk = ", and service is at risk" if troubles[0].gravity == _Gravity.SERVICE else ""
+    at_risk = ", and service is at risk" if troubles[0].gravity <= _Gravity.SERVICE else ""
     return f"Degraded: trouble at {listed(where)}{at_risk}"
 
 
@@ -126,6 +135,7 @@ def _site(
         troubles=troubles,
         agent=_agent(health),
         paused=health.paused,
+        guard=health.guard,
         levers=modes_of(state.report) if state.report else {},
         now=SiteNow(
             served_rps=series.served_rps[0],
@@ -169,6 +179,9 @@ def _doing(
     on, available = sum(site.primary[0] + site.backup[0] for site in planned), sum(site.available for site in planned)
     runs, moves = ("would run", "would move") if plan.shadow else ("runs", "moves")
     batch_rps = sum(site.batch_rps[0] for site in planned)
+    if guarded := [site.name for site in sites if site.guard and _departs(site.guard)]:
+        where = listed(guarded) if len(guarded) <= _MOST_NAMED else counted(len(guarded), "site")
+        yield f"At {where} the guard outranks the plan: more servers may be on and less traffic moved than it says."
     yield (
         f"In the step from {moment(outlook.times[0])} it {runs} {on:,.0f} of {counted(available, 'server')}, for "
         f"{number(sum(site.served_rps[0] for site in planned))} requests/s"
@@ -182,12 +195,16 @@ def _doing(
         )
 
     flows = [flow for flow in outlook.flows if flow.rps[0] > LEAST_RPS]
-    for flow in flows[:_MOST_FLOWS_NAMED]:
+    for flow in flows[:_MOST_NAMED]:
         yield f"It {moves} {number(flow.rps[0])} requests/s from {place(flow.source)} to {place(flow.to)}."
-    if rest := flows[_MOST_FLOWS_NAMED:]:
+    if rest := flows[_MOST_NAMED:]:
         yield f"It {moves} {number(sum(flow.rps[0] for flow in rest))} more over {counted(len(rest), 'other link')}."
     if not flows and len(planned) > 1:
         yield f"It {moves} no traffic."
+
+
+def _departs(guard: GuardReport) -> bool:
+    return not guard.in_shadow and (guard.tripped or guard.releasing)
 
 
 def _mode(shadow: bool, sites: list[SiteOverview]) -> str:
