@@ -17,6 +17,7 @@ from tidewatt_agents.reconcile.memory import StoredControlState
 from tidewatt_agents.reconcile.metrics import control_collector
 from tidewatt_agents.reconcile.ports import SiteInventory
 from tidewatt_agents.state import memory_file
+from tidewatt_agents.telemetry.gate.site import GatedSite
 from tidewatt_agents.telemetry.signal import forget_other_signal
 from tidewatt_agents.telemetry.site_inventory import LiveInventory
 from tidewatt_agents.telemetry.source import LiveSource
@@ -104,7 +105,8 @@ class _Parts:
         inventory: SiteInventory
         plant, clock = None, self._clock
         if config.simulator:
-            source = inventory = clock = plant = RemotePlant(client(config.simulator), config.site, clock.now())
+            clock = plant = RemotePlant(client(config.simulator), config.site, clock.now())
+            source = inventory = GatedSite(plant, plant, config.site, config.timing, plant)
             drivers = plant.drivers()
         else:
             assert self._live
@@ -120,7 +122,7 @@ class _Parts:
     def _api(self, config: AgentConfig, agent: Agent) -> FastAPI:
         registry = build_registry(agent, self._live, self._clock, lambda: self._reloader.refused)
         registry.register(control_collector(agent.control, config.site.name))
-        return build_api(config, registry, self._live.fleet if self._live else None)
+        return build_api(config, registry, self._live.fleet if self._live else None, agent)
 
     def close(self) -> None:
         self._clients.close()

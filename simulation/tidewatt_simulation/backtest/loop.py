@@ -9,6 +9,7 @@ from tidewatt_agents.reconcile.changes.tallies import ChangeMemory
 from tidewatt_agents.reconcile.control import Control
 from tidewatt_agents.reconcile.memory import ControlState
 from tidewatt_agents.reconcile.rules import Rules
+from tidewatt_agents.telemetry.gate.site import GatedSite
 from tidewatt_controller.config import Schedule
 from tidewatt_controller.coordinator import Coordinator, Cycle, Planner
 from tidewatt_controller.store import Store, open_database
@@ -73,10 +74,14 @@ class Loop:
             self.clock,
             folder / "failed-problems",
         )
-        self._seen = self.world.telemetry
+        seen = self.world.telemetry
         if blind_to_age:
-            self._seen = {name: AgeBlindTelemetry(site, inputs) for name, site in self.world.sites.items()}
+            seen = {name: AgeBlindTelemetry(site, inputs) for name, site in self.world.sites.items()}
         self._rules = {site.name: site.rules(scenario.tick) for site in scenario.sites}
+        self._seen = {
+            name: GatedSite(seen[name], seen[name], rules.site, scenario.timing, self.clock)
+            for name, rules in self._rules.items()
+        }
         self._states = {name: ControlState() for name in self._rules}
         self._uplinks = {name: DirectUplink(self.coordinator, name) for name in self._rules}
         self.agents = {

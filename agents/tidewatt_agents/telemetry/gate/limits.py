@@ -1,0 +1,147 @@
+"""The values that each reading can have at a site, from its fleet, its PV and its battery."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from tidewatt_agents.ports import CARBON
+from tidewatt_agents.settings import SiteSettings
+from tidewatt_models.base import LARGEST_NUMBER
+from tidewatt_models.formats.problem import Cluster
+from tidewatt_models.physics.power import standing_kw, with_overhead_kw
+from tidewatt_runtime.files.series import MAX_G_PER_KWH
+
+SLACK = 2.0  # no figure of a site is known so badly that a reading may be more than this many times as high
+_MOST_LOAD_TIMES = 100.0  # of the fleet's full rate; more is a wrong unit
+_LEAST_POWER_SHARE = 0.25  # of the idle draw
+_ASSUMED_POWER_TIMES = 25.0  # further slack while power figures are defaults: a GPU server draws 50 times as much
+_MOST_BACKLOG_DEADLINES = 10.0
+_MOST_PV_SHARE = 1.25  # cold panels under bright clouds do exceed their rating
+_PV_STANDBY_SHARE = 0.02  # an inverter draws a little at night
+_STRAY_SENT_SHARE = 0.01  # of the full rate; answers are counted later than their requests
+
+
+class Range(NamedTuple):
+    """A reading outside `least` to `most` is impossible. One above `usual` is doubted until it has lasted."""
+
+    least: float
+    usual: float
+    most: float
+
+    @classmethod
+    def between(cls, least: float, most: float) -> "Range":
+        return cls(least, most, most)
+
+    def objection(self, value: float) -> str:
+        """Why `value` is not believed."""
+        if self.usual < value <= self.most:
+            return f"{value:,.7g}, which is doubted until it lasts: more than {self.usual:,.4g} is beyond this fleet"
+        return (
+            f"{value:,.7g}, which is impossible: this site can give {self.least:,.4g} to {self.most:,.7g}; check "
+            "the query, its unit and the site's figures"
+        )
+
+
+_NOT_NEGATIVE = Range.between(0.0, LARGEST_NUMBER)
+
+
+def queue_quantity(queue: str, name: str) -> str:
+    return f"queues.{queue}.{name}"
+
+
+def pv_range(capacity_kw: float) -> Range:
+    """What lies below zero in it counts as zero."""
+    most_kw = _MOST_PV_SHARE * capacity_kw
+    return Range.between(-_PV_STANDBY_SHARE * most_kw, most_kw)
+
+
+class Limits:
+    """By the names of the queries. Every server of the inventory counts, since a failed one may be back."""
+
+    def __init__(
+        self,
+        site: SiteSettings,
+        clusters: Sequence[Cluster],
+        pv_capacity_kw: float | None,
+        *,
+        power_assumed: bool = False,
+    ) -> None:
+        """`pv_capacity_kw` is zero without an array, and None if its size is unknown."""
+        self.site = site
+        self._full_rate_rps = sum(cluster.servers * cluster.rate_rps for cluster in clusters) or LARGEST_NUMBER
+        self._leeway = _ASSUMED_POWER_TIMES if power_assumed else 1.0
+        self._idle_kw = sorted((standing_kw(_curve(one)[0], one.peak_kw, site), one.servers) for one in clusters)
+        peak_kw = sum(one.servers * with_overhead_kw(_curve(one)[-1], one.peak_kw, site) for one in clusters)
+        self._usual_kw = SLACK * (site.base_load_kw + peak_kw) if peak_kw else LARGEST_NUMBER
+        self._pv = pv_range(LARGEST_NUMBER / _MOST_PV_SHARE if pv_capacity_kw is None else pv_capacity_kw)
+        if pv_capacity_kw is None:
+            self._pv = self._pv._replace(least=-_PV_STANDBY_SHARE * self._usual_kw)
+        self._battery_kw = SLACK * site.battery.power_kw if site.battery else 0.0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Limits) and vars(self) == vars(other)
+
+    def of(self, name: str, running: float = 0.0, hours: float = 5 / 60) -> Range:
+        """For a mean over `hours`, in which at least `running` servers were on."""
+        if name.endswith("served_rps") or name in ("arrivals_rps", "sent_rps"):
+            return Range(0.0, SLACK * self._full_rate_rps, _MOST_LOAD_TIMES * self._full_rate_rps)
+        if name == "pv_kw":
+            return self._pv
+        if name == "power_kw":
+            return Range(self._least_kw(running), self._usual_kw, self._leeway * self._usual_kw)
+        if name == "grid_kw":
+            least_kw, usual_kw, most_kw = self.of("power_kw", running)
+            battery_kw = self._battery_kw
+            return Range(least_kw - self._pv.most - battery_kw, usual_kw + battery_kw, most_kw + battery_kw)
+        if name == "battery_kw":  # in a power cut it may carry the site, whatever a plan may ask of it
+            most_kw = max(self._battery_kw, self._usual_kw)
+            return Range.between(-(self._battery_kw or most_kw), most_kw)
+        if name == CARBON:
+            return Range.between(0.0, MAX_G_PER_KWH)
+        if name == "error_share":
+            return Range.between(0.0, 1.0)
+        return self._of_queue(name, hours)
+
+    def _of_queue(self, name: str, hours: float) -> Range:
+        """A day's work may be handed in at once, so batch arrivals are judged by the work that they bring."""
+        for queue in self.site.queues:
+            if name == queue_quantity(queue.name, "arrivals_rps"):
+                return Range.between(0.0, SLACK * self._full_rate_rps * max(24.0, queue.deadline_hours) / hours)
+            if name == queue_quantity(queue.name, "backlog_rps_hours"):
+                most_hours = _MOST_BACKLOG_DEADLINES * max(24.0, queue.deadline_hours)
+                return Range.between(0.0, self._full_rate_rps * most_hours)
+        return _NOT_NEGATIVE
+
+    def _least_kw(self, running: float) -> float:
+        idle_kw = self.site.base_load_kw
+        for each_kw, servers in self._idle_kw:
+            idle_kw += each_kw * min(servers, running)
+            running = max(0.0, running - servers)
+        return _LEAST_POWER_SHARE * idle_kw / self._leeway
+
+    def sent_objection(self, sent_rps: Mapping[str, float], arrivals_rps: float | None) -> str | None:
+        """A site sends away only what arrives at it."""
+        most_rps = self.of("sent_rps").usual
+        if arrivals_rps is not None:
+            most_rps = SLACK * arrivals_rps + _STRAY_SENT_SHARE * self._full_rate_rps
+        total_rps = sum(sent_rps.values())
+        if total_rps <= most_rps and all(rps >= 0 for rps in sent_rps.values()):
+            return None
+        return f"{total_rps:,.7g} in all, which is impossible: it is not a part of what arrives; check the query"
+
+    def step_objections(self, means: Mapping[str, float], running: float, hours: float) -> dict[str, str]:
+        """Why each impossible one of a step's `means` is so. `running` is the mean count of servers that were on."""
+        objections = {}
+        for name, value in means.items():
+            allowed = self.of(name, running, hours)
+            if name == "grid_kw":  # it must give what PV and the battery did not; PV may be a model's figure
+                pv_kw = min(SLACK * max(0.0, means.get("pv_kw", math.inf)), self._pv.most)
+                battery_kw = max(0.0, means.get("battery_kw", self._battery_kw))
+                allowed = allowed._replace(least=self._least_kw(running) - pv_kw - battery_kw)
+            if not allowed.least <= value <= allowed.most:
+                objections[name] = allowed.objection(value)
+        return objections
+
+
+def _curve(cluster: Cluster) -> tuple[float, ...]:
+    return cluster.power_curve_kw or (cluster.idle_kw, cluster.peak_kw)

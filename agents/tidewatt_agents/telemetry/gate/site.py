@@ -1,0 +1,150 @@
+"""Any source and inventory behind the gate. A live source has the gate within it, where it sees single samples."""
+
+from collections.abc import Collection, Mapping
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from tidewatt_agents.ports import DEMAND, Observation, Signals, Source
+from tidewatt_agents.reconcile.ports import Load, SiteInventory
+from tidewatt_agents.servers import Servers
+from tidewatt_agents.settings import SiteSettings
+from tidewatt_agents.telemetry.gate.battery import BatteryStep, battery_objections
+from tidewatt_agents.telemetry.gate.limits import SLACK, Limits
+from tidewatt_agents.telemetry.gate.past import judge_signals, means_of, without
+from tidewatt_agents.telemetry.gate.present import JudgedLoad, LoadGate, judge_backlog
+from tidewatt_models.base import LARGEST_NUMBER
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.formats.problem import Cluster
+from tidewatt_models.formats.timing import Timing, stamp
+from tidewatt_models.ledger.metered import running_servers
+from tidewatt_runtime.clock import Clock
+
+_KEPT = timedelta(days=1)
+_LATELY_STEPS = 4
+
+
+class GatedSite:
+    """To the agent it is the source and the inventory. Each call of `observe` begins a new reading."""
+
+    def __init__(
+        self,
+        source: Source,
+        inventory: SiteInventory,
+        site: SiteSettings,
+        timing: Timing,
+        clock: Clock,
+        pv_capacity_kw: float | None = None,
+    ) -> None:
+        self._source, self._inventory = source, inventory
+        self._site, self._timing, self._clock, self._pv_capacity_kw = site, timing, clock, pv_capacity_kw
+        self._clusters: list[Cluster] = []
+        self._limits = Limits(site, [], pv_capacity_kw)
+        self._gate = LoadGate(lambda name: self._lately_rps(clock.now()) if name == "arrivals_rps" else 0.0)
+        self._read_at = clock.monotonic()
+        self._surges_rps: dict[tuple[str, datetime], float] = {}  # the highest believed, by query and step
+        self._soc: dict[datetime, float] = {}  # as each step began
+        self._battery: dict[datetime, BatteryStep] = {}
+        self._past_objections: dict[str, tuple[float, str]] = {}  # by query, with when each was made
+
+    def observe(self, now: datetime) -> Observation:
+        try:
+            seen = self._source.observe(now)
+        finally:
+            self._read_at = self._clock.monotonic()
+        if seen.clusters != self._clusters:
+            self._clusters, self._limits = list(seen.clusters), Limits(self._site, seen.clusters, self._pv_capacity_kw)
+        if seen.soc is not None and 0 <= seen.soc <= 1 and self._timing.floor(now := self._clock.now()) == now:
+            self._soc = {time: soc for time, soc in self._soc.items() if abs(now - time) <= _KEPT} | {now: seen.soc}
+        backlog, objections = judge_backlog(seen.backlog, self._limits)
+        since = self._read_at - self._timing.step.total_seconds()
+        past = {name: text for name, (made_at, text) in self._past_objections.items() if made_at >= since}
+        present = {name: f"gives {text}" for name, text in (objections | self._judged().objections).items()}
+        causes = [f"the reading {name} {text}" for name, text in (past | present).items()]
+        return seen.replace(backlog=backlog, degraded=seen.degraded + causes) if causes else seen
+
+    def load(self) -> Load:
+        return self._judged().load
+
+    def _judged(self) -> JudgedLoad:
+        load, running = self._inventory.load(), 0
+        # Counting is dear, and matters only for less than the whole fleet would draw.
+        if load.power_kw is not None and load.power_kw < self._limits.of("power_kw", LARGEST_NUMBER).least:
+            up = self._inventory.servers().up
+            running = 0 if up is None else int(np.count_nonzero(up))
+        judged = self._gate.judge(load, self._read_at, self._limits, running)
+        for name in ("arrivals_rps", "served_rps"):
+            if (rps := getattr(judged.load, name)) and rps > self._limits.of(name).usual:
+                step = self._timing.floor(self._clock.now())
+                surges = {key: most for key, most in self._surges_rps.items() if abs(step - key[1]) <= _KEPT}
+                self._surges_rps = surges | {(name, step): max(rps, surges.get((name, step), 0.0))}
+        return judged
+
+    def _surge_rps(self, name: str, step: datetime) -> float:
+        """One that began late in a step is believed in the next."""
+        return max(self._surges_rps.get((name, time), 0.0) for time in (step, step + self._timing.step))
+
+    def _lately_rps(self, time: datetime) -> float:
+        """The highest believed arrivals of the last steps that ended by `time`."""
+        end = self._timing.floor(time)
+        start = end - _LATELY_STEPS * self._timing.step
+        means = self._judge_signals(self._source.history(start, end), start)[0].get(DEMAND, [])
+        return max((rps for rps in means if isinstance(rps, int | float) and rps <= LARGEST_NUMBER), default=0.0)
+
+    def _judge_signals(self, signals: Signals, start: datetime) -> tuple[Signals, dict[str, str]]:
+        step, limits = self._timing.step, self._limits
+        return judge_signals(signals, start, step, limits, lambda time: self._surge_rps("arrivals_rps", time))
+
+    def believable(self, signals: Signals, start: datetime) -> Signals:
+        judged, objections = self._judge_signals(signals, start)
+        self._object({name: f"gave {text}" for name, text in objections.items()})
+        return judged
+
+    def _object(self, objections: Mapping[str, str]) -> None:
+        self._past_objections |= {name: (self._read_at, text) for name, text in objections.items()}
+
+    def history(self, start: datetime, end: datetime) -> Signals:
+        return self.believable(self._source.history(start, end), start)
+
+    def forecasts(self, start: datetime, steps: int) -> Signals:
+        return self.believable(self._source.forecasts(start, steps), start)
+
+    def records(self, start: datetime, end: datetime) -> list[StepRecord]:
+        return [self._judge_record(record) for record in self._source.records(start, end)]
+
+    def _judge_record(self, record: StepRecord) -> StepRecord:
+        limits, means = self._limits, means_of(record)
+        found = limits.step_objections(means, max(0.0, running_servers(record)), record.step_minutes / 60)
+        for name, value in means.items():
+            if name not in found and value > limits.of(name).usual and not self._has_lasted(name, value, record):
+                found[name] = limits.of(name).objection(value)
+        arrivals_rps = None if "arrivals_rps" in found else record.interactive_arrived_rps
+        if record.sent_rps and (objection := limits.sent_objection(record.sent_rps, arrivals_rps)):
+            found["sent_rps"] = objection
+        objections = {name: f"gave in the step at {stamp(record.time)} {text}" for name, text in found.items()}
+        if "battery_kw" in means.keys() - found and (objection := self._battery_objection(record, means["battery_kw"])):
+            objections["battery_kw"] = objection
+        self._object(objections)
+        return without(record, objections) if objections else record
+
+    def _has_lasted(self, name: str, value: float, record: StepRecord) -> bool:
+        lately_rps = self._lately_rps(record.end) if name == "arrivals_rps" else 0.0
+        return value <= SLACK * max(lately_rps, self._surge_rps(name, record.time))
+
+    def _battery_objection(self, record: StepRecord, battery_kw: float) -> str | None:
+        if self._site.battery is None:
+            return None
+        before, after = self._soc.get(record.time), self._soc.get(record.end)
+        change = None if before is None or after is None else after - before
+        self._battery = {time: step for time, step in self._battery.items() if record.time - _KEPT < time < record.time}
+        self._battery[record.time] = BatteryStep(record.time, battery_kw * record.step_minutes / 60, change)
+        return battery_objections(self._site.battery, self._battery.values()).get(record.time)
+
+    def servers(self) -> Servers:
+        return self._inventory.servers()
+
+    def set_off(self, servers: Collection[str]) -> bool:
+        return self._inventory.set_off(servers)
+
+    def boot_failed(self, server: str, *, over: bool) -> None:
+        self._inventory.boot_failed(server, over=over)

@@ -1,0 +1,51 @@
+"""Telling a surge from a glitch: a high reading is believed once readings of about its size have lasted."""
+
+from collections import deque
+
+import numpy as np
+
+from tidewatt_agents.telemetry.gate.limits import SLACK, Range
+from tidewatt_models.base import Floats
+from tidewatt_models.fleet.inventory import Flags
+
+LASTING_SECONDS = 600  # twice as long as a rate over [5m] shows one jump of a counter
+_LASTING_READINGS = 3
+
+
+def believed(seconds: Floats, values: Floats, allowed: Range) -> Flags:
+    """Which of a series' values to believe, with hindsight. `seconds` rise, and no value is NaN."""
+    possible = (allowed.least <= values) & (values <= allowed.most)
+    if not (possible & (values > allowed.usual)).any():
+        return np.asarray(possible)
+    values = np.where(possible, values, 0.0)
+    levels = np.zeros(len(values))
+    firsts = np.flatnonzero(SLACK * values > allowed.usual)
+    lasts = np.maximum(np.searchsorted(seconds, seconds[firsts] + LASTING_SECONDS), firsts + _LASTING_READINGS - 1)
+    for first, last in zip(firsts.tolist(), lasts.tolist(), strict=True):
+        if last < len(values):
+            run = slice(first, last + 1)
+            levels[run] = np.maximum(levels[run], values[run].min())
+    return np.asarray(possible & (values <= np.maximum(allowed.usual, SLACK * levels)))
+
+
+class RecentReadings:
+    """The same rule without hindsight, for readings as they come."""
+
+    def __init__(self) -> None:
+        self._readings: deque[tuple[float, float]] = deque()
+
+    def add(self, seconds: float, value: float) -> None:
+        """A reading of the same time as the last takes its place."""
+        readings = self._readings
+        while readings and readings[-1][0] >= seconds:
+            readings.pop()
+        readings.append((seconds, value))
+        while len(readings) > _LASTING_READINGS and seconds - readings[1][0] >= LASTING_SECONDS:
+            readings.popleft()
+
+    def lasting_level(self) -> float:
+        """What all of them have reached, or zero if they are too few to tell."""
+        readings = self._readings
+        if len(readings) < _LASTING_READINGS or readings[-1][0] - readings[0][0] < LASTING_SECONDS:
+            return 0.0
+        return min(value for _, value in readings)
