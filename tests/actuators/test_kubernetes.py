@@ -1,3 +1,4 @@
+import re
 import subprocess
 from datetime import UTC, datetime, timedelta
 
@@ -10,6 +11,7 @@ from tidewatt_agents.actuators.kubernetes.jobs import JobSettings, KubernetesJob
 from tidewatt_agents.actuators.kubernetes.kueue import KueueQuota, KueueSettings
 from tidewatt_agents.actuators.kubernetes.nodes import NodeDrain, NodeSettings
 from tidewatt_agents.actuators.protocols import DriverError
+from tidewatt_agents.actuators.settings import ActuatorSettings
 from tidewatt_models.errors import InputError
 from tidewatt_runtime.http.client import CallError
 
@@ -68,7 +70,8 @@ def drain_of(cluster, kubeconfig=None):
 
 
 def jobs_of(cluster):
-    return KubernetesJobs(JobSettings(driver="kubernetes", kubeconfig=cluster.kubeconfig, deadline_seconds=60), "batch")
+    options = {"kubeconfig": cluster.kubeconfig, "deadline_seconds": 60, "other_queues": ["other"]}
+    return KubernetesJobs(JobSettings(driver="kubernetes", **options), "batch")
 
 
 class Kubelet:
@@ -171,6 +174,34 @@ def test_a_job_with_marks_that_cannot_be_read_is_not_held_back(cluster):
     site.step(batch_rps=0)
     assert admitted(cluster) == ["no-offset", "no-size"]
     assert "default/no-size" in site.real.journal.faults["batch.batch"]
+
+
+def test_an_unsized_job_an_urgent_one_with_no_room_and_a_misspelt_queue_all_show(cluster):
+    job(cluster, "no-size", 20, rps="")
+    job(cluster, "urgent", 0.5, rps="500")
+    job(cluster, "misspelt", 20, queue="bacth")
+    job(cluster, "theirs", 20, queue="other")
+    site = Stepper(["n1", "n2"], gates={"batch": jobs_of(cluster)})
+    site.step(batch_rps=20)
+    stray, unsized, urgent = site.real.journal.faults["batch.batch"].split("; ")
+    assert re.fullmatch(r"1 jobs, such as 'default/misspelt/.*', wait for the queue 'bacth', which has no .*", stray)
+    assert re.fullmatch(r"1 jobs, such as 'default/no-size/.*', do not say their size.*", unsized)
+    assert re.fullmatch(r"job 'default/urgent/.*' should start, but there is no room for it", urgent)
+    assert admitted(cluster) == ["no-size"]
+
+
+def test_a_pause_releases_the_jobs_that_no_actuator_would_and_is_not_over_before(cluster):
+    job(cluster, "misspelt", 20, queue="Batch")
+    job(cluster, "outside-its-namespace", 20, queue="research")
+    job(cluster, "in-shadow", 20, queue="trial")
+    job(cluster, "theirs", 20, queue="other")
+    gate = {"driver": "kubernetes", "kubeconfig": cluster.kubeconfig, "deadline_seconds": 60}
+    queues = {"batch": gate | {"other_queues": ["other"]}, "trial": gate, "research": gate | {"namespace": "lab"}}
+    site = Stepper(["n1"], gates={"batch": ActuatorSettings(batch=queues).build("east").gates["batch"]})
+    site.step(paused=True)
+    assert (admitted(cluster), site.real.unrestored()) == (["misspelt", "outside-its-namespace"], ["batch.batch"])
+    site.step(paused=True)
+    assert (site.real.unrestored(), site.real.journal.faults) == ([], {})
 
 
 def kueue_of(cluster):

@@ -172,6 +172,22 @@ def test_jobs_are_released_by_nearest_deadline_and_only_marked_ones_are_requeued
     assert "JobHeldUser" in slurm.run("squeue", f"--jobs={theirs}")
 
 
+def test_a_job_that_names_no_known_queue_is_reported_and_a_pause_releases_it(slurm):
+    misspelt, nameless, theirs = (
+        slurm.submit("--hold", f"--comment=tidewatt {words}") for words in ("queue=bacth", "qeue=batch", "queue=other")
+    )
+    settings = SlurmJobSettings(driver="slurm", conf=slurm.folder / "slurm.conf", other_queues=["other"])
+    site = Stepper(["a"], gates={"batch": SlurmJobs(settings, "batch")})
+    site.step(batch_rps=10)
+    assert site.real.journal.faults["batch.batch"].split("; ") == [
+        f"1 jobs, such as '{job}', wait for the queue '{queue}', which has no actuator for them"
+        for job, queue in ((nameless, ""), (misspelt, "bacth"))
+    ]
+    site.step(paused=True)
+    wait_for(lambda: slurm.running_jobs() == {misspelt, nameless})
+    assert "JobHeldUser" in slurm.run("squeue", f"--jobs={theirs}")
+
+
 def test_an_administrators_hold_and_drain_are_left_alone(slurm):
     slurm.run("scontrol", "hold", slurm.held(1))
     slurm.run("scontrol", "update", "NodeName=n2", "State=DRAIN", "Reason=bad disk")

@@ -121,6 +121,14 @@ class JobGate(Protocol):
 
 
 @runtime_checkable
+class StrayFinder(Protocol):
+    """A `JobGate` may also be this, if a job names its queue in free text."""
+
+    def strays(self) -> Mapping[str, Sequence[Job]]:
+        """The held jobs of the last `read` that no actuator would ever admit, by the queue that they name."""
+
+
+@runtime_checkable
 class Dial(Protocol):
     """One number: a queue's rate in requests/s, or a battery's power in kW with discharge positive."""
 

@@ -92,9 +92,12 @@ class ActuatorSettings(Record):
 
     def build(self, site: str) -> Drivers:
         """The drivers. Building them reads secrets and certificates, and calls no program."""
+        queues = {
+            queue: gate.namespace if isinstance(gate, JobSettings) else None for queue, gate in self.batch.items()
+        }
         return Drivers(
             router=_build(self.routing, "routing", site),
-            gates={queue: _build(gate, "batch", site, queue) for queue, gate in self.batch.items()},
+            gates={queue: _build(gate, "batch", site, queue, queues) for queue, gate in self.batch.items()},
             drains=[_build(drain, "drain", site) for drain in self.drain],
             power=_build(self.power, "power", site),
             battery=_build(self.battery, "battery", site),
@@ -106,18 +109,24 @@ def _controls(settings: DriverSettings | None) -> bool:
     return settings is not None and settings.mode == "control"
 
 
-def _build(settings: DriverSettings | None, role: Role, site: str, queue: str = "") -> Any:
+def _build(
+    settings: DriverSettings | None,
+    role: Role,
+    site: str,
+    queue: str = "",
+    queues: Mapping[str, str | None] | None = None,
+) -> Any:
     match settings:
         case HaproxySettings():
             return HaproxyRouter(settings, site) if role == "routing" else HaproxyDrain(settings)
         case JobSettings():
-            return KubernetesJobs(settings, queue)
+            return KubernetesJobs(settings, queue, queues)
         case KueueSettings():
             return KueueQuota(settings)
         case NodeSettings():
             return NodeDrain(settings)
         case SlurmJobSettings():
-            return SlurmJobs(settings, queue)
+            return SlurmJobs(settings, queue, queues or ())
         case SlurmSettings():
             return SlurmDrain(settings) if role == "drain" else SlurmPower(settings)
         case RedfishSettings():

@@ -8,9 +8,11 @@ from collections.abc import Collection
 from datetime import UTC, datetime
 from typing import Literal
 
+from pydantic import Field
+
 from tidewatt_agents.actuators import marks
 from tidewatt_agents.actuators.protocols import DriverError, DriverSettings, Job, PowerState, Presence
-from tidewatt_models.base import Positive
+from tidewatt_models.base import Name, Positive
 from tidewatt_runtime.config import LocalPath
 
 _REASON = "tidewatt"
@@ -30,6 +32,7 @@ class SlurmSettings(DriverSettings):
 
 class SlurmJobSettings(SlurmSettings):
     rps_per_cpu: Positive = 1.0
+    other_queues: list[Name] = Field(default_factory=list)  # those of other agents on this cluster
 
 
 class _Slurm:
@@ -111,15 +114,27 @@ class SlurmPower(_Slurm):
 class SlurmJobs(_Slurm):
     """Jobs that are submitted held, with a comment such as `tidewatt queue=NAME deadline=TIME interruptible`."""
 
-    def __init__(self, settings: SlurmJobSettings, queue: str) -> None:
+    def __init__(self, settings: SlurmJobSettings, queue: str, siblings: Collection[str] = ()) -> None:
+        """`siblings` are the agent's queues that have an actuator."""
         super().__init__(settings)
         self._rps_per_cpu = settings.rps_per_cpu
         self._queue = queue
+        self._served = {*siblings, *settings.other_queues}
+        self._strays: dict[str, list[Job]] = {}
 
     def read(self) -> list[Job]:
         fields = ["JobArrayID", "State", "Reason", "NumCPUs", "TimeLimit", "SubmitTime", "StartTime", "Comment"]
         rows = self._rows(["squeue", "--all", "--array", "--states=PENDING,RUNNING,CONFIGURING"], fields)
-        return [job for row in rows if (job := self._job(*row))]
+        jobs, self._strays = [], {}
+        for queue, job in filter(None, (self._job(*row) for row in rows)):
+            if queue == self._queue:
+                jobs.append(job)
+            elif not job.admitted and queue not in self._served:
+                self._strays.setdefault(queue, []).append(job)
+        return jobs
+
+    def strays(self) -> dict[str, list[Job]]:
+        return self._strays
 
     def admit(self, job: Job) -> None:
         self._run("scontrol", "release", job.id)
@@ -132,15 +147,14 @@ class SlurmJobs(_Slurm):
 
     def _job(
         self, job_id: str, state: str, reason: str, cpus: str, limit: str, submit: str, start: str, comment: str
-    ) -> Job | None:
+    ) -> tuple[str, Job] | None:
+        """The queue that it names, and the job."""
         first, *words = comment.split() or [""]
         notes = {key: value for key, _, value in (word.partition("=") for word in words)}
-        if first != _REASON or notes.get("queue") != self._queue:
-            return None
-        if reason == "JobHeldAdmin" or not _JOB_ID.fullmatch(job_id):
+        if first != _REASON or reason == "JobHeldAdmin" or not _JOB_ID.fullmatch(job_id):
             return None
         submitted, size = datetime.fromtimestamp(int(submit), UTC), marks.amount(cpus)
-        return Job(
+        return notes.get("queue", ""), Job(
             id=job_id,
             rps=size and size * self._rps_per_cpu,
             hours=_hours(limit),

@@ -1,12 +1,12 @@
 """Batch on the capacity that interactive load leaves: nearest deadline first."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import partial
 
-from tidewatt_agents.actuators.protocols import Dial, Job, JobGate, batch_actuator
+from tidewatt_agents.actuators.protocols import Dial, Job, JobGate, StrayFinder, batch_actuator
 from tidewatt_agents.ports import Work
 from tidewatt_agents.reconcile.journal import Journal
 from tidewatt_agents.reconcile.setpoint_actuator import SetpointActuator
@@ -59,6 +59,7 @@ class JobQueue:
         self._journal = journal
         self._actuator = batch_actuator(queue.name)
         self.jobs: Sequence[Job] | None = None  # nearest deadline first; none while they cannot be read
+        self._strays: list[Job] = []  # they count for nothing, and are admitted only when the queue is restored
         self.running_rps = 0.0
         self.firm_rps = 0.0  # of the jobs that cannot yield, or cannot wait
         self.rate_rps: float | None = None
@@ -66,14 +67,23 @@ class JobQueue:
     def look(self, now: datetime) -> None:
         jobs = self._journal.ask(self._actuator, self._gate.read)
         self.jobs = None if jobs is None else sorted(jobs, key=lambda job: (self._deadline(job), job.id))
+        self._strays = []
         if self.jobs is None:
             return  # what ran before may still run
+        if isinstance(self._gate, StrayFinder):
+            self._note_strays(self._journal.ask(self._actuator, self._gate.strays) or {})
         self.running_rps = sum(job.rps or 0.0 for job in self.jobs if job.admitted)
         firm = [job for job in self.jobs if self._urgent(job, now) or (job.admitted and not job.interruptible)]
         self.firm_rps = sum(job.rps or 0.0 for job in firm)
         if unsized := [job.id for job in self.jobs if not _sized(job)]:
             cause = f"{len(unsized)} jobs, such as {unsized[0]!r}, do not say their size, and are not held back"
             self._journal.fault(self._actuator, cause)
+
+    def _note_strays(self, strays: Mapping[str, Sequence[Job]]) -> None:
+        for queue, jobs in sorted(strays.items()):
+            self._strays += jobs
+            cause = f"{len(jobs)} jobs, such as {jobs[0].id!r}, wait for the queue {queue[:80]!r}"
+            self._journal.fault(self._actuator, f"{cause}, which has no actuator for them")
 
     def backlog(self, now: datetime) -> list[Work] | None:
         if self.jobs is None:
@@ -108,16 +118,17 @@ class JobQueue:
                 room.rps -= rps
                 running_rps += rps
             elif self._urgent(job, now):
-                self._journal.fault(self._actuator, f"job {job.id!r} should start, but there is no room for it")
+                if not fits:
+                    self._journal.fault(self._actuator, f"job {job.id!r} should start, but there is no room for it")
                 room.margin_rps += rps  # the room that comes next is kept for it
 
     @property
     def holds_work(self) -> bool:
-        return self.jobs is None or not all(job.admitted for job in self.jobs)
+        return self.jobs is None or bool(self._strays) or not all(job.admitted for job in self.jobs)
 
     def restore(self) -> None:
         self.rate_rps = None
-        for job in self.jobs or []:
+        for job in [*(self.jobs or []), *self._strays]:
             if not job.admitted:
                 self._tell("admit", job)
         if not self.holds_work:

@@ -1,6 +1,7 @@
 """Every call to a driver passes here, so that each is logged and counted, and none can stop the cycle."""
 
 import logging
+import re
 from collections import Counter
 from collections.abc import Callable, Collection
 from typing import TypeVar
@@ -11,6 +12,9 @@ logger = logging.getLogger(__name__)
 
 Answer = TypeVar("Answer")
 
+_EXAMPLES = 3  # of one kind of fault, which a thousand servers may share
+_NAMES_AND_NUMBERS = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|\d+""")
+
 
 class Journal:
     """It speaks only of `actuators`. Those are named as in the configuration: `routing`, `batch.NAME` and so on."""
@@ -19,11 +23,29 @@ class Journal:
         self.mode = mode
         self.actuators = actuators
         self.actions: Counter[tuple[str, str]] = Counter()  # by actuator and outcome
-        self.faults: dict[str, str] = {}  # the first of this cycle, by actuator
+        self._causes: dict[tuple[str, str], dict[str, None]] = {}  # of this cycle, by actuator and kind
         self.drifting: set[str] = set()
 
     def begin(self) -> None:
-        self.faults, self.drifting = {}, set()
+        self._causes, self.drifting = {}, set()
+
+    @property
+    def faults(self) -> dict[str, str]:
+        """All of this cycle's, as one text for each actuator. Any thread may ask."""
+        faults: dict[str, str] = {}
+        for actuator, cause in self.each_fault():
+            faults[actuator] = f"{faults[actuator]}; {cause}" if actuator in faults else cause
+        return faults
+
+    def each_fault(self) -> list[tuple[str, str]]:
+        """Actuator and cause. One of every kind comes first, so that a list that is cut short still has them all."""
+        firsts, others = [], []
+        for (actuator, _), causes in list(self._causes.items()):
+            first, *alike = list(causes)
+            unsaid = len(alike) + 1 - _EXAMPLES
+            firsts.append((actuator, f"{first} (and {unsaid} more like it)" if unsaid > 0 else first))
+            others += [(actuator, cause) for cause in alike[: _EXAMPLES - 1]]
+        return firsts + others
 
     def ask(self, actuator: str, read: Callable[[], Answer]) -> Answer | None:
         try:
@@ -47,7 +69,9 @@ class Journal:
         return True
 
     def fault(self, actuator: str, cause: str) -> None:
-        self.faults.setdefault(actuator, cause)
+        """Causes are of one kind if, up to a colon, they differ only in quoted names and in numbers."""
+        kind = _NAMES_AND_NUMBERS.sub("", cause.removeprefix("drifted: ")).partition(": ")[0]
+        self._causes.setdefault((actuator, kind), {cause: None})[cause] = None
 
     def drift(self, actuator: str, finding: str) -> None:
         """What was read back is not what was asked."""
