@@ -148,6 +148,7 @@ class _Parts:
             if cycle := coordinator.cycle():
                 metrics.count(cycle)
                 logger.log(logging.WARNING if cycle.outcome != "ok" else logging.INFO, cycle.sentence)
+            coordinator.store.continue_corrections()
             self._prune(coordinator)
         except SolverClosedError:
             return

@@ -162,7 +162,7 @@ def test_a_baseline_is_beyond_the_meter_until_it_has_seen_that_many_servers_powe
     assert (total.beyond_metered_steps, total.beyond_metered_kg) == (3, pytest.approx(3 * 5 * 0.4))
     table = list(csv.DictReader(io.StringIO(as_csv(store.ledger.rows()))))
     assert [float(row["baseline_kw"]) for row in table] == pytest.approx([16, 16, 16, 18, 12])
-    assert list(table[0])[-5:-2] == ["estimated_unknown", "baseline_kw", "beyond_metered"]
+    assert list(table[0])[34:37] == ["estimated_unknown", "baseline_kw", "beyond_metered"]
 
 
 def test_without_a_meter_every_baseline_is_beyond_it_unless_calibration_saw_one(store):

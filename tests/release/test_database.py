@@ -3,9 +3,17 @@
 import csv
 import json
 import shutil
+from contextlib import closing
+
+import pytest
+from pydantic import SecretStr
 
 from release.stores import assert_holds, daemon_on, samples
 from support.cli import tidewatt
+from support.processes import wait_for
+from tidewatt_controller.store import backup
+from tidewatt_controller.store.backup_file import read_header
+from tidewatt_controller.store.postgres import Postgres
 
 LEDGER_METRICS = tuple(f"tidewatt_{word}_" for word in ("ledger", "operating", "embodied", "saved", "estimated"))
 
@@ -44,3 +52,30 @@ def test_the_backup_restores_whole(upgraded, fork, database_url):
     restored = tidewatt("restore", "--config", coordinator.config, folder / "coordinator.backup")
     assert restored.returncode == 0, restored.stderr
     assert_serves_the_same(coordinator.start(), upgraded.served)
+
+
+def test_a_row_that_the_release_booked_is_corrected_and_reverted(upgraded, fork, database_url):
+    folder, served = upgraded.folder, upgraded.served
+    coordinator = upgraded.coordinator
+    if database_url:  # the release's tables, for the coordinator to migrate as it starts
+        with closing(Postgres(SecretStr(database_url), None, 5)) as database, database.alone() as connection:
+            database.migrate(connection, read_header(folder / "coordinator.backup").revision)
+            backup._load(connection, folder / "coordinator.backup")
+        (folder / "database").write_text(database_url)
+        coordinator = daemon_on(fork, "coordinator", coordinator.config, database={"url": {"file": "database"}})
+        upgraded.callback(coordinator.close)
+    coordinator.start()
+    first = next(row for row in served["/v1/ledger"]["steps"] if (row["saving"]["servers_kg"] or 0) > 0.1)
+    headers = {"Authorization": "Bearer operator-token"}
+
+    def correct(**fields):
+        body = {"site": first["site"], "start": first["time"], "by": "kim", "reason": "the feed was wrong"} | fields
+        assert coordinator.http.post("/v1/ledger/corrections", json=body, headers=headers).json()["id"]
+        wait_for(lambda: coordinator.get("/v1/ledger/corrections")["corrections"][-1]["finished"])
+        return coordinator.get("/v1/ledger", site=first["site"], start=first["time"])["steps"][0]
+
+    row = correct(readings={"carbon_g_per_kwh": 2 * first["carbon_g_per_kwh"]})
+    assert row["operating_kg"] == pytest.approx(2 * first["operating_kg"])
+    assert row["saving"]["servers_kg"] == pytest.approx(2 * first["saving"]["servers_kg"])
+    correct(revert=True)
+    assert_serves_the_same(coordinator, served)

@@ -3,13 +3,11 @@
 import gzip
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
 from datetime import timedelta
 
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
-from pydantic import SecretStr
 from sqlalchemy import event, text
 
 from support.postgres import PASSWORD
@@ -19,9 +17,7 @@ from tidewatt_controller.store import Store, schema
 from tidewatt_controller.store.backup import back_up, restore
 from tidewatt_controller.store.errors import DamagedError, NotLeaderError, StoreError
 from tidewatt_controller.store.lease import Lease
-from tidewatt_controller.store.postgres import Postgres
 from tidewatt_controller.store.settings import DatabaseSettings, Retention
-from tidewatt_controller.store.sqlite import Sqlite
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.heartbeat import Override
 
@@ -30,22 +26,6 @@ FIRST_SCHEMA_ROW = (
     '{"time":"2026-03-01T00:00:00Z","step_minutes":60,"grid_kw":10,"carbon_g_per_kwh":300,"site":"a",'
     '"operating_kg":3.0,"embodied_kg":null}'
 )
-
-
-@pytest.fixture
-def connect(tmp_path):
-    with ExitStack() as opened:
-
-        def made(url, name="db"):
-            database = Postgres(SecretStr(url), None, 5) if url else Sqlite(tmp_path / name, durable=False)
-            return opened.enter_context(closing(database))
-
-        yield made
-
-
-@pytest.fixture
-def database(connect, database_url):
-    return connect(database_url)
 
 
 def filled(database):

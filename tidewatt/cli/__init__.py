@@ -8,6 +8,7 @@ import typer
 
 from tidewatt.cli import (
     backtest,
+    corrections,
     daemons,
     demo,
     explain,
@@ -30,7 +31,21 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _module in (demo, backtest, plan, setup, daemons, status, explain, ledger, operate, store, series, fleet):
+for _module in (
+    demo,
+    backtest,
+    plan,
+    setup,
+    daemons,
+    status,
+    explain,
+    ledger,
+    corrections,
+    operate,
+    store,
+    series,
+    fleet,
+):
     app.add_typer(_module.app)
 app.add_typer(tokens.token, name="token")
 

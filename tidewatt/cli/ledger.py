@@ -47,7 +47,7 @@ def ledger(
     from tidewatt_models.ledger.summary import summary_of
     from tidewatt_runtime.files.text import write_text
 
-    period = _Period.parse({"start": _at_midnight(start), "end": _at_midnight(end)}, "options")
+    period = _Period.parse({"start": at_midnight(start), "end": at_midnight(end)}, "options")
     if period.start and period.end and period.end <= period.start:
         raise InputError("--end: should be after --start")
     rows = fetch_rows(remote.get, site, period.start, period.end)
@@ -61,7 +61,7 @@ def ledger(
     raise typer.Exit(0 if rows else 1)
 
 
-def _at_midnight(text: str | None) -> str | None:
+def at_midnight(text: str | None) -> str | None:
     return f"{text}T00:00:00Z" if text and re.fullmatch(r"\d{4}-\d\d-\d\d", text) else text
 
 
@@ -105,6 +105,8 @@ def _signal(signal: "SignalSummary") -> Iterator[str]:
         yield f"Left out: {counted(lacking, 'site-step')} without power or intensity."
     if missing := signal.total.missing_steps:
         yield f"Left out: {counted(missing, 'site-step')} with no row."
+    if corrected := signal.total.corrected_steps:
+        yield f"Corrected by an operator: {counted(corrected, 'site-step')}; see `tidewatt corrections`."
     yield from ("", "Saved")
     yield from _saved([(sums.site, sums.saving) for sums in groups])
     if signal.total.estimate:

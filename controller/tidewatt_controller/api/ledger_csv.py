@@ -38,6 +38,8 @@ COLUMNS = (
     *(f"estimated_{name}" for name in _SAVING),
     *_BASELINE,  # new columns go last, for readers that count them
     *(f"estimated_{name}" for name in _BASELINE),
+    "corrections",
+    "first_operating_kg",
 )
 
 
@@ -51,5 +53,7 @@ def as_csv(rows: Iterable[LedgerRow]) -> str:
             figures = dict(saving) if saving else {"unknown": NOT_RECORDED if expected else None}
             values += [figures.get(name) for name in _SAVING]
         values += [getattr(saving, name, None) for saving in (row.saving, row.estimate) for name in _BASELINE]
+        mark = row.corrected
+        values += [" ".join(map(str, mark.corrections)), mark.first_operating_kg] if mark else [None, None]
         writer.writerow(map(cell, values))
     return text.getvalue()

@@ -6,6 +6,7 @@ from fastapi import FastAPI, HTTPException, Query, Request, Response
 from fastapi.responses import JSONResponse
 
 from tidewatt_controller.api.access import Access
+from tidewatt_controller.api.corrections import correction_routes
 from tidewatt_controller.api.ledger import ledger_routes
 from tidewatt_controller.coordinator import Coordinator
 from tidewatt_controller.metrics.collector import Metrics
@@ -105,6 +106,7 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
         return OverrideList(overrides=coordinator.overrides.all() if ended else coordinator.overrides.open())
 
     app.include_router(ledger_routes(coordinator), dependencies=reader)
+    app.include_router(correction_routes(coordinator, access))
     app.include_router(overview_routes(coordinator), dependencies=reader)
     _add_operator_routes(app, coordinator, access)
     return app

@@ -21,6 +21,10 @@ class DamagedError(StoreError):
     """What is stored cannot be used, and waiting will not mend it."""
 
 
+class DamagedRowError(DamagedError):
+    """One row cannot be read. The database itself is sound."""
+
+
 class NotLeaderError(StoreError):
     """Another coordinator leads, or may. Nothing was written."""
 
@@ -32,4 +36,4 @@ def parsed(kind: type[Stored], body: str | bytes, place: str) -> Stored:
     try:
         return kind.model_validate_json(body, extra="ignore")
     except ValidationError:
-        raise DamagedError(f"{place} is damaged, and was left as it is") from None
+        raise DamagedRowError(f"{place} is damaged, and was left as it is") from None

@@ -1,4 +1,4 @@
-"""Realised carbon for each site and step. A step is booked once, and what its site reported never changes."""
+"""Realised carbon for each site and step. A step is booked once, and only an operator can correct it."""
 
 from collections.abc import Iterable
 from datetime import datetime, timedelta
@@ -55,7 +55,7 @@ def book(connection: Connection, site: str, records: Iterable[StepRecord]) -> No
             server_days = booking.server_days(other, server_days)
         operating_kg, embodied_kg = booking.operating_kg(record), booking.embodied_kg(record, server_days)
         carbon = {"operating_kg": operating_kg, "embodied_kg": embodied_kg}
-        body = LedgerRow(**dict(record), site=site, **carbon).model_dump_json(exclude={"saving", "estimate"})
+        body = LedgerRow(**dict(record), site=site, **carbon).stored()
         connection.execute(insert(ledger), {"site": site, "time": stamp(record.time), "body": body, **carbon})
         rows.add(
             connection,

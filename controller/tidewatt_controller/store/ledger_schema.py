@@ -58,3 +58,41 @@ saving_totals = Table(
     Column("saved_kg", Double, nullable=False),
     Column("saved_embodied_kg", Double, nullable=False),
 )
+
+# Who corrected what, when and why. Retention leaves this and the next table, as the totals go on counting the rows.
+corrections = Table(
+    "corrections",
+    metadata,
+    Column("id", BigInteger, primary_key=True, autoincrement=False),
+    Column("body", Text, nullable=False),
+)
+
+# Each figure that a correction changed, before and after.
+row_changes = Table(
+    "row_changes",
+    metadata,
+    Column("correction", BigInteger, primary_key=True, autoincrement=False),
+    Column("time", String(20), primary_key=True),
+    Column("site", String(200), primary_key=True),
+    Column("part", String(20), primary_key=True),  # readings, or the kind of saving
+    Column("body", Text, nullable=False),
+)
+
+# A corrected row as it was first booked.
+first_rows = Table(
+    "first_rows",
+    metadata,
+    Column("site", String(200), primary_key=True),
+    Column("time", String(20), primary_key=True),
+    Column("body", Text, nullable=False),
+)
+
+# How far a site's savings have been recomputed after a correction. The row goes when that is done.
+replays = Table(
+    "replays",
+    metadata,
+    Column("site", String(200), primary_key=True),
+    Column("kind", String(20), primary_key=True),
+    Column("correction", BigInteger, nullable=False),
+    Column("body", Text, nullable=False),
+)

@@ -1,10 +1,10 @@
-"""Forgetting what is old. The ledger's totals go on counting the rows that are removed."""
+"""Forgetting what is old. The ledger's totals go on counting the rows that are removed, so corrections stay too."""
 
 from datetime import datetime, timedelta
 
 from sqlalchemy import Connection, delete, func, select, update
 
-from tidewatt_controller.store.ledger_schema import ledger, savings
+from tidewatt_controller.store.ledger_schema import first_rows, ledger, replays, savings
 from tidewatt_controller.store.schema import marks
 from tidewatt_models.formats.timing import stamp
 
@@ -18,12 +18,12 @@ def trusted_now(connection: Connection, now: datetime) -> datetime | None:
 def drop_oldest_day(connection: Connection, before: datetime) -> bool:
     """Whether a whole UTC day of the ledger lay before `before`. Days go whole, as embodied carbon is booked by day."""
     oldest = connection.scalar(select(func.min(ledger.c.time)))
-    if oldest is None:
+    if oldest is None or connection.scalar(select(replays.c.site).limit(1)):  # a correction still needs its rows
         return False
     end = datetime.fromisoformat(oldest).replace(hour=0, minute=0) + timedelta(days=1)
     if end > before:
         return False
-    for table in (ledger, savings):
+    for table in (ledger, savings, first_rows):
         connection.execute(delete(table).where(table.c.time < stamp(end)))
     connection.execute(update(marks).values(ledger_from=stamp(end)))
     return True

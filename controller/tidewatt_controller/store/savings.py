@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Collection, Mapping
+from datetime import datetime
+from typing import NamedTuple
 
 from sqlalchemy import Connection, insert, select, update
 
@@ -13,28 +15,44 @@ from tidewatt_models.formats.timing import stamp
 from tidewatt_models.ledger.savings import Account, Kind, Saving, SiteStep, record_of_kind, savings_of
 
 
+class Revised(NamedTuple):
+    site: str
+    time: datetime
+    kind: Kind
+    before: Saving
+    after: Saving
+
+
 def book_saving(connection: Connection, site: str, record: StepRecord, kind: Kind) -> None:
-    of_kind = record_of_kind(record, kind)
-    if of_kind is None:
-        return
-    step, time = _carried(connection, site, of_kind, kind), stamp(record.time)
+    if of_kind := record_of_kind(record, kind):
+        settle(connection, site, _carried(connection, site, of_kind, kind), kind)
+
+
+def settle(connection: Connection, site: str, step: SiteStep, kind: Kind) -> list[Revised]:
+    """Store the saving of a new or corrected step, and those that depend on it. Gives the ones that it replaced."""
+    time = stamp(step.record.time)
     of_step = select(savings.c.site, savings.c.sent_to).filter_by(time=time, kind=kind)
     flows = {name: set(json.loads(sent_to)) for name, sent_to in connection.execute(of_step)}
-    flows[site] = set(step.sent_rps)
+    booked = set(flows)
+    flows[site] = flows.get(site, set()) | set(step.sent_rps)  # a correction may have ended a flow
     affected = _with_neighbours(flows, {site})
-    steps, before = _booked(connection, time, kind, _with_neighbours(flows, affected) - {site})
+    steps, before = _booked(connection, time, kind, _with_neighbours(flows, affected) & booked)
     steps[site] = step
+    revised = []
     for name, saving in savings_of(steps).items():
         if name not in affected or saving == before.get(name):
             continue
-        key, body = {"time": time, "kind": kind, "site": name}, saving.model_dump_json()
-        if name == site:
-            connection.execute(insert(savings), key | {"sent_to": json.dumps(sorted(flows[site])), "body": body})
+        key = {"time": time, "kind": kind, "site": name}
+        values = {"sent_to": json.dumps(sorted(steps[name].sent_rps)), "body": saving.model_dump_json()}
+        if name in before:
+            connection.execute(update(savings).filter_by(**key).values(values))
+            revised.append(Revised(name, step.record.time, kind, before[name], saving))
         else:
-            connection.execute(update(savings).filter_by(**key).values(body=body))
+            connection.execute(insert(savings), key | values)
         new, old = _amounts(saving), _amounts(before.get(name))
         total = {"site": name, "carbon_signal": steps[name].record.carbon_signal, "kind": kind}
         rows.add(connection, saving_totals, total, **{column: new[column] - old[column] for column in new})
+    return revised
 
 
 def _carried(connection: Connection, site: str, of_kind: StepRecord, kind: Kind) -> SiteStep:

@@ -11,7 +11,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Engine, Executable, Row, Table, bindparam, delete, func, insert, select, update
 
-from tidewatt_controller.store import retention, schema
+from tidewatt_controller.store import corrections, retention, schema
 from tidewatt_controller.store.errors import AwayError, DamagedError, NotLeaderError, Stored, StoreError, parsed
 from tidewatt_controller.store.health import Health
 from tidewatt_controller.store.lease import Lease, uptime_seconds
@@ -23,10 +23,12 @@ from tidewatt_models.formats.heartbeat import Override
 from tidewatt_models.formats.messages import Assignment, Report
 from tidewatt_models.formats.plan import Plan
 from tidewatt_models.formats.problem import Problem
+from tidewatt_models.ledger.corrections import Correction, CorrectionRequest
 from tidewatt_runtime.files.text import write_text
 
 logger = logging.getLogger(__name__)
 
+REPLAY_SECONDS = 0.5  # that a transaction spends on the savings after a correction, while reports wait
 _NEWEST_IDS = select(schema.plans.c.id).order_by(schema.plans.c.id.desc()).limit(1)
 _DROP_OLD_PLANS = delete(schema.plans).where(
     schema.plans.c.id <= _NEWEST_IDS.offset(bindparam("kept")).correlate(None).scalar_subquery()
@@ -133,6 +135,30 @@ class Store:
             connection.execute(insert(schema.problems), {"plan_id": plan.id, "body": problem.model_dump_json()})
             for assignment in assignments:
                 _put(connection, schema.assignments, assignment.site.name, assignment)
+
+    def corrections(self, number: int | None = None) -> list[Correction]:
+        """Oldest first. With a `number`, that one and its rows."""
+        self._fail_fast()
+        with self._engine.connect() as connection:
+            found = corrections.listed(connection, number)
+            return found if number is None else [corrections.with_rows(connection, one) for one in found]
+
+    def correct(self, request: CorrectionRequest, now: datetime, *, dry_run: bool = False) -> Correction:
+        """If the correction is not `finished`, `continue_corrections` does the rest."""
+        with self._writing("correction") as connection:
+            made = corrections.correct(connection, request, now, REPLAY_SECONDS, dry_run=dry_run)
+        if made.id:
+            logger.warning("%s made correction %d, of %d steps of site %r", made.by, made.id, made.steps, made.site)
+        return made
+
+    def continue_corrections(self) -> bool:
+        """Recompute some of the savings that corrections have left. False if there were none."""
+        with self._engine.connect() as connection:
+            number = corrections.unfinished(connection)
+        if number is not None:
+            with self._writing("correction") as connection:
+                corrections.advance(connection, number, REPLAY_SECONDS)
+        return number is not None
 
     def days_before(self, now: datetime, days: int) -> datetime | None:
         """Where a retention of `days` ends. None while the ledger is empty."""

@@ -6,6 +6,14 @@ from tidewatt_models.ledger.modelled_power import load_rps
 from tidewatt_models.ledger.savings import Saving
 
 
+class Corrected(Record):
+    """What an operator has changed in a row."""
+
+    corrections: list[int]  # their ids, oldest first
+    given: dict[str, float | None]  # the readings that are not the site's; None is missing
+    first_operating_kg: float | None
+
+
 class LedgerRow(StepRecord):
     """A figure is None where a reading that it needs was missing."""
 
@@ -14,6 +22,11 @@ class LedgerRow(StepRecord):
     embodied_kg: float | None
     saving: Saving | None = None  # none if the record does not say what tidewatt changed
     estimate: Saving | None = None  # had every lever been in control; none if nothing was in shadow
+    corrected: Corrected | None = None
+
+    def stored(self) -> str:
+        """As JSON, without the savings, which are kept apart."""
+        return self.model_dump_json(exclude={"saving", "estimate"})
 
     @property
     def requests(self) -> float | None:

@@ -32,6 +32,7 @@ class Sums(Record):
     missing_steps: int  # with no row, between the site's first and last
     unmeasured_steps: int  # with no operating carbon
     metered_steps: int
+    corrected_steps: int
     operating_kg: float | None
     embodied_kg: float | None
     operating_g_per_request: float | None
@@ -92,6 +93,7 @@ def _sums(site: str | None, rows: list[LedgerRow], missing_steps: int) -> Sums:
         missing_steps=missing_steps,
         unmeasured_steps=sum(row.operating_kg is None for row in rows),
         metered_steps=sum(row.metered for row in rows),
+        corrected_steps=sum(row.corrected is not None for row in rows),
         operating_kg=_total(row.operating_kg for row in rows),
         embodied_kg=_total(row.embodied_kg for row in rows),
         operating_g_per_request=g_per_request(rows),

@@ -1,0 +1,168 @@
+"""Correcting booked rows. The ledger holds the figures that count, and every figure that they replaced is kept."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from math import fsum
+
+from sqlalchemy import Connection, bindparam, case, func, insert, select, update
+
+from tidewatt_controller.store import replay, retention, rows
+from tidewatt_controller.store.errors import DamagedRowError, parsed
+from tidewatt_controller.store.ledger_schema import corrections, first_rows, ledger, replays, row_changes, totals
+from tidewatt_models.errors import InputError
+from tidewatt_models.formats.timing import stamp
+from tidewatt_models.ledger.corrections import (
+    SAVING_PREFIXES,
+    Change,
+    Correction,
+    CorrectionRequest,
+    RowChange,
+    corrected_row,
+    reading_changes,
+    saving_changes,
+)
+from tidewatt_models.ledger.rows import LedgerRow
+
+MAX_STEPS = 3000  # a month of 15-minute steps
+MAX_ROW_BYTES = 16 * 2**20  # of all its steps; with MAX_STEPS, it bounds how long reports wait
+
+_READINGS = "readings"
+
+
+def correct(
+    connection: Connection, request: CorrectionRequest, now: datetime, seconds: float, *, dry_run: bool
+) -> Correction:
+    """Rewrite the rows and their totals, and spend about `seconds` on the savings."""
+    with connection.begin_nested() as savepoint:
+        try:
+            made = _correct(connection, request, now, seconds)
+        except DamagedRowError as error:  # the database is sound, and must not be reported as failing
+            raise InputError(str(error)) from None
+        if dry_run:
+            savepoint.rollback()
+    return made.replace(id=None) if dry_run else made
+
+
+def unfinished(connection: Connection) -> int | None:
+    """The oldest correction whose savings are still being recomputed."""
+    number: int | None = connection.scalar(select(func.min(replays.c.correction)))
+    return number
+
+
+def advance(connection: Connection, number: int, seconds: float) -> Correction:
+    """Go on recomputing the savings of a correction, and put on record those that change."""
+    [correction] = listed(connection, number)
+    revised, finished = replay.advance(connection, number, seconds)
+    for site, time, kind, before, after in revised:
+        if figures := saving_changes(before, after, kind):
+            _record(connection, number, kind, [RowChange(site=site, time=time, figures=figures)])
+            name = f"{SAVING_PREFIXES[kind]}saved_change_kg"
+            change_kg = (after.saved_kg or 0.0) - (before.saved_kg or 0.0)
+            correction = correction.replace(**{name: getattr(correction, name) + change_kg})
+    correction = correction.replace(finished=finished)
+    rows.put(connection, corrections, {"id": number}, body=correction.model_dump_json())
+    return correction
+
+
+def listed(connection: Connection, number: int | None = None) -> list[Correction]:
+    """Oldest first, without their rows."""
+    query = select(corrections).order_by(corrections.c.id)
+    found = connection.execute(query if number is None else query.filter_by(id=number))
+    return [parsed(Correction, row.body, f"row {row.id} of the table corrections") for row in found]
+
+
+def with_rows(connection: Connection, correction: Correction) -> Correction:
+    query = select(row_changes.c.part, row_changes.c.body).filter_by(correction=correction.id)
+    merged: dict[tuple[datetime, str], RowChange] = {}
+    parts = [_READINGS, *SAVING_PREFIXES]
+    for _, body in sorted(connection.execute(query), key=lambda row: parts.index(row.part)):
+        change = parsed(RowChange, body, f"a row of correction {correction.id} in the table row_changes")
+        same = merged.get(key := (change.time, change.site))
+        merged[key] = change.replace(figures=same.figures | change.figures) if same else change
+    return correction.replace(rows=[merged[key] for key in sorted(merged)])
+
+
+def _correct(connection: Connection, request: CorrectionRequest, now: datetime, seconds: float) -> Correction:
+    if busy := connection.scalar(select(replays.c.correction).filter_by(site=request.site)):
+        raise InputError(f"the savings of correction {busy} are still being recomputed; try again when it has finished")
+    number = (connection.scalar(select(func.max(corrections.c.id))) or 0) + 1
+    before, after, changes, firsts = [], [], [], []
+    for time, body, first_body in _booked(connection, request):
+        place = f"the ledger's row of site {request.site!r} at {time}"
+        old = parsed(LedgerRow, body, place)
+        new = corrected_row(parsed(LedgerRow, first_body, place) if first_body else old, old, request, number)
+        if figures := reading_changes(old, new):
+            before.append(old)
+            after.append(new)
+            changes.append(RowChange(site=old.site, time=old.time, figures=figures))
+            firsts += [] if first_body else [{"site": old.site, "time": time, "body": body}]
+    operating_kg = Change(before=_operating_kg(before), after=_operating_kg(after))
+    correction = Correction(**dict(request), id=None, made_at=now, steps=len(after), operating_kg=operating_kg)
+    if not after:  # so a request that is sent twice is recorded once
+        return correction.replace(rows=[])
+    if len({row.carbon_signal for row in after}) > 1:
+        raise InputError("the carbon signal changes within that period; correct each part by itself")
+    if firsts:
+        connection.execute(insert(first_rows), firsts)
+    _rewrite(connection, before, after)
+    connection.execute(insert(corrections), {"id": number, "body": correction.replace(id=number).model_dump_json()})
+    _record(connection, number, _READINGS, changes)
+    replay.begin(connection, number, request.site, after[0].time, after[-1].time)
+    return with_rows(connection, advance(connection, number, seconds))
+
+
+def _booked(connection: Connection, request: CorrectionRequest) -> list[tuple[str, str, str | None]]:
+    """The time of each step, its row, and its first row if it has been corrected."""
+    start, of_site = stamp(request.start), ledger.c.site == request.site
+    during = (ledger.c.time >= start) & (ledger.c.time < stamp(request.end)) if request.end else ledger.c.time == start
+    if (kept_from := retention.ledger_from(connection)) and request.start < kept_from:
+        raise InputError(f"retention has removed the rows before {stamp(kept_from)}, so they cannot be corrected")
+    sizes = connection.scalars(select(func.length(ledger.c.body)).where(of_site, during).limit(MAX_STEPS + 1)).all()
+    if len(sizes) > MAX_STEPS or sum(sizes) > MAX_ROW_BYTES:
+        raise InputError(
+            f"a correction takes at most {MAX_STEPS:,} steps and {MAX_ROW_BYTES // 2**20} MiB of rows; "
+            "give a shorter period"
+        )
+    if not sizes:
+        raise InputError(_no_row(connection, request))
+    same = (first_rows.c.site == ledger.c.site) & (first_rows.c.time == ledger.c.time)
+    query = select(ledger.c.time, ledger.c.body, first_rows.c.body).outerjoin(first_rows, same).where(of_site, during)
+    return [(time, body, first) for time, body, first in connection.execute(query.order_by(ledger.c.time))]
+
+
+def _no_row(connection: Connection, request: CorrectionRequest) -> str:
+    start, of_site = stamp(request.start), ledger.c.site == request.site
+    nearest = connection.scalar(select(func.max(ledger.c.time)).where(of_site, ledger.c.time < start))
+    nearest = nearest or connection.scalar(select(func.min(ledger.c.time)).where(of_site))
+    if nearest is None:
+        return f"the ledger has no row of site {request.site!r}"
+    when = f"from {start} until before {stamp(request.end)}" if request.end else f"at {start}"
+    return f"no booked step of site {request.site!r} begins {when}; one begins at {nearest}"
+
+
+def _rewrite(connection: Connection, before: list[LedgerRow], after: list[LedgerRow]) -> None:
+    site = after[0].site
+    bodies = [{"step": stamp(row.time), "operating_kg": row.operating_kg, "body": row.stored()} for row in after]
+    connection.execute(update(ledger).where(ledger.c.site == site, ledger.c.time == bindparam("step")), bodies)
+    unmeasured = totals.c.unmeasured_steps + _unmeasured(after) - _unmeasured(before)
+    total_kg = totals.c.operating_kg - (_operating_kg(before) or 0.0) + (_operating_kg(after) or 0.0)
+    rounded_away = (total_kg < 0) | (unmeasured == totals.c.steps)
+    connection.execute(
+        update(totals)
+        .filter_by(site=site, carbon_signal=after[0].carbon_signal)
+        .values(unmeasured_steps=unmeasured, operating_kg=case((rounded_away, 0.0), else_=total_kg))
+    )
+
+
+def _record(connection: Connection, number: int, part: str, changes: Iterable[RowChange]) -> None:
+    entries = [{"time": stamp(one.time), "site": one.site, "body": one.model_dump_json()} for one in changes]
+    connection.execute(insert(row_changes), [entry | {"correction": number, "part": part} for entry in entries])
+
+
+def _operating_kg(booked: Iterable[LedgerRow]) -> float | None:
+    known = [row.operating_kg for row in booked if row.operating_kg is not None]
+    return fsum(known) if known else None
+
+
+def _unmeasured(booked: Iterable[LedgerRow]) -> int:
+    return sum(row.operating_kg is None for row in booked)

@@ -1,0 +1,128 @@
+"""Recomputing savings after a correction.
+
+Each step hands its account to the next, so a correction can reach a site's newest row. The work is done in short
+transactions, and its place is stored, so reports never wait long and a restart loses nothing.
+"""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from sqlalchemy import Connection, Select, delete, insert, select, update
+
+from tidewatt_controller.store import rows
+from tidewatt_controller.store.errors import DamagedRowError, parsed
+from tidewatt_controller.store.ledger_schema import accounts, ledger, replays, savings
+from tidewatt_controller.store.savings import Revised, settle
+from tidewatt_models.base import Record, Time
+from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.formats.timing import stamp
+from tidewatt_models.ledger.savings import KINDS, Account, Kind, Saving, SiteStep, record_of_kind
+
+logger = logging.getLogger(__name__)
+
+_PAGE_ROWS = 100
+_LATEST_REPORT = timedelta(days=31)
+_EMPTY = Account()
+
+
+class Progress(NamedTuple):
+    revised: list[Revised]
+    finished: bool
+
+
+class _Place(Record):
+    start: Time  # of the steps that are left
+    last_corrected: Time
+    opening: Account
+
+
+def begin(connection: Connection, correction: int, site: str, first: datetime, last: datetime) -> None:
+    """`first` and `last` are the corrected steps."""
+    for kind in KINDS:
+        query = _steps(site, kind).where(ledger.c.time.between(stamp(first), stamp(last))).order_by(ledger.c.time)
+        if row := connection.execute(query.limit(1)).first():
+            place = _Place(start=first, last_corrected=last, opening=_opening(connection, site, kind, *row))
+            entry = {"site": site, "kind": kind, "correction": correction, "body": place.model_dump_json()}
+            connection.execute(insert(replays), entry)
+
+
+def advance(connection: Connection, correction: int, seconds: float) -> Progress:
+    """Work for about `seconds`, and on one step at least."""
+    deadline = time.monotonic() + seconds
+    revised: list[Revised] = []
+    query = select(replays.c.site, replays.c.kind, replays.c.body).filter_by(correction=correction)
+    for site, kind, body in connection.execute(query.order_by(replays.c.kind.desc())).all():
+        start = parsed(_Place, body, f"the row of site {site!r} in the table replays")
+        for place, of_step in _replay(connection, site, kind, start):
+            revised += of_step
+            if time.monotonic() >= deadline:
+                connection.execute(update(replays).filter_by(site=site, kind=kind).values(body=place.model_dump_json()))
+                return Progress(revised, finished=False)
+        connection.execute(delete(replays).filter_by(site=site, kind=kind))
+    return Progress(revised, finished=True)
+
+
+def _replay(connection: Connection, site: str, kind: Kind, place: _Place) -> Iterator[tuple[_Place, list[Revised]]]:
+    """Step by step in the order of time, until an account is as it was or the rows end."""
+    query = _steps(site, kind).order_by(ledger.c.time).limit(_PAGE_ROWS)
+    while page := connection.execute(query.where(ledger.c.time >= stamp(place.start))).all():
+        for when, record_body, saving_body in page:
+            start, revised = datetime.fromisoformat(when), []
+            corrected = start <= place.last_corrected
+            try:
+                record, saving = _parsed(site, kind, when, record_body, saving_body)
+                # An empty account proves nothing: a step that came late has one too.
+                if not corrected and saving.opening == place.opening != _EMPTY:
+                    return
+                step = SiteStep(record, place.opening)
+                place = place.replace(opening=step.closing)
+                if corrected or saving.opening.replace(metered=step.opening.metered) != step.opening:
+                    revised = settle(connection, site, step, kind)
+                elif saving.opening != step.opening:
+                    _judge_again(connection, site, step, kind, saving)
+            except DamagedRowError as error:  # or one such row would hold up the rest for ever
+                logger.error("a saving of site %r was not recomputed: %s", site, error)
+            place = place.replace(start=start + timedelta(seconds=1))
+            yield place, revised
+    connection.execute(update(accounts).filter_by(site=site, kind=kind).values(body=place.opening.model_dump_json()))
+
+
+def _judge_again(connection: Connection, site: str, step: SiteStep, kind: Kind, saving: Saving) -> None:
+    """Only the metered range differs, which changes no amount here or at another site."""
+    beyond = None if saving.beyond_metered is None else step.beyond_metered(saving.received_rps)
+    key = {"time": stamp(step.record.time), "kind": kind, "site": site}
+    rows.put(
+        connection, savings, key, body=saving.replace(opening=step.opening, beyond_metered=beyond).model_dump_json()
+    )
+
+
+def _opening(connection: Connection, site: str, kind: Kind, when: str, record_body: str, saving_body: str) -> Account:
+    """A step that came late was booked with an empty account. It gets the one that passed it by."""
+    if (opening := _parsed(site, kind, when, record_body, saving_body)[1].opening) != _EMPTY:
+        return opening
+    since = stamp(datetime.fromisoformat(when) - _LATEST_REPORT)
+    query = _steps(site, kind).where(ledger.c.time >= since, ledger.c.time < when).order_by(ledger.c.time.desc())
+    earlier = connection.execute(query).all()
+    with suppress(DamagedRowError):
+        carrying = (row for row in earlier if parsed(Saving, row[2], "a saving").opening != _EMPTY)
+        if row := next(carrying, earlier[0] if earlier else None):
+            record, saving = _parsed(site, kind, *row)
+            return SiteStep(record, saving.opening).closing
+    return _EMPTY
+
+
+def _steps(site: str, kind: Kind) -> Select[str, str, str]:
+    of_row = (ledger.c.site == savings.c.site) & (ledger.c.time == savings.c.time) & (savings.c.kind == kind)
+    return select(ledger.c.time, ledger.c.body, savings.c.body).join(savings, of_row).where(ledger.c.site == site)
+
+
+def _parsed(site: str, kind: Kind, when: str, record_body: str, saving_body: str) -> tuple[StepRecord, Saving]:
+    place = f"the ledger's row of site {site!r} at {when}"
+    record = record_of_kind(parsed(StepRecord, record_body, place), kind)
+    if record is None:
+        raise DamagedRowError(f"{place} is damaged, and was left as it is")
+    return record, parsed(Saving, saving_body, place)
