@@ -1,4 +1,4 @@
-"""A real HAProxy in the layout that the manual gives, and back ends that really stop and start. All on Unix sockets."""
+"""A real HAProxy in the layout that the manual gives, and back ends that really stop and start, on Unix sockets."""
 
 import asyncio
 import socket
@@ -10,8 +10,6 @@ from tempfile import TemporaryDirectory
 
 from support.processes import running, wait_for
 
-_CHECK = "check inter 100ms rise 1 fall 2"
-
 
 def ask(folder, site, command):
     with socket.socket(socket.AF_UNIX) as connection:
@@ -20,11 +18,11 @@ def ask(folder, site, command):
         return b"".join(iter(lambda: connection.recv(65536), b"")).decode()
 
 
-async def get(path):
+async def get(socket_path, page="/"):
     """The body of one request's answer, or None if it failed."""
     with suppress(OSError):
-        reader, writer = await asyncio.open_unix_connection(path)
-        writer.write(b"GET / HTTP/1.1\r\nHost: test\r\nConnection: close\r\n\r\n")
+        reader, writer = await asyncio.open_unix_connection(socket_path)
+        writer.write(f"GET {page} HTTP/1.1\r\nHost: test\r\nConnection: close\r\n\r\n".encode())
         reply = await reader.read()
         writer.close()
         if reply.startswith(b"HTTP/1.1 200"):
@@ -33,15 +31,17 @@ async def get(path):
 
 
 @contextmanager
-def haproxy(executable, folder, site, sites, servers):
-    """It neither retries nor redispatches, so that no failure is hidden."""
-    legs = [f"  server to_{to} unix@{folder}/{to}.from weight {256 if to == site else 0} {_CHECK}" for to in sites]
-    pool = [f"  server {name} unix@{folder}/{name} {_CHECK}" for name in servers]
+def haproxy(executable, folder, site, sites, servers, check_ms=100, exporter_port=None):
+    """It neither retries nor redispatches, so that no failure is hidden. A rule keeps the page /local at home."""
+    check = f"check inter {check_ms}ms rise 1 fall 2"
+    legs = [f"  server to_{to} unix@{folder}/{to}.from weight {256 if to == site else 0} {check}" for to in sites]
+    pool = [f"  server {name} unix@{folder}/{name} {check}" for name in servers]
     lines = [
         f"global\n  nbthread 1\n  maxconn 400\n  stats socket {folder}/{site}.admin level admin",
         "defaults\n  mode http\n  retries 0\n  balance roundrobin",
         *(f"  timeout {what} 30s" for what in ("connect", "client", "server", "check")),
         f"frontend users\n  bind unix@{folder}/{site}.users\n  default_backend sites",
+        "  use_backend pool if { path /local }",
         f"frontend from_sites\n  bind unix@{folder}/{site}.from\n  default_backend pool",
         "  monitor-uri /tidewatt-up\n  monitor fail if { nbsrv(pool) lt 1 }",
         "backend sites\n  option httpchk GET /tidewatt-up",
@@ -49,6 +49,8 @@ def haproxy(executable, folder, site, sites, servers):
         "backend pool",
         *pool,
     ]
+    if exporter_port:
+        lines += [f"frontend stats\n  bind 127.0.0.1:{exporter_port}\n  http-request use-service prometheus-exporter"]
     config = folder / f"{site}.cfg"
     config.write_text("\n".join(lines) + "\n")
 

@@ -1,11 +1,10 @@
 """Four days of known history up to noon, on a real Prometheus."""
 
 import math
-import subprocess
 from contextlib import contextmanager
 
 from live.harness import DAY, MINUTE, NOON
-from support.prometheus import prometheus
+from support.prometheus import backfill, prometheus
 
 FIRST = NOON - 4 * DAY
 SCRAPE = 2 * MINUTE
@@ -45,8 +44,6 @@ def open_metrics():
 
 @contextmanager
 def prometheus_with_history(program, folder):
-    (folder / "metrics").write_text("".join(open_metrics()))
-    command = [program("promtool"), "tsdb", "create-blocks-from", "--max-block-duration=200h", "openmetrics"]
-    subprocess.run([*command, folder / "metrics", folder / "data"], check=True, capture_output=True)
+    backfill(program("promtool"), folder, open_metrics())
     with prometheus(program("prometheus"), folder, {}) as address:
         yield address

@@ -1,4 +1,5 @@
 import json
+import subprocess
 from contextlib import contextmanager
 
 import httpx
@@ -19,6 +20,14 @@ def prometheus(executable, folder, config):
         yield f"http://{address}"
 
 
-def query(url, promql):
-    reply = httpx.get(f"{url}/api/v1/query", params={"query": promql}, timeout=30)
+def backfill(promtool, folder, lines):
+    """Store OpenMetrics samples for a Prometheus that has yet to start in `folder`."""
+    folder.mkdir(exist_ok=True)
+    (folder / "metrics").write_text("".join(lines))
+    command = [promtool, "tsdb", "create-blocks-from", "--max-block-duration=200h", "openmetrics"]
+    subprocess.run([*command, folder / "metrics", folder / "data"], check=True, capture_output=True)
+
+
+def query(url, promql, **params):
+    reply = httpx.get(f"{url}/api/v1/query", params={"query": promql} | params, timeout=30)
     return reply.raise_for_status().json()["data"]["result"]

@@ -40,8 +40,8 @@ class Plant:
 
 
 @contextmanager
-def receiver(servers=()):
-    plant = Plant(servers)
+def receiver(servers=(), plant=None):
+    plant = plant or Plant(servers)
 
     class Handler(BaseHTTPRequestHandler):
         def answer(self):
