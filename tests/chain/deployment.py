@@ -62,12 +62,11 @@ class Deployment:
     def get(self, daemon, route, **params):
         return httpx.get(self.urls[daemon] + route, params=params, timeout=30).raise_for_status()
 
-    def readings(self, site, part):
-        """When the site's agent ran a query that holds `part`, and what it got, from Prometheus's own log."""
-        lines = (self.folder / "queries.log").read_text().splitlines()[:-1]
-        for asked in [json.loads(line)["params"] for line in lines]:
-            if part in asked["query"] and f'site="{site}"' in asked["query"] and asked["start"] == asked["end"]:
-                yield datetime.fromisoformat(asked["end"]).timestamp(), asked["query"]
+    def queries(self):
+        """The Unix time and the text of each instant query so far, from Prometheus's own log."""
+        lines = (self.folder / "queries.log").read_text().split("\n")[:-1]
+        asked = [json.loads(line)["params"] for line in lines]
+        return [(datetime.fromisoformat(one["end"]).timestamp(), one["query"]) for one in asked if not one["step"]]
 
     def logs(self):
         return "\n".join(f"--- {name}\n{(self.folder / f'{name}.log').read_text()[-6000:]}" for name in self.urls)
