@@ -9,11 +9,7 @@ from tidewatt_agents.forecast.predictor import Prediction, Predictor
 from tidewatt_agents.forecast.site_forecast import planned_room_rps, site_forecast
 from tidewatt_agents.ports import Observation, Source, Uplink
 from tidewatt_agents.reconcile.control import Control
-from tidewatt_agents.reconcile.setpoints import (
-    broken_limit,
-    present_setpoints,
-    with_newest,
-)
+from tidewatt_agents.reconcile.setpoints import broken_limit, with_newest
 from tidewatt_agents.state import AgentMemory, Memory
 from tidewatt_agents.uplink.leases import Leases, Moment
 from tidewatt_agents.uplink.outbox import Outbox
@@ -218,7 +214,7 @@ class Agent:
         return []
 
     def _note_state(self, plans: Sequence[Assignment], now: datetime) -> None:
-        self.setpoint, _ = present_setpoints(plans, now, self._timing)
+        self.setpoint, _ = self.control.setpoints(plans, now)
         if self.setpoint:
             self.state = "following"
         else:

@@ -110,6 +110,7 @@ class ScenarioSite(Record):
     reading_minutes: Annotated[Count, Field(ge=1, le=MAX_READING_MINUTES)] = 5
     control: ControlSettings = ControlSettings()
     true_power: TruePower = TruePower()
+    true_rate_share: Annotated[Share, Field(gt=0)] = 1.0  # of `rate_rps`, that the servers really reach
 
     @model_validator(mode="after")
     def _one_fleet(self) -> Self:

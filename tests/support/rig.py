@@ -165,6 +165,9 @@ class Site:
     power_kw: float | None = None
     pv_kw: float | None = None
     alive: bool = True
+    rate_rps: float | None = None  # what one machine really does; with it, the site reads its errors and latency
+    reach: float | None = None  # the share of arrivals that its weights act on; with it, the site reads its flows
+    readings: dict = field(default_factory=dict)  # fields of the Load, in place of the true ones
 
     def __post_init__(self):
         names = [f"{self.name}-{number:02}" for number in range(self.servers)]
@@ -192,6 +195,31 @@ class Site:
     @property
     def shares(self):
         return self.state.shares
+
+    @property
+    def sent_rps(self):
+        arrivals_rps = self.arrivals_rps or self.forecast_rps
+        return {to: self.shares.get(to, 0.0) * (self.reach or 1) * arrivals_rps for to in self.peers}
+
+    @property
+    def landed_rps(self):
+        guests_rps = sum(peer.sent_rps[self.name] for peer in self.peers.values() if peer.alive)
+        away_rps = sum(rps for to, rps in self.sent_rps.items() if self.peers[to].alive)
+        return (self.arrivals_rps or self.forecast_rps) + guests_rps - away_rps
+
+    @property
+    def error_share(self):
+        rps = self.landed_rps
+        return max(0.0, 1 - self.serving * (self.rate_rps or RATE_RPS) / rps) if rps > 1e-6 else 0.0
+
+    def vital_signs(self):
+        """Each machine is an M/M/1 queue."""
+        signs = {"sent_rps": self.sent_rps} if self.reach else {}
+        if self.rate_rps:
+            signs["error_share"] = self.error_share
+            signs["latency_ms"] = 1000 / max(0.1, self.rate_rps - self.landed_rps / max(1, self.serving))
+            signs["sent_error_share"] = {to: peer.error_share for to, peer in self.peers.items() if self.shares.get(to)}
+        return signs | self.readings
 
     @property
     def serving(self):
@@ -252,7 +280,8 @@ class Inventory:
         return Servers(listed, up, failed)
 
     def load(self):
-        return Load(self.site.arrivals_rps, None, self.site.power_kw, self.site.pv_kw)
+        site = self.site
+        return Load(site.arrivals_rps, None, site.power_kw, site.pv_kw)._replace(**site.vital_signs())
 
     def set_off(self, servers):
         self.site.off = set(servers)
@@ -394,13 +423,7 @@ class Rig:
         assert condition(), f"not within {most_minutes} minutes"
 
     def landed(self):
-        landed = {name: site.arrivals_rps or site.forecast_rps for name, site in self.sites.items() if site.alive}
-        for name, arrivals_rps in list(landed.items()):
-            for to, share in self.sites[name].shares.items():
-                if to in landed:
-                    landed[name] -= share * arrivals_rps
-                    landed[to] += share * arrivals_rps
-        return landed
+        return {name: site.landed_rps for name, site in self.sites.items() if site.alive}
 
     def planned_share(self, name):
         routing = self.agents[name].setpoint.routing

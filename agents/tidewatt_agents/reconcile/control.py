@@ -3,7 +3,8 @@
 import logging
 import math
 from collections.abc import Sequence
-from datetime import datetime
+from dataclasses import replace
+from datetime import datetime, timedelta
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from tidewatt_agents.ports import Observation, Source, batch_signal
 from tidewatt_agents.reconcile.batch import JobQueue
 from tidewatt_agents.reconcile.changes.log import ChangeLog
 from tidewatt_agents.reconcile.clock_step import steady_now
+from tidewatt_agents.reconcile.guard.guard import Guard
+from tidewatt_agents.reconcile.guard.vitals import Caution
 from tidewatt_agents.reconcile.journal import Journal
 from tidewatt_agents.reconcile.memory import ControlState
 from tidewatt_agents.reconcile.pause import PauseFile
@@ -27,7 +30,7 @@ from tidewatt_models.fleet.inventory import Flags
 from tidewatt_models.formats.guard import GuardReport
 from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply, Position
 from tidewatt_models.formats.messages import Assignment, Levers
-from tidewatt_models.formats.setpoint import Routing
+from tidewatt_models.formats.setpoint import Routing, Setpoint
 from tidewatt_models.formats.timing import Timing
 from tidewatt_runtime.clock import Clock
 
@@ -59,6 +62,7 @@ class Control:
         self.real = Reconciler(rules, drivers, memory.real, state.phases, journal, self._save)
         self.shadow = ShadowSite(rules, timing, self.real, memory.shadow, state.shadow_phases, clock)
         self.changes = ChangeLog(rules, timing, self.real, self.shadow, memory.changes)
+        self._guard = Guard(rules.settings.guard, memory.guard, bool(self.levers))
         self._seen = Observation(clusters=[])
         self._looked = False
         self._shadow_runs = True
@@ -73,7 +77,7 @@ class Control:
 
     @property
     def guard(self) -> GuardReport:
-        return GuardReport(in_shadow=not self.levers)
+        return self._guard.report
 
     @property
     def paused_here(self) -> bool:
@@ -82,12 +86,12 @@ class Control:
     def look(self, observation: Observation, source: Source) -> tuple[Observation, Observation | None]:
         """Read the actuators back. Gives the site to plan on, and the shadow's if any actuator is in shadow."""
         now = steady_now(self._state, self._clock)
-        self._seen = observation
+        self._seen = observation.replace(clusters=self._guard.trust.applied(observation.clusters, now))
         self._read_back(now)
         # Where a gate lists a queue's jobs, they are its backlog, which is unknown while they cannot be read.
         jobs = {name: queue.backlog(now) for name, queue in self.real.queues.items() if isinstance(queue, JobQueue)}
         backlog = {name: work for name, work in (observation.backlog | jobs).items() if work is not None}
-        observation = observation.replace(backlog=backlog)
+        observation = self._seen.replace(backlog=backlog)
         since, self._memory.shadow.until = self._memory.shadow.until or now, now
         self._shadow_runs = self.shadow.needed(now)
         if self._shadow_runs:
@@ -125,13 +129,36 @@ class Control:
             if assignment.shadow:
                 self.shadow.take(assignment)
         orders = self._orders([plan for plan in assignments if not plan.shadow], load, self._seen.soc, informed, now)
-        self.paused = orders.paused
-        self.real.act(orders, now)
+        self.paused, caution, told = orders.paused, self._watch(load, now), self.real.position.tripped
+        self.real.act(replace(orders, caution=caution), now)
+        if self.guard.in_shadow and caution.unwell:
+            self.real.position = self.real.position.replace(tripped=False)
         if looked and self._shadow_runs:
             # What the real servers serve and draw says nothing of the shadow's.
-            load, memory = Load(arrivals_rps=load.arrivals_rps), self.shadow.memory
-            self.shadow.reconciler.act(self._orders(memory.plans, load, memory.soc, informed, now), now)
+            load = Load(load.arrivals_rps, doubted_rps=load.doubted_rps, doubt_repeats=load.doubt_repeats)
+            orders = self._orders(self.shadow.memory.plans, load, self.shadow.memory.soc, informed, now)
+            self.shadow.reconciler.act(replace(orders, caution=caution), now)
         self._save()
+        if self.real.position.tripped and not told:  # the other sites need not wait for our next cycle
+            self._confer()
+
+    def _watch(self, load: Load, now: datetime) -> Caution:
+        vitals = self.real.vitals(load)
+        if not vitals.acts:
+            vitals = vitals._replace(change=self.shadow.memory.steering.last_change)
+        return self._guard.watch(load, vitals, self._memory.real.peers.tripped, now)
+
+    def setpoints(self, plans: Sequence[Assignment], now: datetime) -> tuple[Setpoint | None, Setpoint | None]:
+        """For now, and for the step that servers are booting for."""
+        boot = None if self._unheard else timedelta(minutes=self.rules.site.boot_minutes)
+        setpoint, coming = present_setpoints(plans, now, self._timing, boot)
+        begins = self._timing.window_start(now)
+        drains = [one for one in self._memory.overrides if one.kind == "drain" and not one.over(now)]
+        due = [one for one in drains if one.start is None or one.start < begins + self._timing.step]
+        if setpoint and coming and due and not any(one.over(begins) for one in due):
+            # Traffic takes minutes to move, so it leaves ahead of a drain.
+            setpoint = setpoint.replace(routing=coming.routing)
+        return setpoint, coming
 
     def _confer(self) -> bool:
         try:
@@ -166,7 +193,7 @@ class Control:
             ]
             working = cluster.working(self._seen.failed.get(cluster.name, 0))
             pins[cluster.name] = min(working, max(counts, default=0))
-        setpoint, coming = present_setpoints(plans, now, self._timing)
+        setpoint, coming = self.setpoints(plans, now)
         return Orders(
             setpoint=setpoint,
             coming=coming.routing if coming else Routing(),
@@ -200,9 +227,12 @@ class Control:
 
     @property
     def degraded(self) -> list[str]:
-        causes = [f"actuator {actuator} {cause}" for actuator, cause in self.real.journal.faults.items()]
+        causes = self._guard.degraded
+        causes += [f"actuator {actuator} {cause}" for actuator, cause in self.real.journal.faults.items()]
         if self._unheard:
             causes.append(f"cannot hear from the other sites, so no server will stop: {self._unheard}")
+        if (strangers := self.real.fleet.strangers).any() and strangers.all():
+            causes.append("no drain knows any server of the inventory, so none counts; compare their names")
         phases = self._state.phases
         if failed := phases.failed():
             causes.append(f"{len(failed)} servers did not boot, such as {min(failed)!r}")

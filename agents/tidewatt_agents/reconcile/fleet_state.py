@@ -15,20 +15,31 @@ from tidewatt_models.formats.problem import Cluster
 
 
 class FleetState:
-    """As of one look. A server that has failed, that somebody else holds, or of no known cluster is in no group."""
+    """As of one look. A server that has failed, that somebody else holds, or of no known cluster is in no group.
 
-    def __init__(self, servers: Servers, clusters: Iterable[Cluster], status: NodeStatus, phases: Phases) -> None:
+    Nor are the `strangers`, which no program that hands out work knows.
+    """
+
+    def __init__(
+        self,
+        servers: Servers,
+        clusters: Iterable[Cluster],
+        status: NodeStatus,
+        phases: Phases,
+        strangers: Flags | None = None,
+    ) -> None:
         listed, size = servers.listed, len(servers.listed.index)
+        self.strangers = np.zeros(size, dtype=bool) if strangers is None else strangers
         self.servers, self.listed, self.status = servers, listed, status
         self.clusters = {cluster.name: cluster for cluster in clusters}
         self.each_rps = np.array(
             [self.clusters[name].capacity_rps if name in self.clusters else 0.0 for name in listed.cluster_names]
         )
         known, phase = status.known[:size], phases.phase[:size]
-        self.blind = not status.complete or (servers.up is None and not known.all())
+        self.blind = not status.complete or (servers.up is None and not (known | self.strangers).all())
         counted = (self.each_rps > 0)[listed.cluster] & ~(servers.failed | status.held[:size])
         up = np.ones(size, dtype=bool) if servers.up is None else servers.up
-        in_service = counted & ((phase == UNTOUCHED) | (phase == SERVING))
+        in_service = counted & ~self.strangers & ((phase == UNTOUCHED) | (phase == SERVING))
         self.serving = in_service & (status.serving[:size] | (up & ~known))
         self.booting = counted & (phase == BOOTING)
         self.stopping = counted & (phase == STOPPING)

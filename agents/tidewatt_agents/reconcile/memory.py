@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field
 
 from tidewatt_agents.plant.state import PlantState
 from tidewatt_agents.reconcile.changes.tallies import ChangeMemory
+from tidewatt_agents.reconcile.guard.memory import Change, GuardMemory
 from tidewatt_agents.reconcile.phases import PhaseRecord, Phases
 from tidewatt_models.base import MutableRecord, Time
 from tidewatt_models.formats.heartbeat import Claim, Grant, Override, Peers
@@ -32,7 +33,11 @@ class ReconcilerMemory(MutableRecord):
     wakes: Spent = Field(default_factory=list)
     stops: Spent = Field(default_factory=list)
     touched: set[str] = Field(default_factory=set)  # the other actuators that have yet to be restored
-    shares: dict[str, float] = Field(default_factory=dict)  # as last asked of the router
+    shares: dict[str, float] = Field(default_factory=dict)  # of the site's arrivals, as last asked of the router
+    reach: float = 1.0  # the share of arrivals that the router's weights act on, as last measured
+    weight_scale: float = 1.0  # the share that a weight of 1 is taken to send
+    acted_at: Time | None = None
+    last_change: Change | None = None
     claims: dict[str, Claim] = Field(default_factory=dict)
     grants: dict[str, Grant] = Field(default_factory=dict)
     peaks: dict[str, tuple[float, float]] = Field(default_factory=dict)  # of the grants of the last two serials
@@ -52,6 +57,7 @@ class ControlMemory(MutableRecord):
     real: ReconcilerMemory = Field(default_factory=ReconcilerMemory)
     shadow: ShadowMemory = Field(default_factory=ShadowMemory)
     changes: ChangeMemory = Field(default_factory=ChangeMemory)  # for the ledger
+    guard: GuardMemory = Field(default_factory=GuardMemory)
     clock_origin: tuple[str, float] | None = None  # a boot, and the time at which its monotonic clock read zero
     overrides: list[Override] = Field(default_factory=list)  # they hold while the coordinator is away
     pause_made_at: Time | None = None  # of the local pause that is being obeyed

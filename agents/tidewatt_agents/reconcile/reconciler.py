@@ -11,7 +11,9 @@ from tidewatt_agents.actuators.protocols import JobGate, batch_actuator
 from tidewatt_agents.actuators.settings import Drivers
 from tidewatt_agents.reconcile.batch import JobQueue, RateQueue, Room
 from tidewatt_agents.reconcile.fleet_state import FleetState
+from tidewatt_agents.reconcile.guard.vitals import Caution, Vitals
 from tidewatt_agents.reconcile.journal import Journal
+from tidewatt_agents.reconcile.last_change import LastChange
 from tidewatt_agents.reconcile.lifecycle import Lifecycle
 from tidewatt_agents.reconcile.memory import ReconcilerMemory
 from tidewatt_agents.reconcile.node_status import NodeStatus, read_status
@@ -22,8 +24,9 @@ from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.reconcile.selection import TOLERANCE_RPS, ServerSelection, ServerTarget
 from tidewatt_agents.reconcile.setpoint_actuator import SetpointActuator, battery_kw
 from tidewatt_agents.reconcile.setpoints import server_budget_kw
-from tidewatt_agents.reconcile.traffic import Traffic
+from tidewatt_agents.reconcile.traffic import Limits, Traffic
 from tidewatt_agents.servers import Servers, no_servers
+from tidewatt_models.fleet.inventory import Flags
 from tidewatt_models.formats.heartbeat import Position
 from tidewatt_models.formats.problem import Cluster
 from tidewatt_models.formats.setpoint import Routing, Setpoint
@@ -44,6 +47,7 @@ class Orders:
     paused: bool = False
     pins: Mapping[str, int] = field(default_factory=dict)
     drained: frozenset[str] = frozenset()  # the sites that are out for maintenance
+    caution: Caution = field(default_factory=Caution)
 
 
 class Reconciler:
@@ -81,9 +85,12 @@ class Reconciler:
         self.counts: Mapping[str, int] = {}
         self.battery_kw = 0.0
         self.position = Position(claims=memory.claims, grants=memory.grants, waking=True)
-        self._acted_at: datetime | None = None
+        self._last_change = LastChange(memory, journal)
+        self._more_to_wake = True
 
-    def look(self, servers: Servers, clusters: Sequence[Cluster], now: datetime) -> dict[str, bool]:
+    def look(
+        self, servers: Servers, clusters: Sequence[Cluster], now: datetime, strangers: Flags | None = None
+    ) -> dict[str, bool]:
         """Read everything back. Gives the servers that failed to boot, or came up after all (False)."""
         self.journal.begin()
         self.phases.align(servers.listed.index)
@@ -92,13 +99,41 @@ class Reconciler:
         if self._lifecycle:
             failures = self._lifecycle.review(status, now)
             self._lifecycle.forget_failed(status, len(servers.listed.index), now)
-        self.fleet = FleetState(servers, clusters, status, self.phases)
+        strangers = self._strangers(servers) if strangers is None else strangers
+        self.fleet = FleetState(servers, clusters, status, self.phases, strangers)
         self.routes.look()
         for queue in self.queues.values():
             queue.look(now)
         if self._battery:
             self._battery.look()
         return failures
+
+    def _strangers(self, servers: Servers) -> Flags | None:
+        """The servers that no drain knows. While one does not answer, they are those of before."""
+        index, before = servers.listed.index, self.fleet
+        if not self.drivers.drains:
+            return None
+        unknown: Flags = ~self._status.known[: len(index)]
+        return unknown if self._status.complete else unknown & index.flags(before.listed.index.named(before.strangers))
+
+    def vitals(self, load: Load) -> Vitals:
+        """As of the last look."""
+        memory, levers, load_rps = self.memory, self.drivers.in_control, None
+        guests_rps = sum(claim.sent_rps for claim in memory.peers.claims.values())
+        if load.arrivals_rps is not None and load.doubted_rps is None:
+            away = sum(leg.share for leg in (self.routes.legs or {}).values() if leg.up) * self.routes.delivered
+            load_rps = max(load.served_rps or 0.0, load.arrivals_rps * (1 - away) + guests_rps)
+            load_rps += sum(queue.running_rps for queue in self.queues.values())
+        return Vitals(
+            load_rps=load_rps,
+            serving_rps=self.fleet.serving_rps,
+            stranded_pods=self._status.unschedulable_pods,
+            tightened=bool(guests_rps or self.fleet.asleep.any() or self.fleet.stopping.any()),
+            waking=self._more_to_wake,
+            sending=frozenset(to for to, share in memory.shares.items() if share and levers.routing),
+            acts=bool(levers or any(claim.rps for claim in memory.peers.claims.values())),
+            change=memory.last_change,
+        )
 
     def act(self, orders: Orders, now: datetime) -> None:
         """In the order of the fail-safe: servers, traffic, batch, battery."""
@@ -109,22 +144,32 @@ class Reconciler:
         if arrivals_rps is None:
             arrivals_rps = setpoint.routing.forecast_rps + setpoint.routing.surge_rps if setpoint else 0.0
         seeing = orders.load.arrivals_rps is not None and self.routes.legs is not None and not self.fleet.blind
-        traffic = Traffic(self.memory, self.routes.legs or {}, arrivals_rps, routing, seeing and orders.informed)
-        welcome = not orders.paused and self._rules.site.name not in orders.drained
+        site, caution = self._rules.site, orders.caution
+        if self.drivers.in_control.routing:
+            self.routes.measure(orders.load, site.movable_share, now)
+        limits = Limits(site.movable_share, self.routes.delivered, caution.shunned, caution.failing and routed)
+        trusted = seeing and orders.informed
+        traffic = Traffic(self.memory, self.routes.legs or {}, arrivals_rps, routing, trusted, limits)
+        welcome = not (orders.paused or site.name in orders.drained or caution.unwell)
 
         waking = self._run_servers(orders, setpoint, traffic, welcome, seeing, now)
         spare_rps = self.fleet.serving_rps - sum(queue.firm_rps for queue in self.queues.values())
-        traffic.grant(spare_rps - traffic.home_rps if welcome else 0.0, may_rise=seeing)
+        spare_rps = (spare_rps - traffic.home_rps) * (1 - caution.kept_share)
+        traffic.grant(spare_rps if welcome else 0.0, may_rise=seeing and not caution.tripped)
+        self._last_change.granted(self.fleet.serving_rps, now)
+        shares = self.memory.shares
         moving = self._route(orders, setpoint, traffic, waking, now)
+        self._last_change.routed(shares, now)
         if self.routes.legs is not None and (seeing or setpoint):
             traffic.claim(orders.coming if routed else Routing(), guessed=orders.load.arrivals_rps is None)
         settled = not (waking or moving or (orders.paused and ROUTING in self.memory.touched))
         self._run_batch(orders, setpoint, traffic, settled, now)
         self._run_battery(orders, setpoint, settled, now)
 
-        self._acted_at = now
+        self.memory.acted_at = now
         plan_id = setpoint.plan_id if setpoint and self.drivers.in_control.servers else None
-        self.position = Position(claims=self.memory.claims, grants=self.memory.grants, plan_id=plan_id, waking=waking)
+        claims, grants = self.memory.claims, self.memory.grants
+        self.position = Position(claims=claims, grants=grants, plan_id=plan_id, waking=waking, tripped=caution.unwell)
 
     def _run_servers(
         self, orders: Orders, setpoint: Setpoint | None, traffic: Traffic, welcome: bool, seeing: bool, now: datetime
@@ -132,6 +177,7 @@ class Reconciler:
         """Whether servers that are wanted have yet to serve."""
         phase = self.phases.phase
         if self._lifecycle is None or not (self.drivers.in_control.servers or orders.paused):
+            self._more_to_wake = False
             return False
         target = self._target(orders, setpoint, traffic, welcome)
         if orders.paused or not self.fleet.clusters:  # then memory alone says what to wake
@@ -140,17 +186,21 @@ class Reconciler:
             wanted = self._selection.to_wake(self.fleet, target, now)
         self._selection.wake(wanted, now)
         stoppable, closable = np.zeros(len(phase), dtype=bool), {STOPPING, OFF}
-        if seeing and orders.informed and self.memory.peers.may_stop and not target.everything:
+        sure = seeing and orders.informed and orders.load.doubted_rps is None and not orders.caution.blind
+        if sure and self.memory.peers.may_stop and not target.everything:
             stoppable = self.fleet.leaving()
             closable.add(DRAINING)
             self._lifecycle.release(self._status, stoppable, now)
+            before = phase == DRAINING
             self._selection.stop_surplus(self.fleet, target, now)
+            self._last_change.stopped(self.phases.index.named((phase == DRAINING) & ~before), now)
         # Nothing leaves service unless that is on disk.
         self._lifecycle.push(self._status, stoppable, closable if self._save() and self._status.complete else (), now)
         coming = bool(len(wanted) or (phase == BOOTING).any())
+        self._more_to_wake = coming or bool((phase == STOPPING).any())
         if setpoint is None:
             self.counts = {name: cluster.usable for name, cluster in self.fleet.clusters.items()}
-            return coming or bool((phase == STOPPING).any())
+            return self._more_to_wake
         self.counts = target.counts
         short = self.fleet.serving_rps < target.planned_rps(self.fleet) - TOLERANCE_RPS
         return short and coming
@@ -159,12 +209,19 @@ class Reconciler:
         if setpoint is None:
             return ServerTarget({}, 0.0, everything=True)
         counts = {name: max(count, orders.pins.get(name, 0)) for name, count in setpoint.active.items()}
+        if share := orders.caution.kept_share:
+            serving = self.fleet.listed.by_cluster(self.fleet.serving)
+            for name in counts.keys() & self.fleet.clusters.keys():
+                kept = counts[name] + math.ceil(share * (self.fleet.clusters[name].usable - counts[name]))
+                counts[name] = max(counts[name], min(kept, serving[name]))
         headroom = 1 + self._rules.settings.margin
         own_rps = traffic.home_rps * headroom + traffic.claimed_rps(welcome)
-        need_rps = max(own_rps, (orders.load.served_rps or 0.0) * headroom)
+        doubted_rps = orders.load.doubted_rps if orders.load.doubt_repeats else None
+        need_rps = max(own_rps, max(orders.load.served_rps or 0.0, doubted_rps or 0.0) * headroom)
+        need_rps += sum(queue.firm_rps for queue in self.queues.values())
         # A lost site's users come here without passing its load balancer, and faster than any reading shows.
         site_lost = any(not leg.up and to not in orders.drained for to, leg in (self.routes.legs or {}).items())
-        return ServerTarget(counts, need_rps + sum(queue.firm_rps for queue in self.queues.values()), site_lost)
+        return ServerTarget(counts, need_rps, site_lost or orders.caution.tripped)
 
     def _route(self, orders: Orders, setpoint: Setpoint | None, traffic: Traffic, waking: bool, now: datetime) -> bool:
         """Whether traffic is still on the move."""
@@ -183,7 +240,8 @@ class Reconciler:
             ready = setpoint is None and not (waking or crippled or traffic.has_guests)
             return ready and self.routes.steer(dict.fromkeys(self.routes.legs, 0.0))
         room_rps = self.fleet.serving_rps - traffic.home_now_rps - guests_rps
-        minutes = 1.0 if self._acted_at is None else min(1.0, max(0.0, (now - self._acted_at) / _MINUTE))
+        acted_at = self.memory.acted_at
+        minutes = 1.0 if acted_at is None else min(1.0, max(0.0, (now - acted_at) / _MINUTE))
         return self.routes.steer(traffic.next_shares(room_rps, self._rules.settings.shift_per_minute * minutes))
 
     def _too_many_failed(self, load: Load) -> bool:
@@ -201,11 +259,17 @@ class Reconciler:
         running_rps = sum(queue.running_rps for queue in self.queues.values())
         most_rps = min(self.fleet.serving_rps, self._load_within_grid_limit(orders.load))
         room = Room(most_rps - interactive_rps - running_rps, interactive_rps * self._rules.settings.margin)
-        fills = known and self._rules.site.name not in orders.drained
+        caution = orders.caution
+        fills = known and not (self._rules.site.name in orders.drained or caution.tripped or caution.kept_share)
         for name, queue in self.queues.items():
             controlled = name in self.drivers.in_control.queues
-            if controlled and setpoint:
+            if controlled and caution.batch_yields and not orders.paused:
+                queue.steer(0.0, False, Room(-math.inf, 0.0), now)
+            elif controlled and setpoint:
+                before_rps = queue.rate_rps
                 queue.steer((setpoint.batch_rps or {}).get(name, 0.0), fills and setpoint.batch_fills, room, now)
+                if before_rps is not None:
+                    self._last_change.batch_rose(name, before_rps, queue.rate_rps or 0.0, self.fleet.serving_rps, now)
             elif controlled and known and not (orders.paused and settled):
                 queue.steer(math.inf if settled else 0.0, False, room, now)
             elif settled and (controlled or (orders.paused and batch_actuator(name) in self.memory.touched)):

@@ -1,11 +1,15 @@
 """Telling the router, and reading it back."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from datetime import datetime
 from functools import partial
 
 from tidewatt_agents.actuators.protocols import Leg, Router
+from tidewatt_agents.reconcile.flows import FlowMeter, total
 from tidewatt_agents.reconcile.journal import Journal
 from tidewatt_agents.reconcile.memory import ReconcilerMemory
+from tidewatt_agents.reconcile.ports import Load
 from tidewatt_agents.reconcile.traffic import SHARE_TOLERANCE
 
 _LEAST_CHANGE = 0.002
@@ -13,6 +17,8 @@ ROUTING = "routing"
 
 
 class Routes:
+    """Its shares are of all arrivals. The router's weights are larger where they act on only a part of those."""
+
     def __init__(
         self, router: Router | None, memory: ReconcilerMemory, journal: Journal, save: Callable[[], bool]
     ) -> None:
@@ -21,18 +27,45 @@ class Routes:
         self._journal = journal
         self._save = save
         self._drifted = False
+        self._meter = FlowMeter()
+        self._weights: Mapping[str, Leg] | None = {}
         self.legs: Mapping[str, Leg] | None = {}  # none while the router cannot be read
+
+    @property
+    def delivered(self) -> float:
+        """What leaves, as a multiple of what the legs say."""
+        return self._memory.reach / self._memory.weight_scale
 
     def look(self) -> None:
         if self._router is None:
             return
-        self.legs = self._journal.ask(ROUTING, self._router.read)
+        self._weights = self._journal.ask(ROUTING, self._router.read)
+        self._scale_legs()
         asked = self._memory.shares
         off = [to for to, leg in (self.legs or {}).items() if abs(leg.share - asked.get(to, 0.0)) > SHARE_TOLERANCE]
         self._drifted = bool(off) and ROUTING in self._memory.touched
         if self._drifted and self.legs:
             to = off[0]
             self._journal.drift(ROUTING, f"{self.legs[to].share:.1%} goes to {to!r}, not {asked.get(to, 0.0):.1%}")
+
+    def _scale_legs(self) -> None:
+        scale, self.legs = self._memory.weight_scale, self._weights
+        if self._weights and scale != 1:
+            self.legs = {to: replace(leg, share=leg.share * scale) for to, leg in self._weights.items()}
+
+    def measure(self, load: Load, movable_share: float, now: datetime) -> None:
+        """Weights rise to make up for traffic that may not move, but never for a gap that nothing explains."""
+        memory, flows = self._memory, self._meter.compare(self._weights, load, now)
+        if flows:
+            memory.reach = total(flows).reach(memory.reach)
+        if (scale := min(1.0, max(memory.reach, movable_share)) or 1.0) != memory.weight_scale:
+            memory.shares = {to: share * scale / memory.weight_scale for to, share in memory.shares.items()}
+            memory.weight_scale = scale
+            self._scale_legs()
+        for to, flow in sorted(flows.items()):
+            if flow.departs(scale):
+                expected = f"the weights should send {flow.most_weight * scale:.0%}"
+                self._journal.fault(ROUTING, f"sends {flow.measured:.0%} of arrivals to {to!r}, where {expected}")
 
     def steer(self, shares: dict[str, float]) -> bool:
         """Whether anything had to be sent."""
@@ -46,7 +79,8 @@ class Routes:
         self._save()
         parts = [f"{share:.1%} to {to!r}" for to, share in shares.items() if share > 0]
         action = f"send {' and '.join(parts)}" if parts else "keep all traffic at home"
-        self._journal.do(ROUTING, action, partial(self._router.route, shares))
+        full = max(memory.weight_scale, sum(shares.values())) if memory.weight_scale < 1 else 1.0
+        self._journal.do(ROUTING, action, partial(self._router.route, {to: one / full for to, one in shares.items()}))
         return True
 
     def restore(self) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from tidewatt_agents.ports import Observation
 from tidewatt_agents.settings import SiteSettings
@@ -64,11 +64,18 @@ def setpoint_at(assignments: Sequence[Assignment], time: datetime, timing: Timin
 
 
 def present_setpoints(
-    assignments: Sequence[Assignment], now: datetime, timing: Timing
+    assignments: Sequence[Assignment], now: datetime, timing: Timing, boot: timedelta | None = None
 ) -> tuple[Setpoint | None, Setpoint | None]:
-    """For now, and for the step that is being planned. The first has the servers of both, as they boot ahead."""
+    """For now, and for the step that is being planned. The first has the servers of both, as they boot ahead.
+
+    That step's own plan is about to come, and may want fewer. So given the time of a `boot`, an older plan is held
+    back for half of what the lead has to spare.
+    """
     setpoint = setpoint_at(assignments, now, timing)
     if (coming := timing.window_start(now)) <= now:
+        return setpoint, setpoint
+    early = boot is not None and coming - now > (timedelta(minutes=timing.lead_minutes) + boot) / 2
+    if early and setpoint and all(assignment.start < coming for assignment in assignments):
         return setpoint, setpoint
     ahead = setpoint_at(assignments, coming, timing)
     if setpoint and ahead:

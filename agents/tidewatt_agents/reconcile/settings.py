@@ -21,6 +21,15 @@ class GuardSettings(Record):
     unschedulable_pods: Count = 0
     hold_minutes: Annotated[Minutes, Field(gt=0)] = 30.0  # of good readings, before anything stops again
     release_minutes: Minutes = 60.0  # over which the site then returns to its plan
+    distrust_days: Annotated[NonNegative, Field(le=3650)] = 30.0  # for which a rate that looks too high is lowered
+
+    @property
+    def hold(self) -> timedelta:
+        return timedelta(minutes=self.hold_minutes)
+
+    @property
+    def release(self) -> timedelta:
+        return timedelta(minutes=self.release_minutes)
 
 
 class ControlSettings(Record):

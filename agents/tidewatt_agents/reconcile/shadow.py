@@ -110,7 +110,7 @@ class ShadowSite:
             memory.backlog
         )
         self._follow_real_servers(now)
-        self.reconciler.look(self._real.fleet.servers, real.clusters, now)
+        self.reconciler.look(self._real.fleet.servers, real.clusters, now, self._real.fleet.strangers)
 
     def _run(
         self, real: Observation, load: Load, arrivals_rps: Mapping[str, float], since: datetime, hours: float

@@ -4,6 +4,7 @@ A destination keeps servers for every claim, and a claim falls only once the tra
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from tidewatt_agents.actuators.protocols import Leg
 from tidewatt_agents.reconcile.memory import ReconcilerMemory
@@ -21,14 +22,33 @@ def merged(old: Peers, new: Peers) -> Peers:
     return new.replace(
         claims={site: claim for site, claim in old.claims.items() if site in silent} | new.claims,
         grants={site: grant for site, grant in old.grants.items() if site in silent} | new.grants,
+        tripped=[site for site in old.tripped if site in silent] + new.tripped,
     )
+
+
+class Limits(NamedTuple):
+    """What holds a site's traffic back, whatever its plan says."""
+
+    movable_share: float = 1.0
+    delivered: float = 1.0  # what leaves, as a multiple of what the legs say
+    shunned: frozenset[str] = frozenset()  # their grants count for nothing
+    reluctant: bool = False  # traffic comes home only if it has to
+
+
+_NO_LIMITS = Limits()
 
 
 class Traffic:
     """One cycle's view of a site's traffic. Shares are of its own arrivals."""
 
     def __init__(
-        self, memory: ReconcilerMemory, legs: Mapping[str, Leg], arrivals_rps: float, routing: Routing, trusted: bool
+        self,
+        memory: ReconcilerMemory,
+        legs: Mapping[str, Leg],
+        arrivals_rps: float,
+        routing: Routing,
+        trusted: bool,
+        limits: Limits = _NO_LIMITS,
     ) -> None:
         """Without being `trusted`, the readings and the peers' word justify sending no more than now."""
         self._memory = memory
@@ -36,14 +56,22 @@ class Traffic:
         self._routing = routing
         self._trusted = trusted
         self._rps = max(arrivals_rps, 1e-9)
-        self._wanted_rps = {to: rps for to, rps in routing.split(self._rps).items() if to in legs and legs[to].up}
+        self._limits = limits
+        self._shunned = limits.shunned.union(memory.peers.tripped)
+        wanted_rps = {
+            to: rps
+            for to, rps in routing.split(self._rps).items()
+            if to in legs and legs[to].up and to not in self._shunned
+        }
+        self._wanted_rps = _within(wanted_rps, limits.movable_share * self._rps)
         self._have = {to: self._current(to) if leg.up else 0.0 for to, leg in legs.items()}
         self._goal = {to: self._allowed(to) for to in legs}
         # A leg that is down leaves its share to the others.
         live = 1 - sum(leg.share for leg in legs.values() if not leg.up)
         away = sum(leg.share for leg in legs.values() if leg.up) / max(live, 1e-9)
-        self.home_now_rps = arrivals_rps * max(0.0, 1 - away)
-        self.home_rps = max(self.home_now_rps, arrivals_rps * (1 - sum(self._goal.values())))
+        leaves = min(1.0, limits.delivered)
+        self.home_now_rps = arrivals_rps * max(0.0, 1 - away * leaves)
+        self.home_rps = max(self.home_now_rps, arrivals_rps * (1 - sum(self._goal.values()) * leaves))
 
     def _current(self, to: str) -> float:
         """What was asked, which a reloaded router has forgotten; unless clearly more is being sent."""
@@ -55,9 +83,14 @@ class Traffic:
         grant = peers.grants.get(to)
         if grant is None or claim is None:
             return 0.0
-        share = min(self._wanted_rps.get(to, 0.0), grant.rps) / self._rps
+        share = min(self._wanted_rps.get(to, 0.0) / self._rps, self._granted(to))
         may_rise = self._trusted and to not in peers.silent and grant.round == claim.round
         return share if may_rise else min(share, self._have[to])
+
+    def _granted(self, to: str) -> float:
+        if to in self._shunned:
+            return 0.0
+        return _rps(self._memory.peers.grants.get(to)) / self._rps / max(1.0, self._limits.delivered)
 
     def _promises(self) -> dict[str, float]:
         """What each site may send without asking again. It may still go by a grant that we have since lowered."""
@@ -116,13 +149,15 @@ class Traffic:
     def next_shares(self, room_rps: float, stride: float) -> dict[str, float]:
         """One step towards the goal. No more comes home than there is `room_rps` for, except to keep a link's cap."""
         ups = {to: min(stride, max(0.0, self._goal[to] - have)) for to, have in self._have.items()}
+        surplus = {to: have - self._goal[to] for to, have in self._have.items() if have > self._goal[to]}
+        immovable = _within(surplus, max(0.0, sum(self._have.values()) - self._limits.movable_share))
+        pace = 0.0 if self._limits.reluctant else stride
         downs = {
-            to: min(max(stride, have - _rps(self._memory.peers.grants.get(to)) / self._rps), have - self._goal[to])
-            for to, have in self._have.items()
-            if have > self._goal[to]
+            to: min(max(pace, immovable[to], self._have[to] - self._granted(to)), share)
+            for to, share in surplus.items()
         }
         downs = _within(downs, sum(ups.values()) + max(0.0, room_rps) / self._rps)
-        ups = _within(ups, max(0.0, 1 - sum(self._have.values())) + sum(downs.values()))
+        ups = _within(ups, max(0.0, self._limits.movable_share - sum(self._have.values()) + sum(downs.values())))
         caps = {route.to: route.capacity_rps / self._rps for route in self._routing.routes}
         for to, leg in self._legs.items():
             if room_rps >= 0 and self._have[to] > leg.share + SHARE_TOLERANCE:  # it came home by itself, and fits
@@ -134,10 +169,11 @@ class Traffic:
         """Call it after the router has been told, as a claim covers both what was read and what was asked."""
         planned_rps: dict[str, float] = {}
         for route in (*self._routing.routes, *coming.routes):
-            planned_rps[route.to] = max(planned_rps.get(route.to, 0.0), route.rps + route.surge_rps)
+            if route.to not in self._shunned:
+                planned_rps[route.to] = max(planned_rps.get(route.to, 0.0), route.rps + route.surge_rps)
         claims = {}
         for to, leg in self._legs.items():
-            sent_rps = self._rps * max(leg.share, self._memory.shares.get(to, 0.0))
+            sent_rps = self._rps * max(leg.share, self._memory.shares.get(to, 0.0)) * max(1.0, self._limits.delivered)
             old = self._memory.claims.get(to) or Claim(rps=0, wanted_rps=0, sent_rps=0)
             if guessed and sent_rps:  # a forecast in place of the arrivals is no reason to claim less
                 sent_rps = max(sent_rps, old.sent_rps)

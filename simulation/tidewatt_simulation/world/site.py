@@ -17,13 +17,15 @@ from tidewatt_models.base import Record
 from tidewatt_models.errors import InputError
 from tidewatt_models.fleet.inventory import Flags
 from tidewatt_models.formats.messages import StepRecord
-from tidewatt_models.physics.power_curve import ServerModels, power_curve
+from tidewatt_models.physics.power import delay_seconds
+from tidewatt_models.physics.power_curve import PowerCurve, ServerModels, power_curve
 from tidewatt_simulation.inputs import BATCH, Inputs, SiteInputs
 from tidewatt_simulation.scenario import QUEUE
 from tidewatt_simulation.world.hardware import FleetAges, new_fleet
 from tidewatt_simulation.world.ticks import Flows, ServerCounts, Tick, step_record
 
 _RECORDS_KEPT = 200  # for an agent that was away
+_FULLEST = 0.99  # a full server drops requests, so its queue does not grow for ever
 _SERVER_COLUMNS = ("powered", "booted", "open", "ready_at")
 
 
@@ -41,6 +43,7 @@ class SavedSite(Record):
     columns: dict[str, list[float]] = Field(default_factory=dict)  # by server; none before the first tick
     ticks: list[Tick] = Field(default_factory=list)  # of the step under way
     recent: list[Flows] = Field(default_factory=list)
+    latency_ms: float | None = None
 
 
 class SimulatedSite:
@@ -52,6 +55,7 @@ class SimulatedSite:
         self.legs = {link.to: True for link in scenario.links if link.source == spec.name}  # each is up
         self.step, self.ticks = saved.step, list(saved.ticks)
         self.recent = deque(saved.recent, -(-spec.reading_minutes // scenario.tick_minutes))  # for the readings
+        self.latency_ms = saved.latency_ms  # in the last tick
         self.records = deque(saved.records, _RECORDS_KEPT)
         soc = spec.battery.soc if spec.battery and self.settings.battery else None
         self.plant = PlantState(
@@ -71,7 +75,8 @@ class SimulatedSite:
         self._lay_out_servers(saved)
 
     def _describe_power(self) -> None:
-        clusters = self.fleet.clusters
+        share = self.inputs.spec.true_rate_share
+        clusters = [cluster.replace(rate_rps=cluster.rate_rps * share) for cluster in self.fleet.clusters]
         curves_kw = self.inputs.spec.true_power.curves_kw([cluster.name for cluster in clusters])
         self._models = ServerModels.of_clusters(clusters, curves_kw)
 
@@ -109,6 +114,7 @@ class SimulatedSite:
             columns={name: column.astype(float).tolist() for name, column in self._columns().items()},
             ticks=self.ticks,
             recent=list(self.recent),
+            latency_ms=self.latency_ms,
         )
 
     @property
@@ -202,6 +208,7 @@ class SimulatedSite:
             discharge_kw=max(0.0, metered.battery_kw),
             grid_kw=metered.grid_kw,
         )
+        self.latency_ms = _latency_ms(metered.served_rps + flows.batch_served_rps, curve, sum(servers.serving))
         self.ticks.append(tick := Tick(flows, servers))
         self.recent.append(flows)
         self.servers.advance(self.now)
@@ -225,3 +232,10 @@ class SimulatedSite:
             self.fleet.end_day()
             self._describe_power()
         self._begin_step()
+
+
+def _latency_ms(load_rps: float, curve: PowerCurve, serving: float) -> float:
+    """The mean over requests, with every serving server equally full."""
+    if not curve.full_rate_rps:
+        return 0.0
+    return 1000 * delay_seconds(curve.full_rate_rps / serving, min(_FULLEST, load_rps / curve.full_rate_rps))

@@ -76,7 +76,10 @@ class SiteTelemetry:
         if not recent:
             return Load(arrivals_rps)
         served_rps = self._reading([flows.interactive_served_rps for flows in recent])
-        return Load(arrivals_rps, served_rps, recent[-1].power_kw, recent[-1].pv_kw)
+        last = recent[-1]
+        asked_rps = last.interactive_served_rps + last.interactive_dropped_rps
+        error_share = last.interactive_dropped_rps / asked_rps if asked_rps else 0.0
+        return Load(arrivals_rps, served_rps, last.power_kw, last.pv_kw, error_share, self.site.latency_ms)
 
     def _reading(self, values: list[float]) -> float | None:
         pairs = [pair for pair in zip(reversed(values), self._weights, strict=False) if not math.isnan(pair[0])]

@@ -69,19 +69,26 @@ class ChangeLog:
         real, shadow = (tallies.of(record.time, self._timing) for tallies in (self._memory.real, self._memory.imagined))
         if real is None and not (self._real.drivers.in_control or self._real.unrestored()):
             real = Activity()  # unwatched, but nothing can have been changed
-        record = record.replace(changes=self._changes(real, record) if real else None)
+        record = record.replace(changes=self._changes(real, record, self._measured_rps(record)) if real else None)
         if real and shadow:
             return record.replace(imagined=self._shadow_step(real, shadow, record))
         return record.replace(imagined=ShadowStep()) if self._shadow.differs else record
 
-    def _changes(self, activity: Activity, record: StepRecord) -> Changes | None:
+    def _measured_rps(self, record: StepRecord) -> dict[str, float]:
+        """To the sites that tidewatt sent traffic. Readings lag, so the end of a flow shows in the next step."""
+        steps = (self._memory.real.of(record.time - back * self._timing.step, self._timing) for back in (0, 1))
+        steered = {to for activity in steps if activity for to in activity.shares}
+        return {to: rps for to, rps in (record.sent_rps or {}).items() if to in steered}
+
+    def _changes(self, activity: Activity, record: StepRecord, measured_rps: Mapping[str, float]) -> Changes | None:
         arrived_rps, battery, steered = record.interactive_arrived_rps, self._site.battery, _steered(activity)
         if activity.shares and arrived_rps is None:
             return None
+        sent_rps = {to: share * (arrived_rps or 0.0) for to, share in activity.shares.items()} | dict(measured_rps)
         return Changes(
             off=activity.off,
             starts={name: rate * self._timing.step_hours for name, rate in activity.starts_per_hour.items()},
-            sent_rps={to: share * arrived_rps for to, share in activity.shares.items() if arrived_rps},
+            sent_rps={to: rps for to, rps in sent_rps.items() if rps},
             queues=[queue.name for queue in self._site.queues if batch_actuator(queue.name) in steered],
             battery=BatteryRating(capacity_kwh=battery.capacity_kwh, efficiency=battery.efficiency)
             if battery and "battery" in steered
@@ -102,7 +109,7 @@ class ChangeLog:
             home_rps = record.interactive_arrived_rps * max(0.0, 1 - sum(shadow.shares.values()))
             served_rps = home_rps + sum(shadow.guests_rps.values())
         return ShadowStep(
-            changes=self._changes(shadow.replace(steered=dict.fromkeys(own | _steered(real), 1.0)), record),
+            changes=self._changes(shadow.replace(steered=dict.fromkeys(own | _steered(real), 1.0)), record, {}),
             interactive_served_rps=served_rps,
             queues=[queue(use) for use in record.queues],
             charge_kw=shadow.inflows.get("battery", 0.0) if "battery" in own else record.charge_kw,
@@ -150,7 +157,8 @@ def _shares(reconciler: Reconciler) -> Mapping[str, float]:
     asked, legs = reconciler.memory.shares, reconciler.routes.legs
     if legs is None:
         return asked
-    return {to: min(asked.get(to, 0.0), leg.share) for to, leg in legs.items() if leg.up}
+    leaves = min(1.0, reconciler.routes.delivered)
+    return {to: min(asked.get(to, 0.0), leg.share) * leaves for to, leg in legs.items() if leg.up}
 
 
 def _scaled(counts: Counter[str], factor: float) -> dict[str, float]:

@@ -1,0 +1,28 @@
+"""What the guard is told of a reconciler's site, and what it asks of the reconciler."""
+
+from typing import NamedTuple
+
+from tidewatt_agents.reconcile.guard.memory import Change
+
+
+class Vitals(NamedTuple):
+    load_rps: float | None  # on the site's own servers
+    serving_rps: float
+    stranded_pods: int | None
+    tightened: bool  # servers rest, or other sites' traffic is here
+    waking: bool  # more servers are still to come
+    sending: frozenset[str]  # the sites that tidewatt sends traffic to
+    acts: bool  # a lever is in control, or another site wants to send traffic
+    change: Change | None
+
+
+class Caution(NamedTuple):
+    """The default asks nothing."""
+
+    tripped: bool = False  # wake everything, and stop nothing
+    unwell: bool = False  # by the site's own readings, so it takes no other site's traffic
+    failing: bool = False  # right now, so traffic that is served elsewhere stays there
+    batch_yields: bool = False
+    shunned: frozenset[str] = frozenset()  # the sites that are to be sent nothing
+    kept_share: float = 0.0  # of the servers that the plan does not want, which still stay on
+    blind: bool = False  # a reading that it had is missing, so nothing stops

@@ -1,0 +1,42 @@
+"""The last thing that a reconciler did which could hurt the service, for the guard to name."""
+
+from collections.abc import Mapping
+from datetime import datetime
+
+from tidewatt_agents.reconcile.guard.memory import Change, Lever
+from tidewatt_agents.reconcile.journal import Journal
+from tidewatt_agents.reconcile.memory import ReconcilerMemory
+from tidewatt_agents.reconcile.traffic import SHARE_TOLERANCE
+from tidewatt_models.wording import counted, number
+
+_NOTICEABLE = 0.05  # of the serving capacity
+
+
+class LastChange:
+    """Waking servers is left out, as it would hide the stop that came before."""
+
+    def __init__(self, memory: ReconcilerMemory, journal: Journal) -> None:
+        self._memory = memory
+        self._would = "would have " if journal.mode == "shadow" else ""
+
+    def stopped(self, servers: list[str], now: datetime) -> None:
+        if servers:
+            self._note("servers", f"drained {counted(len(servers), 'server')} to stop, such as {min(servers)!r}", now)
+
+    def routed(self, before: Mapping[str, float], now: datetime) -> None:
+        for to, share in self._memory.shares.items():
+            if abs(share - (old := before.get(to, 0.0))) > SHARE_TOLERANCE:
+                self._note("routing", f"changed the share that goes to {to!r} from {old:.0%} to {share:.0%}", now)
+
+    def granted(self, serving_rps: float, now: datetime) -> None:
+        for site, claim in self._memory.peers.claims.items():
+            rps = min(claim.wanted_rps, self._memory.grants[site].rps)
+            if rps - claim.sent_rps > _NOTICEABLE * serving_rps:
+                self._note("routing", f"agreed to take {number(rps)} requests/s from {site!r}", now)
+
+    def batch_rose(self, queue: str, before_rps: float, rps: float, serving_rps: float, now: datetime) -> None:
+        if rps - before_rps > _NOTICEABLE * serving_rps:
+            self._note("batch", f"let queue {queue!r} run at {number(rps)} requests/s", now)
+
+    def _note(self, lever: Lever, words: str, now: datetime) -> None:
+        self._memory.last_change = Change(time=now, lever=lever, words=self._would + words)
