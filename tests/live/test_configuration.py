@@ -59,7 +59,7 @@ def test_the_commented_examples_are_valid_too(tmp_path):
 def test_init_overwrites_nothing_and_refuses_odd_names(tmp_path):
     init(tmp_path)
     token = (tmp_path / "secrets" / "a.site.token").read_text()
-    done = tidewatt("init", tmp_path, "--site", "a")
+    done = tidewatt("init", tmp_path, "--site", "a", "--days", 0)
     assert (done.returncode, "init overwrites nothing" in done.stderr) == (2, True)
     assert (tmp_path / "secrets" / "a.site.token").read_text() == token
     for names in (["../x"], ["coordinator"], ["a", "A"]):

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -34,15 +35,32 @@ def init(
     servers: Annotated[
         int | None, typer.Option(metavar="N", help="At each site, to size its budgets. [default: as in the inventory]")
     ] = None,
+    site_label: Annotated[
+        str | None, typer.Option(metavar="LABEL", help="The label that holds each site's name in Prometheus.")
+    ] = None,
+    days: Annotated[
+        int, typer.Option(metavar="N", min=0, max=90, help="Of history, for the guard's limits. 0 calls nothing.")
+    ] = 14,
 ) -> None:
-    """Write commented configuration and tokens for a coordinator and its sites."""
-    from tidewatt.onboarding.init import InitOptions, write_configuration
+    """Write commented configuration and tokens for a coordinator and its sites.
+
+    The guard's limits are proposed from the history in Prometheus. Without any, the files are still written.
+    """
+    from tidewatt.onboarding.findings import printable
+    from tidewatt.onboarding.init import InitOptions, proposed_guards, write_configuration
 
     options = {"site": site or ["site-1"], "prometheus": prometheus, "coordinator": coordinator, "carbon": carbon}
     fleet = {"work_unit": work_unit, "servers": servers, "inventory": str(inventory.absolute()) if inventory else None}
-    paths = write_configuration(folder, InitOptions.parse(options | fleet, "options"))
+    given = InitOptions.parse(options | fleet | {"site_label": site_label}, "options")
+    guards = proposed_guards(given, datetime.now(UTC), days)
+    paths = write_configuration(folder, given, guards)
     flags = " ".join(f"--config {shlex.quote(str(path))}" for path in paths if path.suffix == ".toml")
     typer.echo(f"Wrote {', '.join(map(str, paths))}, and tokens in {folder / 'secrets'}.")
+    together = len(guards) > 1 and not site_label
+    for name in given.site[: 1 if together else None]:
+        whose = "all sites together, since no --site-label tells them apart" if together else name
+        typer.echo(f"The guard's limits for {whose}:")
+        typer.echo("\n".join(f"  {printable(sentence)}" for sentence in guards[name].sentences()))
     typer.echo(f"Edit the lines marked EDIT, and then run:\n  tidewatt check {flags}")
 
 

@@ -8,9 +8,12 @@ from pathlib import Path
 from tidewatt.onboarding.budgets import HourlySwing, budget_finding, load_swing_rps
 from tidewatt.onboarding.check_access import agent_findings
 from tidewatt.onboarding.check_actuators import actuator_findings
+from tidewatt.onboarding.check_guard import guard_findings
 from tidewatt.onboarding.check_power import power_finding
+from tidewatt.onboarding.check_routed import RoutedServers
 from tidewatt.onboarding.configs import UNHURRIED_SECONDS, copy_of_state
 from tidewatt.onboarding.findings import CheckResult
+from tidewatt.onboarding.guard_limits import GUARDED
 from tidewatt_agents.config import AgentConfig
 from tidewatt_agents.ports import CARBON, PV
 from tidewatt_agents.telemetry.feeds.build import build_feeds
@@ -27,6 +30,7 @@ from tidewatt_models.fleet import assumed_hardware
 
 _GOOD_HISTORY = timedelta(days=7)  # a whole week's rhythm
 _SHOWN_READINGS = ("arrivals_rps", "served_rps", "power_kw", "grid_kw", "pv_kw", "battery_kw", "battery_soc")
+_NEEDED_ONLY_IN_CONTROL = {*GUARDED, "sent_rps", "sent_error_share"}
 
 
 class SiteCheck:
@@ -44,6 +48,7 @@ class SiteCheck:
         refresh(polls, self._now, UNHURRIED_SECONDS)
         refresh([self._gauges.poll], self._now, UNHURRIED_SECONDS)  # last, so that it has not aged
         self._readings = self._gauges.readings()
+        self._drains_pods: int | None = None
 
     def past(self, query: str) -> Steps:
         return self._recorder.means.get(query, {})
@@ -52,6 +57,7 @@ class SiteCheck:
         yield from self._prometheus()
         with copy_of_state(self._config) as state_dir:
             yield from self._fleet(state_dir)
+        yield from guard_findings(self._config, self._readings, self._drains_pods, self._now)
         for signal, feed in self._feeds.items():
             yield self._feed(signal, feed)
         yield from self._boot()
@@ -74,7 +80,8 @@ class SiteCheck:
             yield CheckResult("ok", queue_quantity(queue, "backlog_rps_hours"), text)
         for name, fault in (self._recorder.faults | self._readings.faults).items():
             query = self._live.queries.get(name, "").replace("$selector", self._live.prometheus.selector)
-            yield CheckResult("fail", name, fault + (f". The query: {query}" if query else ""))
+            text = fault + (f". The query: {query}" if query else "")
+            yield CheckResult("warn" if name in _NEEDED_ONLY_IN_CONTROL else "fail", name, text)
         if fault := self._gauges.utilization_poll.fault:
             yield CheckResult("fail", "server_utilization", fault)
         yield self._history()
@@ -107,12 +114,18 @@ class SiteCheck:
             text = f"{len(fleet.up):,} servers up, {len(fleet.off):,} off on purpose, {len(fleet.failed):,} failed"
             yield CheckResult("ok", "up", text)
         yield from (CheckResult("fail" if fleet.up is None else "warn", "up", fault) for fault in fleet.faults())
+        routed = RoutedServers(self._config, fleet, self._now)
+        self._drains_pods = routed.unschedulable_pods
+        yield from routed.findings()
         if arrivals := self.past("arrivals_rps"):
-            capacity, peak = sum(cluster.capacity_rps * cluster.servers for cluster in clusters), max(arrivals.values())
+            each_rps = {cluster.name: cluster.capacity_rps for cluster in clusters}
+            whole_rps = sum(cluster.capacity_rps * cluster.servers for cluster in clusters)
+            capacity = max(0.0, whole_rps - sum(each_rps[fleet.assignment[name]] for name in routed.unknown))
+            peak = max(arrivals.values())
             text = f"the fleet can carry {capacity:,.0f} {self._live.work_unit}, and arrivals peaked at {peak:,.0f}"
             short = peak > capacity
             yield CheckResult("warn" if short else "ok", "capacity", text + ("; check rate_rps" if short else ""))
-            yield from self._budgets(fleet, capacity / len(inventory))
+            yield from self._budgets(fleet, whole_rps / len(inventory))
         if not self._gauges.poll.fault:
             yield power_finding(self._live, fleet, self._recorder.means, self._now)
         yield from actuator_findings(self._config, fleet)

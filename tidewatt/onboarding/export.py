@@ -13,6 +13,7 @@ import numpy as np
 import tomli_w
 
 from tidewatt.onboarding.configs import Configs, load_configs
+from tidewatt.onboarding.guard_limits import GUARDED
 from tidewatt.onboarding.site_history import TOTAL, SiteHistory, read_history
 from tidewatt_agents.ports import CARBON, PRICE
 from tidewatt_agents.telemetry.prometheus.recorder import SPACING
@@ -176,7 +177,10 @@ def _site_table(
     table |= {name: {"file": series_file, "column": name} for name in series}
     table[TOTAL]["file"] = load_file
     # The column stands for opt_in, protected and the vital hosts, whose values may name servers.
-    table["control"] = site.config.control.model_dump(exclude={"protected"}) | {"opt_in": {_MAY_STOP: ["yes"]}}
+    table["control"] = site.config.control.model_dump(exclude={"protected"}, exclude_none=True)
+    table["control"]["opt_in"] = {_MAY_STOP: ["yes"]}
+    # The limits suit the site's own readings, and the simulated plant's errors and latency are not those.
+    table["control"]["guard"] = site.config.control.guard.model_dump(exclude=set(GUARDED))
     # A simulated drain takes a whole tick, so more must run at once to stop as many servers as the live site can.
     stops_per_tick = math.ceil(site.config.rules.budgets["stops_per_hour"] * SPACING / timedelta(hours=1))
     table["control"]["drains_at_once"] = max(site.config.control.drains_at_once, stops_per_tick)

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,6 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from pydantic import AfterValidator, Field, model_validator
 
 from tidewatt.onboarding.budgets import proposed_budgets
+from tidewatt.onboarding.init_guard import GuardProposal
 from tidewatt_models.base import Count, Name, Record, require_unique
 from tidewatt_models.errors import InputError
 from tidewatt_runtime.files.inventory import InventoryFile, read_inventory
@@ -37,6 +39,7 @@ class InitOptions(Record):
     carbon: Literal["file", "electricity_maps", "watttime", "neso", "carbon_aware_sdk"]
     work_unit: Literal["requests/s", "cores"]
     servers: Annotated[Count, Field(ge=1)] | None = None  # at each site
+    site_label: Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]{0,99}$")] | None = None  # in Prometheus
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -49,10 +52,26 @@ class InitOptions(Record):
     def port(self) -> int:
         return urlsplit(self.coordinator).port or _USUAL_PORT
 
+    def selector(self, site: str) -> str:
+        return f'{self.site_label}="{site}"' if self.site_label else ""
 
-def write_configuration(folder: Path, options: InitOptions) -> list[Path]:
+
+def proposed_guards(options: InitOptions, now: datetime, days: int) -> dict[str, GuardProposal]:
+    """By site, from so many days of history. Sites that no label tells apart get the same."""
+    by_selector = {
+        selector: GuardProposal.read(options.prometheus, selector, options.work_unit, now, days)
+        if days
+        else GuardProposal.unread(options.work_unit)
+        for selector in dict.fromkeys(map(options.selector, options.site))
+    }
+    return {site: by_selector[options.selector(site)] for site in options.site}
+
+
+def write_configuration(
+    folder: Path, options: InitOptions, guards: Mapping[str, GuardProposal] | None = None
+) -> list[Path]:
     """The files that a person edits. Nothing is written if any file is there already."""
-    texts = _texts(folder.absolute(), options)
+    texts = _texts(folder.absolute(), options, guards or {})
     tokens = [
         "reader.token",
         "operator.token",
@@ -84,7 +103,7 @@ def _listed_servers(inventory: str | None, site: str) -> int:
     return 0
 
 
-def _texts(folder: Path, options: InitOptions) -> dict[str, str]:
+def _texts(folder: Path, options: InitOptions, guards: Mapping[str, GuardProposal]) -> dict[str, str]:
     templates = Environment(
         loader=PackageLoader(__package__), undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True
     )
@@ -102,5 +121,6 @@ def _texts(folder: Path, options: InitOptions) -> dict[str, str]:
     for site in options.site:
         servers = options.servers or _listed_servers(options.inventory, site)
         own = {"site": site, "servers": servers, "budgets": proposed_budgets(servers)}
+        own |= {"selector": options.selector(site), "guard": guards.get(site, GuardProposal.unread(options.work_unit))}
         texts[f"{site}.toml"] = templates.get_template("agent.toml.j2").render(shared | own)
     return texts | {"alertmanager.yml": templates.get_template("alertmanager.yml.j2").render(shared)}
