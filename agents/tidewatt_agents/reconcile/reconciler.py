@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -192,7 +192,7 @@ class Reconciler:
             closable.add(DRAINING)
             self._lifecycle.release(self._status, stoppable, now)
             before = phase == DRAINING
-            self._selection.stop_surplus(self.fleet, target, now)
+            self._selection.stop_surplus(self.fleet, self._with_unmoved(target, orders.load, traffic), now)
             self._last_change.stopped(self.phases.index.named((phase == DRAINING) & ~before), now)
         # Nothing leaves service unless that is on disk.
         self._lifecycle.push(self._status, stoppable, closable if self._save() and self._status.complete else (), now)
@@ -222,6 +222,14 @@ class Reconciler:
         # A lost site's users come here without passing its load balancer, and faster than any reading shows.
         site_lost = any(not leg.up and to not in orders.drained for to, leg in (self.routes.legs or {}).items())
         return ServerTarget(counts, need_rps, site_lost or orders.caution.tripped)
+
+    def _with_unmoved(self, target: ServerTarget, load: Load, traffic: Traffic) -> ServerTarget:
+        """Where flows are measured, no server stops for traffic that has not been seen to leave."""
+        legs = self.routes.legs or {}
+        if not (load.arrivals_rps and load.sent_rps and legs.keys() <= load.sent_rps.keys()):
+            return target
+        unmoved_rps = load.arrivals_rps - sum(load.sent_rps[to] for to in legs) - traffic.home_rps
+        return replace(target, need_rps=target.need_rps + max(0.0, unmoved_rps) * (1 + self._rules.settings.margin))
 
     def _route(self, orders: Orders, setpoint: Setpoint | None, traffic: Traffic, waking: bool, now: datetime) -> bool:
         """Whether traffic is still on the move."""
