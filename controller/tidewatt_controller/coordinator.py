@@ -11,7 +11,7 @@ from typing import Literal
 from tidewatt_controller.config import Planning
 from tidewatt_controller.planning.admission import objection
 from tidewatt_controller.planning.assembly import build_problem, split_plan
-from tidewatt_controller.planning.fallback import save_for_replay, still_safe
+from tidewatt_controller.planning.fallback import closed_at, save_for_replay, still_safe
 from tidewatt_controller.planning.levers import all_in_shadow, holding, restricted, shadow_report
 from tidewatt_controller.planning.overrides import Overrides
 from tidewatt_controller.planning.ranks import Ranks
@@ -19,6 +19,7 @@ from tidewatt_controller.planning.relay import Relay
 from tidewatt_controller.planning.sites import SiteState
 from tidewatt_controller.planning.solver import Failure, SolveError
 from tidewatt_controller.planning.triggers import Triggers
+from tidewatt_controller.planning.tripped import TrippedSites, without_inflow
 from tidewatt_controller.store import Published, Store
 from tidewatt_controller.store.errors import StoreError
 from tidewatt_models.errors import InputError
@@ -70,7 +71,8 @@ class Coordinator:
         self.overrides = Overrides(store, clock)
         self.relay = Relay(sites, planning.schedule.silent_after_seconds, clock)
         self._shadow_plans: dict[str, Assignment] = {}
-        self.preview_failure: str | None = None
+        self.shadow_plan_failure: str | None = None
+        self._tripped = TrippedSites()
         self._terms: dict[str, object] = {}  # each site's levers and overrides, as last seen
         reports, assignments = store.reports(), store.assignments()
         self._sites = {name: SiteState(reports.get(name), assignment=assignments.get(name)) for name in sites}
@@ -82,6 +84,11 @@ class Coordinator:
     @property
     def epoch(self) -> int:
         return self._ranks.epoch
+
+    @property
+    def preview_failure(self) -> str | None:
+        """The earlier name of `shadow_plan_failure`."""
+        return self.shadow_plan_failure
 
     def sites(self) -> dict[str, SiteState]:
         """A copy that does not change under the reader."""
@@ -165,6 +172,8 @@ class Coordinator:
             if site.report and site.plannable(start) and site.speaks(monotonic, patience_seconds)
         }
         overrides = self._overrides_by_site(reports, start, now)
+        if change := self._tripped.review(reports, self.relay.positions("real"), monotonic):
+            self._triggers.want_plan(change)
         reason = self._triggers.reason(start, reports, self._awaited(sites), monotonic)
         if reason is None:
             return None
@@ -174,11 +183,11 @@ class Coordinator:
         try:
             self.last_cycle = self._replan(self._problem(start, reports, silent, overrides, shadow), reason, shadow)
             failed = self.last_cycle.failure is not None
-            self.preview_failure = None
+            self.shadow_plan_failure = None
             if shadow or not any(report.shadow for report in reports.values()):
                 self._shadow_plans = {}
             elif not failed:
-                self._preview(self._problem(start, reports, silent, overrides, shadow=True))
+                self._plan_shadow(self._problem(start, reports, silent, overrides, shadow=True))
         except StoreError:
             stored = False
             raise
@@ -215,14 +224,19 @@ class Coordinator:
             reports = {name: shadow_report(report) for name, report in reports.items()}
         really_sent = {name: None if share is None or share.shadow else share for name, share in silent.items()}
         problem = build_problem(start, reports, really_sent, self.planning, self.timing)
+        problem = without_inflow(problem, self._tripped.names, self._grace_ends(self.clock.now()))
         return restricted(problem, reports, overrides, shadow or self.planning.may_stop_servers)
 
-    def _preview(self, problem: Problem) -> None:
+    def _grace_ends(self, now: datetime) -> datetime:
+        """When agents stop following a plan that is issued `now`."""
+        return now + timedelta(hours=self.planning.schedule.grace_hours)
+
+    def _plan_shadow(self, problem: Problem) -> None:
         """A second plan, for the actuators that are still in shadow. It is neither stored nor in force."""
         try:
             plan = _verified(problem, self._planner(problem))
         except SolveError as error:
-            self.preview_failure = f"the actuators in shadow have no new plan: {error}"
+            self.shadow_plan_failure = f"the actuators in shadow have no new plan: {error}"
             return
         if in_force := self.plan:
             stamps = {name: getattr(in_force, name) for name in ("id", "epoch", "issued_at", "expires_at")}
@@ -255,16 +269,20 @@ class Coordinator:
         return Cycle(problem.start, outcome, seconds, sentence, None)
 
     def _fall_back(self, problem: Problem, shadow: bool) -> str:
-        if self.plan and self.plan.shadow == shadow:
+        closed = closed_at(problem, problem.start)
+        # The last plan would not empty a site that has been closed since.
+        empties = not closed or (self.problem and closed <= closed_at(self.problem, problem.start))
+        if self.plan and self.plan.shadow == shadow and empties:
             shares = {name: site.assignment for name, site in self.sites().items() if site.assignment}
             if still_safe({name: share for name, share in shares.items() if share.plan_id == self.plan.id}, problem):
                 return f"kept plan {self.plan.id}, which is still safe"
         published = self._publish(_verified(problem, fallback_plan(problem)), problem, shadow)
-        return f"published fallback plan {published.id} from {stamp(problem.start)}, which moves nothing"
+        moves = "only what leaves a drained site" if any(any(flow.rps) for flow in published.flows) else "nothing"
+        return f"published fallback plan {published.id} from {stamp(problem.start)}, which moves {moves}"
 
     def _publish(self, plan: Plan, problem: Problem, shadow: bool) -> Published:
         now, monotonic = self.clock.now(), self.clock.monotonic()
-        expires_at = min(problem.time_of(problem.steps), now + timedelta(hours=self.planning.schedule.grace_hours))
+        expires_at = min(problem.time_of(problem.steps), self._grace_ends(now))
         with self._lock:
             epoch, plan_id = self._ranks.next()
         published = Published(

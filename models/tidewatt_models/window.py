@@ -24,6 +24,8 @@ class SiteArrays:
         self.embodied_cost_per_kg = problem.costs.carbon_per_kg * problem.costs.embodied_weight
         self._read_clusters(site)
         self._read_series(site, problem)
+        self.closed = np.array(site.closed or [False] * site.steps)
+        self.takes_flow = ~(self.closed | np.array(site.no_inflow or False))
 
     def _read_clusters(self, site: Site) -> None:
         def column(field: str) -> Floats:
@@ -64,6 +66,18 @@ class SiteArrays:
         self.due = np.array([queue.due for queue in site.batch], dtype=float).reshape(-1, site.steps)
         self.preemptible = np.array([queue.preemptible for queue in site.batch], dtype=bool)
         self.backlog_cost = np.array([queue.backlog_cost_per_rps_hour for queue in site.batch], dtype=float)
+
+    @cached_property
+    def most_batch_rps(self) -> Floats:
+        """In a closed step a queue runs nothing, or at most what falls due. Open steps have no such limit."""
+        may_run = np.array([queue.runs_while_closed for queue in self.spec.batch], dtype=bool)[:, None]
+        return np.where(self.closed, may_run * np.diff(self.due, prepend=0.0) / self.hours, np.inf)
+
+    @cached_property
+    def forced_batch_rps(self) -> Floats:
+        """What runs in closed steps even if all that was released before them is done."""
+        released_while_open = np.maximum.accumulate(self.released * ~self.closed, axis=1)
+        return np.clip((self.due - released_while_open) / self.hours, 0, self.most_batch_rps)
 
     @cached_property
     def supply_kw(self) -> Floats:
@@ -120,7 +134,9 @@ class Window:
         number = {site.name: index for index, site in enumerate(problem.sites)}
         self.link_source: Ints = np.array([number[link.source] for link in problem.links], dtype=np.int64)
         self.link_target: Ints = np.array([number[link.to] for link in problem.links], dtype=np.int64)
-        self.link_capacity_rps = np.array([link.capacity_rps for link in problem.links], dtype=float)[:, None]
+        self.closed = self.per_site("closed")
+        capacity_rps = np.array([link.capacity_rps for link in problem.links], dtype=float)[:, None]
+        self.link_capacity_rps: Floats = capacity_rps * self.per_site("takes_flow")[self.link_target]
         cost_per_rps_hour = np.array([link.cost_per_rps_hour for link in problem.links], dtype=float)[:, None]
         self.link_cost_per_rps = problem.costs.migration_weight * self.hours * cost_per_rps_hour
 
@@ -133,6 +149,13 @@ class Window:
         self.life = [np.concatenate(columns) for columns in zip(*(site.life for site in self.sites), strict=True)]
         self.server_rps = float(np.median(self.stacked("capacity_rps")))  # of a typical server
         self.tolerance_rps = min(5e-4, 1e-5 * self.server_rps)
+
+    @cached_property
+    def leaving_rps(self) -> tuple[Floats, Floats]:
+        """The arrivals, and then the surge, that closed sites send away if the other sites have room: [site, step]."""
+        links_rps = self.closed * self.sent(self.link_capacity_rps)
+        flow_rps = np.minimum(self.movable_share * self.arrivals_rps, links_rps)
+        return flow_rps, np.minimum(self.movable_share * self.surge_rps, links_rps - flow_rps)
 
     def per_site(self, name: str) -> Floats:
         """A series of every site: [site, step]."""

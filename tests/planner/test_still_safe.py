@@ -66,3 +66,19 @@ def test_a_plan_is_kept_only_while_it_lasts_and_for_the_same_sites():
     later = [posed().replace(start=posed().start + timedelta(hours=hours)) for hours in (1, 2)]
     assert [still_safe(assignments, each) for each in later] == [True, False]
     assert not still_safe({"home": assignments["home"]}, posed())
+
+
+@pytest.mark.parametrize(
+    "now",
+    [
+        posed(home={"movable_share": 0.5}),
+        posed(away={"closed": [True, False]}),
+        posed(away={"no_inflow": [True, False]}),
+        posed().replace(links=[]),
+        posed().replace(links=[posed().links[0].replace(capacity_rps=299)]),
+    ],
+)
+def test_traffic_that_may_no_longer_move_is_not_kept_even_where_it_would_fit_at_home(now):
+    assignments = planned(posed(home={"clusters": [cluster(min_active=100)]}), sent_rps=300)[1]
+    assert still_safe(assignments, posed())
+    assert not still_safe(assignments, now)

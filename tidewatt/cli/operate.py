@@ -120,8 +120,27 @@ def pin(
 def drain(
     remote: Remote, site: str, start: Start = None, hours: Hours = None, reason: Reason = "", by: By = None
 ) -> None:
-    """Move all the traffic that can move away from a site, for a maintenance window."""
-    _add(remote, start, hours, kind="drain", site=site, reason=reason, by=_who(by))
+    """Move all the traffic that can move away from a site, for a maintenance window. It warns of what will stay."""
+    made = _add(remote, start, hours, kind="drain", site=site, reason=reason, by=_who(by))
+    for warning in _drain_warnings(remote, made):
+        typer.echo(f"Warning: {_text(warning)}", err=True)
+
+
+def _drain_warnings(remote: Remote, made: dict[str, Any]) -> list[str]:
+    """The drain is stored by now, so a plan that cannot be read must not fail the command."""
+    from tidewatt_controller.overview.records import PlannedProblem
+    from tidewatt_controller.planning.drains import drain_warnings
+    from tidewatt_models.formats.heartbeat import Override
+
+    try:
+        reply = remote.get("/v1/problem", params={"as_planned": "true"})
+        newest = PlannedProblem.parse(reply, "the coordinator's problem", tolerant=True)
+    except (InputError, typer.Exit) as error:
+        cause = f" ({error})" if isinstance(error, InputError) else ""
+        return [f"The drain is stored, but there is no plan by which to tell what will stay at the site{cause}."]
+    if newest.shadow:
+        return ["No site has a lever in control, so the drain shows in the shadow plan and moves nothing."]
+    return drain_warnings(Override.parse(made, "the coordinator's answer", tolerant=True), newest.problem)
 
 
 @override.command()
@@ -143,12 +162,14 @@ def list_overrides(
     typer.echo(json.dumps(reply) if as_json else "\n".join(map(_line, reply["overrides"])) or "There are none.")
 
 
-def _add(remote: Remote, start: str | None, hours: float | None, **fields: Any) -> None:
+def _add(remote: Remote, start: str | None, hours: float | None, **fields: Any) -> dict[str, Any]:
     from tidewatt_models.formats.heartbeat import OverrideRequest
 
     request = OverrideRequest.parse(fields | {"start": start}, "the override")
     request = request.replace(end=_end(request.start or datetime.now(UTC), hours))
-    typer.echo(_line(_call(remote, "POST", "", json=request.model_dump(mode="json"))))
+    made: dict[str, Any] = _call(remote, "POST", "", json=request.model_dump(mode="json"))
+    typer.echo(_line(made))
+    return made
 
 
 def _lift(remote: Remote, number: int, by: str | None) -> None:

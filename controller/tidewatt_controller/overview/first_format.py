@@ -3,18 +3,21 @@
 import numpy as np
 
 from tidewatt_controller.overview.records import PlannedProblem
-from tidewatt_models.formats.features import without_it_overhead
+from tidewatt_models.formats.features import without_closures, without_it_overhead
 from tidewatt_models.window import SiteArrays
 
 
 def in_first_format(planned: PlannedProblem) -> PlannedProblem:
-    """Servers, power and carbon stay the same. The objective leaves out what boots cost, and then has no bound."""
+    """Servers, power and carbon stay the same. The objective leaves out what boots cost, and every site is open.
+
+    Either change leaves the plan without a bound.
+    """
     problem, plan = planned.problem, planned.plan
     boot_cost = 0.0
     for site, schedule in zip(problem.sites, plan.sites, strict=True):
         active = np.array([np.add(cluster.primary, cluster.backup) for cluster in schedule.clusters], dtype=float)
         boot_cost += SiteArrays(site, problem).cost_of_boots(active)
-    if boot_cost:
+    if boot_cost or any(site.closed or site.no_inflow for site in problem.sites):
         plan = plan.replace(objective=plan.objective - boot_cost, lower_bound=None, gap=None)
-    sites = [without_it_overhead(site).replace(boot_minutes=0.0) for site in problem.sites]
+    sites = [without_closures(without_it_overhead(site)).replace(boot_minutes=0.0) for site in problem.sites]
     return planned.replace(plan=plan, problem=problem.replace(sites=sites))

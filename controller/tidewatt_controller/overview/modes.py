@@ -16,7 +16,7 @@ _WITHOUT: dict[Lever, str] = {
 _WHY: dict[Mode, str] = {"shadow": "is in shadow", "none": "has no actuator"}
 _OVERRIDDEN = {
     "pause": "The plan may change nothing here, and sends nothing here.",
-    "drain": "The plan counts on no server here, and sends nothing here.",
+    "drain": "In its steps the plan sends nothing here, moves away all that it can, and holds batch that can wait.",
     "pin": "The plan keeps those servers on.",
 }
 

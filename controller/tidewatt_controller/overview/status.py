@@ -60,7 +60,7 @@ def status_of(coordinator: Coordinator) -> Status:
         degraded.append(f"plan {plan.id} has expired")
     elif plan.termination == "rule":
         degraded.append(f"plan {plan.id} is a fallback, made without the solver")
-    degraded += [coordinator.preview_failure] if coordinator.preview_failure else []
+    degraded += [coordinator.shadow_plan_failure] if coordinator.shadow_plan_failure else []
     sites = coordinator.sites()
     degraded += filter(None, [_imbalance([site.last_step for site in sites.values()])])
     planned = {site.name for site in plan.sites} if plan else set()

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -23,10 +24,12 @@ def still_safe(assignments: Mapping[str, Assignment], problem: Problem) -> bool:
 
     The earlier plan's servers, routing and firm batch are made into a plan for that one step, which the verifier must
     pass with nothing given up. Power is left out, since the agents defend their grid limits themselves.
+    Its traffic must keep to today's links and movable shares, and go to no site that now takes none.
     """
     if assignments.keys() != {site.name for site in problem.sites}:
         return False
     sites, links, flows_rps, surge_rps = [], [], [], []
+    capacity_rps = {(link.source, link.to): link.capacity_rps for link in problem.links}
     for site in problem.sites:
         assignment = assignments[site.name]
         step = assignment.step_at(problem.start)
@@ -41,13 +44,21 @@ def still_safe(assignments: Mapping[str, Assignment], problem: Problem) -> bool:
         for route in routing.routes:
             if route.to not in assignments:
                 return False
-            links.append(Link(source=site.name, to=route.to, capacity_rps=route.capacity_rps))
+            links.append(Link(source=site.name, to=route.to, capacity_rps=capacity_rps.get((site.name, route.to), 0.0)))
             flows_rps.append(sent[route.to])
             surge_rps.append(surged[route.to] - sent[route.to])
     one_step = problem.replace(sites=sites, links=links)
     due_only = [np.zeros((len(site.batch), 1)) for site in sites]
     plan = staff(one_step, np.array(flows_rps), np.array(surge_rps), due_only, np.zeros((len(sites), 1)))
-    return not plan.shortfalls and not verify(one_step, plan)
+    # `staff` cuts traffic back to what the rules allow, but the agents would not.
+    flows = [flow.replace(rps=[a], surge_rps=[b]) for flow, a, b in zip(plan.flows, flows_rps, surge_rps, strict=True)]
+    return not plan.shortfalls and not verify(one_step, plan.replace(flows=flows))
+
+
+def closed_at(problem: Problem, time: datetime) -> set[str]:
+    """The sites that `problem` closes in the step from `time`."""
+    steps = [step for step in range(problem.steps) if problem.time_of(step) == time]
+    return {site.name for site in problem.sites for step in steps if site.closed and site.closed[step]}
 
 
 def _as_planned(site: Site, planned: SitePlan, step: int, hours: float) -> Site:
@@ -63,6 +74,8 @@ def _as_planned(site: Site, planned: SitePlan, step: int, hours: float) -> Site:
         interactive_rps=site.interactive_rps[:1],
         pinned_rps=site.pinned_rps[:1] if site.pinned_rps else None,
         headroom=float(np.ravel(site.headroom)[0]),
+        movable_share=site.movable_share,
+        no_inflow=[any(steps[0] for steps in (site.closed, site.no_inflow) if steps)],
         batch=[
             queue.replace(released=work[queue.name], due=work[queue.name])
             for queue in site.batch

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
 
+from tidewatt_controller.planning.drains import with_drains
 from tidewatt_models.formats.heartbeat import Override
 from tidewatt_models.formats.messages import URGENT_SUFFIX, Levers, Report
 from tidewatt_models.formats.problem import Cluster, Problem, Site
@@ -21,30 +22,32 @@ def shadow_report(report: Report) -> Report:
 
 
 def holding(overrides: Iterable[Override], site: str, start: datetime, now: datetime, timing: Timing) -> list[Override]:
-    """Those that bear on a plan from `start`. It looks a little past its first step, so that they are met in time."""
-    end = start + timing.step + timedelta(minutes=timing.lead_minutes)
-    return [one for one in overrides if one.holds(site, max(start, now), now if one.kind == "pause" else end)]
+    """Those that bear on a plan from `start`. A pin counts a little ahead, so that its servers boot in time."""
+    latest_start = {
+        "pause": now,
+        "pin": start + timing.step + timedelta(minutes=timing.lead_minutes),
+        "drain": start + timing.steps * timing.step - timedelta.resolution,
+    }
+    return [one for one in overrides if one.holds(site, max(start, now), latest_start[one.kind])]
 
 
 def restricted(
     problem: Problem, reports: Mapping[str, Report], overrides: Mapping[str, Sequence[Override]], may_stop: bool
 ) -> Problem:
     """`overrides` are by site. Unless `may_stop`, a real site keeps every server on."""
-    sites, closed = [], set()
+    sites, paused = [], set()
     for site in problem.sites:
         report, own = reports[site.name], overrides[site.name]
         kinds = {override.kind for override in own}
         levers = Levers() if report.paused or "pause" in kinds else report.levers
         if levers is not None:
             site = _with_only(site, levers if may_stop else levers.replace(servers=False))
-        if report.paused or kinds & {"pause", "drain"}:
-            closed.add(site.name)
-        if "drain" in kinds:
-            site = site.replace(clusters=[cluster.replace(available=0) for cluster in site.clusters])
+        if report.paused or "pause" in kinds:
+            paused.add(site.name)
         if "pin" in kinds:
             site = site.replace(clusters=[_pinned(cluster, own) for cluster in site.clusters])
-        sites.append(site)
-    return problem.replace(sites=sites, links=[link for link in problem.links if link.to not in closed])
+        sites.append(with_drains(site, own, problem))
+    return problem.replace(sites=sites, links=[link for link in problem.links if link.to not in paused])
 
 
 def _with_only(site: Site, levers: Levers) -> Site:

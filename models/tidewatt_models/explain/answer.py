@@ -79,8 +79,8 @@ def _the_plan(plan: Plan) -> Iterator[Finding]:
     yield finding("plan", "totals", None, fact)
     if plan.termination == "rule":
         fact = (
-            "It is a fallback, made by rule and not by the solver: nothing moves, batch runs as it is released, and "
-            "batteries rest. No cost is its reason, so none is given."
+            "It is a fallback, made by rule and not by the solver: only a closed site sends traffic away, batch runs "
+            "as it is released, and batteries rest. No cost is its reason, so none is given."
         )
         yield finding("plan", "fallback", None, fact)
     elif plan.termination == "time_limit":
@@ -109,6 +109,7 @@ def _site_loss(window: Window, views: list[SiteView], trials: Trials) -> Iterato
 def _limits(site: SiteView, plan: Plan, restrictions: Sequence[str]) -> Iterator[Finding]:
     for group in alike(shortfall for shortfall in plan.shortfalls if shortfall.site == site.spec.name):
         yield finding("limits", "shortfall", group[0].kind, f"Here {shortfall_words(group)}.")
+    yield from reasons.closure(site)
     for text in restrictions:
         yield finding("limits", "restriction", None, text)
 

@@ -28,6 +28,20 @@ def left_out(topic: Topic, count: int, thing: str) -> Iterator[Finding]:
         yield finding(topic, "left_out", None, f"Not shown: {counted(count - MOST_SHOWN, f'more {thing}')}.")
 
 
+def closure(site: SiteView) -> Iterator[Finding]:
+    arrays, step = site.arrays, site.step
+    if arrays.closed[step]:
+        fact = "It is closed in this step: it takes no traffic, holds batch, and sends away all that may move and fits."
+        if site.load_rps > NEAR:
+            fact += f" {number(site.load_rps)} requests/s can neither leave nor wait, and are served here."
+        yield finding("limits", "closed", None, fact)
+    elif not arrays.takes_flow[step]:
+        yield finding("limits", "no_inflow", None, "It takes no traffic from other sites in this step.")
+    if not arrays.closed[step] and (later := int(arrays.closed[step:].sum())):
+        first = site.time_of(step + int(arrays.closed[step:].argmax()))
+        yield finding("limits", "closes", None, f"It is closed in {counted(later, 'step')}, from {moment(first)}.")
+
+
 def traffic(site: SiteView, trials: Trials) -> Iterator[Finding]:
     step, spec = site.step, site.spec
     arrivals_rps = spec.interactive_rps[step]
@@ -61,6 +75,8 @@ def traffic(site: SiteView, trials: Trials) -> Iterator[Finding]:
 
 def _route(site: SiteView, route: RouteView, trials: Trials, may_send: bool) -> Finding:
     to = next(one for one in trials.problem.sites if one.name == route.link.to)
+    if not route.open:
+        return finding("traffic", "link_closed", to.name, f"{to.name} takes no traffic in this step.")
     intensities = (
         f"{number(to.carbon_g_per_kwh[site.step])} g/kWh against {number(site.spec.carbon_g_per_kwh[site.step])}"
     )
@@ -169,7 +185,7 @@ def batch(site: SiteView, trials: Trials) -> Iterator[Finding]:
                 fact += f"of {number(mean)} g/kWh, against {number(site.spec.carbon_g_per_kwh[step])} now."
             else:
                 fact += "They are left for after the window."
-            effect = trials.one_more("batch", place, step)
+            effect = None if arrays.closed[step] else trials.one_more("batch", place, step)
             yield finding("batch", "run_more", name, fact, "Running one more request/s in this step", effect)
     yield from left_out("batch", len(rows), "queue")
 

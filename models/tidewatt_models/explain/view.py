@@ -18,6 +18,7 @@ class RouteView(NamedTuple):
     link: Link
     rps: float
     surge_rps: float
+    open: bool  # the site at its end takes traffic
 
     @property
     def full(self) -> bool:
@@ -27,8 +28,9 @@ class RouteView(NamedTuple):
 def routes_of(window: Window, plan: Plan, step: int) -> list[RouteView]:
     """The busiest first."""
     carried = {(flow.source, flow.to): (flow.rps[step], flow.surge_rps[step]) for flow in plan.flows}
+    takes_flow = window.per_site("takes_flow")[window.link_target, step].tolist()
     routes = [
-        RouteView(row, link, *carried.get((link.source, link.to), (0.0, 0.0)))
+        RouteView(row, link, *carried.get((link.source, link.to), (0.0, 0.0)), takes_flow[row])
         for row, link in enumerate(window.problem.links)
     ]
     return sorted(routes, key=lambda route: -route.rps)
@@ -39,6 +41,7 @@ class SiteView:
 
     def __init__(self, window: Window, plan: Plan, index: int, step: int, routes: list[RouteView]) -> None:
         self.index, self.step = index, step
+        self.time_of = window.problem.time_of
         self.arrays = window.sites[index]
         self.spec = spec = self.arrays.spec
         self.planned = next(site for site in plan.sites if site.name == spec.name)

@@ -126,6 +126,16 @@ def _without_budgets(report: Report) -> Report:
     return _rewritten(report, lambda site: site.replace(stops_per_hour=None, wakes_per_hour=None))
 
 
+def without_closures(site: Site) -> Site:
+    """The site, open in every step."""
+    batch = [queue.replace(runs_while_closed=False) for queue in site.batch]
+    return site.replace(closed=None, no_inflow=None, batch=batch)
+
+
+def _has_closures(report: Report) -> bool:
+    return any(any(site.closed or ()) or any(site.no_inflow or ()) for site in _sites(report))
+
+
 # The names are on the wire, and never change.
 FEATURES = {
     "power_curve": Feature(
@@ -138,5 +148,10 @@ FEATURES = {
         _has_binding_budgets,
         _without_budgets,
         "to plan within the stop and wake budgets, so this site may lag behind its plans",
+    ),
+    "closed": Feature(
+        _has_closures,
+        lambda report: _rewritten(report, without_closures),
+        "for closed steps, so it plans this site as open",
     ),
 }

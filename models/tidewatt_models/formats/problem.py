@@ -135,6 +135,7 @@ class BatchQueue(Record):
     due: list[NonNegative]
     preemptible: Flag = False
     backlog_cost_per_rps_hour: NonNegative = 0.0  # added to the objective for released work left at the end
+    runs_while_closed: Flag = Field(default=False, exclude_if=lambda runs: not runs)  # as far as it then falls due
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -198,12 +199,15 @@ class Site(Record):
     wakes_per_hour: Positive | None = None
     batch: list[BatchQueue] = Field(default=[], max_length=MAX_QUEUES_PER_SITE)
     battery: Battery | None = None
+    # In these steps it takes no flow, runs no batch, and sends away all that may move and fits.
+    closed: list[Flag] | None = Field(default=None, exclude_if=lambda steps: steps is None)
+    no_inflow: list[Flag] | None = Field(default=None, exclude_if=lambda steps: steps is None)  # only takes no flow
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         require_unique((cluster.name for cluster in self.clusters), "cluster")
         require_unique((queue.name for queue in self.batch), "queue")
-        fields = ("interactive_rps", "pinned_rps", "pv_kw", "price_per_kwh", "headroom")
+        fields = ("interactive_rps", "pinned_rps", "pv_kw", "price_per_kwh", "headroom", "closed", "no_inflow")
         lists = {field: getattr(self, field) for field in fields}
         for queue in self.batch:
             lists |= {f"queue {queue.name!r}, released": queue.released, f"queue {queue.name!r}, due": queue.due}

@@ -9,6 +9,7 @@ from tidewatt_models.planner.builder import Builder
 from tidewatt_models.planner.components import (
     batch,
     battery,
+    closed,
     load_balance,
     min_active,
     power_balance,
@@ -36,6 +37,7 @@ COMPONENTS: tuple[Component, ...] = (
     servers,
     routing,
     batch,
+    closed,
     load_balance,
     reserve,
     site_loss,

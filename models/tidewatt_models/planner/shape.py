@@ -27,6 +27,8 @@ class Shape(NamedTuple):
     wake_limited_site: Indices  # sites whose wake budget can bind
     stop_limited_site: Indices
     squeezed_cluster: Indices  # clusters whose min_active may have to yield to the grid limit
+    closing_site: Indices  # sites that are closed in some step
+    closing_queue: Indices  # their queues
 
     @classmethod
     def of(cls, window: Window) -> Self:
@@ -38,6 +40,8 @@ class Shape(NamedTuple):
         cluster_group = [groups.setdefault((s, k), len(groups)) for (s, _), k in zip(clusters, kinds, strict=True)]
         squeezed = [_is_squeezed(site) for site in sites]
         counted = [bool(s.spec.boot_minutes) or math.isfinite(min(s.wake_budget, s.stop_budget)) for s in sites]
+        queue_site = tuple(index for index, site in enumerate(problem.sites) for _ in site.batch)
+        closes = window.closed.any(axis=1).tolist()
         return cls(
             sites=len(sites),
             pooled=pooled,
@@ -46,7 +50,7 @@ class Shape(NamedTuple):
             cluster_site=tuple(site for site, _ in clusters),
             cluster_group=tuple(cluster_group),
             group_site=tuple(site for site, _ in groups),
-            queue_site=tuple(index for index, site in enumerate(problem.sites) for _ in site.batch),
+            queue_site=queue_site,
             battery_site=tuple(index for index, site in enumerate(problem.sites) if site.battery),
             link_source=tuple(window.link_source.tolist()),
             link_target=tuple(window.link_target.tolist()),
@@ -56,6 +60,8 @@ class Shape(NamedTuple):
             wake_limited_site=tuple(index for index, site in enumerate(sites) if math.isfinite(site.wake_budget)),
             stop_limited_site=tuple(index for index, site in enumerate(sites) if math.isfinite(site.stop_budget)),
             squeezed_cluster=tuple(index for index, (site, _) in enumerate(clusters) if squeezed[site]),
+            closing_site=tuple(index for index in range(len(sites)) if closes[index]),
+            closing_queue=tuple(index for index, site in enumerate(queue_site) if closes[site]),
         )
 
     @property

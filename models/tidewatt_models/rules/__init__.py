@@ -4,7 +4,7 @@ import numpy as np
 
 from tidewatt_models.base import Floats
 from tidewatt_models.formats.plan import Plan
-from tidewatt_models.formats.problem import Problem
+from tidewatt_models.formats.problem import Problem, Site
 from tidewatt_models.rules.candidate import Relaxation
 from tidewatt_models.rules.publish import publish
 from tidewatt_models.rules.rounding import round_relaxation
@@ -18,7 +18,8 @@ def staff(problem: Problem, flows_rps: Floats, surge_rps: Floats, batch_rps: lis
 
     `flows_rps` and `surge_rps` are [link, step], `batch_rps` holds [queue, step] for each site, and `battery_kw` is
     [site, step] with discharge positive. Batch that is due runs whether asked for or not, and batch that does not
-    fit runs as soon as it does. Under a grid limit, charging yields to everything else.
+    fit runs as soon as it does. Under a grid limit, charging yields to everything else. A closed site sends away
+    what fits elsewhere, whether asked for or not.
     """
     window = Window(problem)
     shape = (len(problem.links), problem.steps)
@@ -41,8 +42,16 @@ def staff(problem: Problem, flows_rps: Floats, surge_rps: Floats, batch_rps: lis
 
 
 def fallback_plan(problem: Problem) -> Plan:
-    """Nothing moves, batch runs as it is released, and batteries idle. Servers cover demand, surge and reserve."""
+    """Only closed sites send traffic away, batch runs as it is released, and batteries idle.
+
+    Servers cover demand, surge and reserve.
+    """
     unmoved = np.zeros((len(problem.links), problem.steps))
-    released = [np.array([queue.released for queue in site.batch]).reshape(-1, problem.steps) for site in problem.sites]
+    released = [_released_while_open(site) for site in problem.sites]
     batch_rps = [np.diff(work, prepend=0.0) / problem.step_hours for work in released]
     return staff(problem, unmoved, unmoved, batch_rps, np.zeros((len(problem.sites), problem.steps)))
+
+
+def _released_while_open(site: Site) -> Floats:
+    released = np.array([queue.released for queue in site.batch]).reshape(-1, site.steps)
+    return np.maximum.accumulate(np.where(site.closed or False, 0.0, released), axis=1)

@@ -46,6 +46,7 @@ class Candidate:
     surge_rps: Floats
     sites: list[SiteCandidate]
     objective: float
+    kept_rps: float  # at closed sites, although it could leave or wait; summed over the steps
 
     @property
     def active(self) -> Floats:
@@ -54,6 +55,12 @@ class Candidate:
     @property
     def over_budget(self) -> float:
         return sum(float(site.over_budget.sum()) for site in self.sites)
+
+    @property
+    def is_comparable(self) -> bool:
+        """Whether a bound on the cost applies. It does not to one that is short, over a budget, or not drained."""
+        short = any(amounts.any() for site in self.sites for amounts in site.shortfalls.values())
+        return not (short or self.over_budget or self.kept_rps)
 
     def shortfall(self, kind: ShortfallKind) -> float:
         return sum(float(site.shortfalls[kind].sum()) for site in self.sites)

@@ -18,7 +18,20 @@ def clip_routing(window: Window, wanted_rps: Floats, room_rps: Floats, own_rps: 
 def clip_to_queues(site: SiteArrays, wanted_rps: Floats) -> Floats:
     """No work before its release, and none after its deadline."""
     done = np.clip(np.cumsum(np.maximum(wanted_rps, 0), axis=1) * site.hours, site.due, site.released)
+    if site.closed.any():
+        done = _around_closed_steps(site, done)
     return np.asarray(np.diff(done, prepend=0.0) / site.hours)
+
+
+def _around_closed_steps(site: SiteArrays, done: Floats) -> Floats:
+    """What closed steps may not run is done before them if its deadline asks for that, and otherwise after them."""
+    most, least = site.most_batch_rps * site.hours, site.due.copy()
+    for step in reversed(range(site.spec.steps - 1)):
+        least[:, step] = np.clip(least[:, step + 1] - most[:, step + 1], least[:, step], site.released[:, step])
+    done = np.maximum(done, least)
+    for step in np.flatnonzero(site.closed):
+        done[:, step] = np.minimum(done[:, step], (done[:, step - 1] if step else 0.0) + most[:, step])
+    return done
 
 
 def clip_to_room(
@@ -30,10 +43,12 @@ def clip_to_room(
         return wanted_rps
     goals = np.array([site.due / site.hours, np.cumsum(wanted_rps, axis=1)]).transpose(2, 0, 1).tolist()
     rps, done = np.zeros_like(wanted_rps), [0.0] * len(wanted_rps)
+    most_rps = site.most_batch_rps
     for step, (room, firm_room) in enumerate(zip(room_rps.tolist(), firm_room_rps.tolist(), strict=True)):
         for goal in goals[step]:
             for queue, yields in enumerate(site.preemptible.tolist()):
                 waiting, fits = goal[queue] - done[queue], room if yields else min(room, firm_room)
+                waiting = min(waiting, most_rps[queue, step] - rps[queue, step])
                 run = max(waiting if waiting <= fits + tolerance_rps else fits, 0.0)
                 rps[queue, step] += run
                 done[queue] += run

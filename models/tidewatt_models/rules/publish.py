@@ -10,13 +10,10 @@ from tidewatt_models.window import Window
 
 
 def publish(window: Window, candidate: Candidate, *, termination: str, lower_bound: float | None = None) -> Plan:
-    """A plan that is short or over a budget gets no bound: it cannot be compared by cost with one that is not."""
     problem = window.problem
     pairs = list(zip(problem.sites, candidate.sites, strict=True))
     shortfalls = [shortfall for site, part in pairs for shortfall in _shortfalls(problem, site, part)]
-    bound = (
-        None if shortfalls or candidate.over_budget or lower_bound is None else min(lower_bound, candidate.objective)
-    )
+    bound = min(lower_bound, candidate.objective) if lower_bound is not None and candidate.is_comparable else None
     return Plan(
         status="short" if shortfalls else "ok",
         start=problem.start,

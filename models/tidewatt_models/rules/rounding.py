@@ -4,8 +4,10 @@ from itertools import count
 
 import numpy as np
 
+from tidewatt_models.formats.plan import SHORTFALL_UNITS
 from tidewatt_models.rules.candidate import Candidate, Relaxation
 from tidewatt_models.rules.clipping import clip_routing
+from tidewatt_models.rules.closing import kept_rps, sent_away
 from tidewatt_models.rules.cover import spread_cover, uncovered_rps
 from tidewatt_models.rules.site import SiteRounding
 from tidewatt_models.window import Window
@@ -15,6 +17,18 @@ _SPREADS = 2
 
 def round_relaxation(window: Window, relaxation: Relaxation, *, within_budgets: bool = True) -> Candidate:
     """The candidate that follows `relaxation` as far as the rules allow, on whole servers that suffice."""
+    candidate = _rounded(window, relaxation, within_budgets)
+    for near_grid_limits in (True, False, False):
+        if candidate.kept_rps and (moved := sent_away(window, candidate, near_grid_limits=near_grid_limits)):
+            emptier = _rounded(window, relaxation._replace(flows_rps=moved[0], surge_rps=moved[1]), within_budgets)
+            harms = any(
+                emptier.shortfall(kind) > candidate.shortfall(kind) + window.tolerance_rps for kind in SHORTFALL_UNITS
+            )
+            candidate = candidate if harms and near_grid_limits else emptier
+    return candidate
+
+
+def _rounded(window: Window, relaxation: Relaxation, within_budgets: bool) -> Candidate:
     flows_rps = clip_routing(window, relaxation.flows_rps, window.link_capacity_rps, window.arrivals_rps)
     surge_rps = clip_routing(window, relaxation.surge_rps, window.link_capacity_rps - flows_rps, window.surge_rps)
     interactive_rps = np.maximum(window.arrivals_rps + window.gained(flows_rps), 0) + window.pinned_rps
@@ -29,7 +43,7 @@ def round_relaxation(window: Window, relaxation: Relaxation, *, within_budgets: 
     uncovered = uncovered_rps(np.array([rounding.running_rps for rounding in roundings]), window.cover_rps)
     sites = [rounding.finish(lacking) for rounding, lacking in zip(roundings, uncovered, strict=True)]
     objective = sum(site.cost for site in sites) + float((window.link_cost_per_rps * flows_rps).sum())
-    return Candidate(flows_rps, surge_rps, sites, objective)
+    return Candidate(flows_rps, surge_rps, sites, objective, kept_rps(window, flows_rps, surge_rps, sites))
 
 
 def _cover_site_loss(window: Window, roundings: list[SiteRounding]) -> None:

@@ -49,9 +49,10 @@ class SiteRounding:
         offered = self._wanted_rps
         for _ in range(_CATCH_UP_ROUNDS):
             waiting = np.maximum(np.cumsum(self._wanted_rps - self._batch_rps, axis=1), 0)
-            if np.abs(self._batch_rps + waiting - offered).max(initial=0) <= self._tolerance_rps:
+            runnable = np.minimum(self._batch_rps + waiting, self._site.most_batch_rps)
+            if np.abs(runnable - offered).max(initial=0) <= self._tolerance_rps:
                 break
-            offered = self._batch_rps + waiting
+            offered = runnable
             self._size_for(offered, cover_rps)
 
     def _size_for(self, batch_rps: Floats, cover_rps: Floats) -> None:

@@ -1,13 +1,14 @@
 """An independent judge of plans. It shares the formats with the planner, and no formula."""
 
 import math
+from functools import cache
 
 import numpy as np
 
 from tidewatt_models.base import Floats
 from tidewatt_models.formats.plan import Plan
 from tidewatt_models.formats.problem import Problem
-from tidewatt_models.verify.findings import Findings
+from tidewatt_models.verify.findings import TOLERANCE, Findings
 from tidewatt_models.verify.layout import layout_faults
 from tidewatt_models.verify.site import SiteAudit
 
@@ -30,6 +31,7 @@ def verify(problem: Problem, plan: Plan) -> list[str]:
         cover = problem.reserve.site_loss_share * np.sum([a.arrivals + a.pinned for a in audits.values()], axis=0)
         for audit in audits.values():
             audit.check(cover)
+        _check_closed_sites(problem, plan, audits, findings)
         _check_site_loss(cover, list(audits.values()), findings)
         _check_totals(problem, plan, list(audits.values()), migration_cost, findings)
     return findings.close()
@@ -47,6 +49,20 @@ def _check_links(problem: Problem, plan: Plan, audits: dict[str, SiteAudit], fin
         audits[flow.to].incoming += both
         cost += link.cost_per_rps_hour * float(both[0].sum()) * problem.step_hours
     return cost
+
+
+def _check_closed_sites(problem: Problem, plan: Plan, audits: dict[str, SiteAudit], findings: Findings) -> None:
+    """No load that may move stays at a closed site while a link, and the site at its end, have room for it."""
+    carried = {(flow.source, flow.to): np.add(flow.rps, flow.surge_rps) for flow in plan.flows}
+    could_take_more = cache(lambda name: audits[name].could_take_more())
+    for link in problem.links:
+        if not (source := audits[link.source]).closed.any():
+            continue
+        stays = (source.site.movable_share * source.own - source.outgoing).max(axis=0) * source.closed
+        could_leave = np.minimum(stays, link.capacity_rps - carried.get((link.source, link.to), 0.0))
+        if could_leave.max() > TOLERANCE:
+            rule = f"is closed, but keeps load that fits at {link.to!r}"
+            findings.forbid(could_leave * could_take_more(link.to), source.where, rule)
 
 
 def _check_site_loss(required: Floats, audits: list[SiteAudit], findings: Findings) -> None:

@@ -23,6 +23,10 @@ class SiteAudit:
         self.arrivals, self.pinned, self.pv = map(self._series, (site.interactive_rps, site.pinned_rps, site.pv_kw))
         self.grid, self.pv_used = self._series(plan.grid_kw), self._series(plan.pv_used_kw)
         self.charge, self.discharge = self._series(plan.charge_kw), self._series(plan.discharge_kw)
+        self.closed = np.array(site.closed or [False] * site.steps)
+        self.takes_flow = ~self.closed & ~np.array(site.no_inflow or False)
+        self.own = np.array([self.arrivals, self.arrivals * np.asarray(site.headroom)])
+        self.served, self.need = np.full((2, site.steps), np.inf)  # until `check` has worked them out
         self.grid_limit = math.inf if site.grid_limit_kw is None else site.grid_limit_kw
 
         by_name = {cluster.name: cluster for cluster in plan.clusters}
@@ -69,9 +73,9 @@ class SiteAudit:
             self._forbid(np.maximum(self.charge, self.discharge), "uses a battery that it does not have")
         else:
             self._check_battery(self.site.battery)
-        own = np.array([self.arrivals, self.arrivals * np.asarray(self.site.headroom)])
-        self._forbid(self.outgoing - self.site.movable_share * own, "sends away more than can move")
-        interactive, surge = own - self.outgoing + self.incoming
+        self._forbid(self.outgoing - self.site.movable_share * self.own, "sends away more than can move")
+        self._forbid(self.incoming * ~self.takes_flow, "is sent traffic in a step in which it takes none")
+        interactive, surge = self.own - self.outgoing + self.incoming
         batch, yielding = self._check_batch()
         served = self.load.sum(axis=0)
         unserved = interactive + self.pinned + batch - served
@@ -86,6 +90,14 @@ class SiteAudit:
         else:
             self._check_cluster_reserve(need, unassured)
         self._check_budgets(served, need, cover)
+        self.served, self.need = served, need
+
+    def could_take_more(self) -> Flags:
+        """Whether it clearly has room with all its servers on, and power for them. Call `check` first."""
+        full_kw = (self.kw_when_on + self.kw_per_load * self.capacity) @ self.available
+        powered = self.site.base_load_kw + full_kw + self.charge <= self.grid_limit + self.pv
+        every = self.available[:, None] + np.zeros(self.site.steps)
+        return self.takes_flow & powered & self._has_servers_to_spare(every, self.served, self.need, self.served)
 
     def _check_servers(self) -> None:
         self._forbid(self.active - self.available[:, None], "more servers are active than available")
@@ -122,12 +134,14 @@ class SiteAudit:
     def _check_batch(self) -> tuple[Floats, Floats]:
         """Returns the rate of all batch, and of the part that yields."""
         batch, yielding = np.zeros(self.site.steps), np.zeros(self.site.steps)
-        held_up = np.logical_or.accumulate(self.exhausted)
+        held_up = np.logical_or.accumulate(self.exhausted | self.closed)
         for queue in self.site.batch:
             rps = self._series(self.plan.batch_rps[queue.name])
             done = np.cumsum(rps) * self.hours
             self._forbid(-rps, f"queue {queue.name!r} runs backwards")
             self._forbid(done - queue.released, f"queue {queue.name!r} runs work before its release")
+            allowed = np.diff(queue.due, prepend=0.0) / self.hours if queue.runs_while_closed else 0.0
+            self._forbid((rps - allowed) * self.closed, f"queue {queue.name!r} runs while the site is closed")
             self.findings.gives_up("batch_deadline", self.site.name, queue.due - done, held_up, queue.name)
             self.end_cost += queue.backlog_cost_per_rps_hour * (queue.released[-1] - float(done[-1]))
             batch += rps
@@ -174,19 +188,20 @@ class SiteAudit:
         floor = np.minimum(self._each("min_active"), self.available)[:, None]
         excess = self.started.sum(axis=0) - np.maximum(most_starts, np.maximum(floor - self.before, 0).sum(axis=0))
         if (excess > 0).any():
-            needless = power_suffices & self._has_servers_to_spare(served, need, cover)
+            needless = power_suffices & self._has_servers_to_spare(self.active, served, need, cover)
             self._forbid(np.where(needless, excess, 0), "starts more servers than its budget allows, without need")
 
-    def _has_servers_to_spare(self, served: Floats, need: Floats, cover: Floats) -> Flags:
+    def _has_servers_to_spare(self, active: Floats, served: Floats, need: Floats, cover: Floats) -> Flags:
         """Whether the site would still do with 2% less capacity, and two servers of each kind fewer besides."""
-        spare, confidence = self.capacity @ (0.02 * self.active + 2), self.reserve.confidence
+        spare, confidence = self.capacity @ (0.02 * active + 2), self.reserve.confidence
         if self.reserve.scope == "site":
-            beyond_need = self.capacity @ self.active - need - spare
-            holds = chance_of_loss_within(self.active, self.chance, self.capacity, beyond_need) >= confidence
+            beyond_need = self.capacity @ active - need - spare
+            holds = chance_of_loss_within(active, self.chance, self.capacity, beyond_need) >= confidence
         else:
-            backed = self.active - most_failures(self.active, self.chance[:, None], confidence)
+            backed = active - most_failures(active, self.chance[:, None], confidence)
             holds = self.capacity @ backed - spare >= np.maximum(need, served)
-        return np.asarray(holds & (self.expected_capacity - spare >= np.maximum(served, cover)))
+        expected = (self.capacity * (1 - self.chance)) @ active
+        return np.asarray(holds & (expected - spare >= np.maximum(served, cover)))
 
     def boot_cost(self, costs: Costs) -> float:
         per_kwh = costs.carbon_per_kg * costs.operating_weight * self._series(self.site.carbon_g_per_kwh) / 1000

@@ -82,7 +82,8 @@ class DemoFolder:
         tokens = {site.name: self.new_token(f"agent-{number}") for number, site in enumerate(scenario.sites, start=1)}
         planning = scenario.planning(_SCHEDULE).replace(reserve=scenario.sla.calibrated(scenario.reserve))
         sites = [{"name": name, "token": token} for name, token in tokens.items()]
-        return {"coordinator": common | {"sites": sites} | planning.model_dump()} | {
+        access = {"sites": sites, "operator_token": self.new_token("operator")}
+        return {"coordinator": common | access | planning.model_dump()} | {
             f"agent-{number}": common
             | {
                 "cycle_seconds": _CYCLE_SECONDS,

@@ -10,7 +10,7 @@ from scipy import sparse
 from tidewatt_models.base import Floats
 from tidewatt_models.planner.instance import Instance
 from tidewatt_models.planner.parameter import Values
-from tidewatt_models.planner.program import Arrays, Program
+from tidewatt_models.planner.program import Arrays, Program, look_up
 from tidewatt_models.planner.solve.highs import Highs
 from tidewatt_models.planner.solve.search import Search
 from tidewatt_models.rules.clipping import clip_routing
@@ -45,7 +45,7 @@ def _implied_bounds(instance: Instance) -> Values:
     full = np.array([site.capacity_rps[:, 0] @ site.available for site in window.sites]) / instance.unit_rps
     return {
         "load.upper": full[list(instance.shape.group_site)],
-        "batch.upper": full[list(instance.shape.queue_site)],
+        "batch.upper": np.minimum(full[list(instance.shape.queue_site)], look_up(instance.values, "batch.upper")),
         "running.upper": full.sum(),
         "starts.upper": window.stacked("available")[list(instance.shape.starter_cluster)],
         "grid.upper": np.minimum(instance.values["grid.upper"], window.per_site("most_kw")[:, None]),

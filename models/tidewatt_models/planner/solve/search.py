@@ -72,8 +72,8 @@ class Search:
         return best
 
     def _is_better(self, candidate: Candidate, other: Candidate) -> bool:
-        for kind in KEPT_LONGEST_FIRST:
-            mine, theirs = candidate.shortfall(kind), other.shortfall(kind)
+        shortfalls = [(candidate.shortfall(kind), other.shortfall(kind)) for kind in KEPT_LONGEST_FIRST]
+        for mine, theirs in (*shortfalls, (candidate.kept_rps, other.kept_rps)):
             if abs(mine - theirs) > 1e-6 * max(mine, theirs) + 4 * self.window.tolerance_rps:
                 return mine < theirs
         return (candidate.over_budget, candidate.objective) < (other.over_budget, other.objective)
@@ -81,7 +81,7 @@ class Search:
     def gap(self) -> float:
         """How far the best candidate may be from the optimum; infinite if that is not known."""
         best = self.incumbent
-        if self.lower_bound is None or best.over_budget or any(map(best.shortfall, KEPT_LONGEST_FIRST)):
+        if self.lower_bound is None or not best.is_comparable:
             return np.inf
         return (best.objective - self.lower_bound) / max(abs(best.objective), self.instance.unit_cost)
 
