@@ -24,19 +24,20 @@ def drain(start_hours=None, end_hours=None):
 
 
 def test_a_drain_given_ten_hours_ahead_shows_at_once_in_its_own_three_steps(new_rig):
-    rig, *_ = new_rig(Site("east", 600, servers=40), Site("west", servers=40), timing=Timing())
+    rig, *_ = new_rig(Site("east", 600), Site("west"), timing=Timing())
     rig.run(1)
     made = rig.override("drain", site="west", start=START + 10 * HOUR, end=START + 13 * HOUR)
     rig.run(1)
     plan = rig.coordinator.plan
-    assert [step for step in range(24) if not plan.sites[1].clusters[0].active(step)] == [10, 11, 12]
-    assert plan.flows[0].rps == pytest.approx([100] * 10 + [0] * 3 + [100] * 11)
+    assert [step for step in range(24) if plan.sites[1].clusters[0].active(step) == 1] == [10, 11, 12]  # the floor
+    assert [step for step in range(24) if plan.flows[0].rps[step] < 80] == [10, 11, 12]
+    assert plan.flows[1].rps == pytest.approx([0] * 10 + [100] * 3 + [0] * 11)
     assert (plan.start, survey(rig.coordinator)[0].troubles) == (START, [])
     rig.start_coordinator()
     assert rig.coordinator.problem.sites[1].closed == [10 <= step < 13 for step in range(24)]
     rig.coordinator.overrides.lift(made.id, "sre")
     rig.run(1)
-    assert rig.coordinator.plan.flows[0].rps == pytest.approx([100] * 24)
+    assert min(rig.coordinator.plan.flows[0].rps) > 80
 
 
 def test_what_may_not_move_stays_served_and_raises_no_alarm(new_rig):

@@ -13,7 +13,11 @@ def test_the_plan_in_force_carries_and_covers_the_load_that_is_pinned(new_rig, s
     def crash(_):
         raise SolveError("crashed", "no solver")
 
-    sites = Site("east", 600, forecast_rps=30, arrivals_rps=30), Site("west", servers=40), Site("north", 400, servers=40)
+    sites = (
+        Site("east", 600, forecast_rps=30, arrivals_rps=30, settings={"movable_share": 0.5}),
+        Site("west"),
+        Site("north", 400),
+    )
     rig, *_ = new_rig(*sites, reserve=Reserve(site_loss_share=share))
     rig.run(1)
     rig.coordinator._planner = crash
@@ -22,10 +26,10 @@ def test_the_plan_in_force_carries_and_covers_the_load_that_is_pinned(new_rig, s
     rig.cycle()
     rig.run(1)
     plan, problem = rig.coordinator.plan_and_problem()
-    assert sum(site.pinned_rps[0] for site in problem.sites if site.pinned_rps) >= 30
+    assert sum(site.pinned_rps[0] for site in problem.sites if site.pinned_rps) >= 15
     assert (plan.termination, verify(problem, plan), [site.name for site in plan.sites]) == (
         "rule",
         [],
         ["west", "north"],
     )
-    assert sum(site.clusters[0].load_rps[0] for site in plan.sites) >= 230
+    assert sum(site.clusters[0].load_rps[0] for site in plan.sites) >= 215

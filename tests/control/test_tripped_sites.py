@@ -36,10 +36,10 @@ class GuardedRig(Rig):
 
 @pytest.fixture
 def sending(new_rig):
-    """All of east's traffic is planned for west, and the next step is planned at minute 8."""
-    rig, _, west = new_rig(Guarded("east", 600), Guarded("west", servers=30), kind=GuardedRig)
+    """Half of east's traffic is planned for west, and the next step is planned at minute 8."""
+    rig, _, west = new_rig(Guarded("east", 600, settings={"movable_share": 0.5}), Guarded("west"), kind=GuardedRig)
     rig.run(1)
-    assert inflow_rps(rig) == pytest.approx([100] * 8)
+    assert inflow_rps(rig) == pytest.approx([50] * 8)
     return rig, west
 
 
@@ -54,7 +54,7 @@ def test_a_tripped_site_is_planned_no_traffic_until_it_has_let_go(sending, says)
     vars(west).update(says)
     rig.run(2)
     assert "(the guard of west tripped)" in rig.coordinator.last_cycle.sentence
-    assert inflow_rps(rig) == pytest.approx([0] * 7 + [100]), "for the 90 minutes in which the plan may be followed"
+    assert inflow_rps(rig) == pytest.approx([0] * 7 + [50]), "for the 90 minutes in which the plan may be followed"
     assert rig.coordinator.plan.shortfalls == []
     rig.run(10)
     assert rig.landed() == pytest.approx({"east": 100, "west": 100})
@@ -63,7 +63,7 @@ def test_a_tripped_site_is_planned_no_traffic_until_it_has_let_go(sending, says)
     assert inflow_rps(rig)[0] == 0
     rig.run(2)
     assert "(the guard of west let go)" in rig.coordinator.last_cycle.sentence
-    rig.run_until(lambda: rig.landed()["west"] > 199, most_minutes=15)
+    rig.run_until(lambda: rig.landed()["west"] > 149, most_minutes=15)
 
 
 def test_a_guard_that_flickers_causes_one_new_plan(sending):

@@ -3,18 +3,17 @@
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 
-from tidewatt_agents.reconcile.setpoints import present_setpoints, setpoint_at
+from tidewatt_agents.reconcile.setpoints import setpoint_at
 from tidewatt_models.formats.heartbeat import Override
 from tidewatt_models.formats.messages import Assignment
 from tidewatt_models.formats.setpoint import Setpoint
 from tidewatt_models.formats.timing import Timing
 
 
-def setpoints_ahead_of_drains(
+def ahead_of_drains(
     plans: Sequence[Assignment], overrides: Iterable[Override], now: datetime, timing: Timing, shift_per_minute: float
-) -> tuple[Setpoint | None, Setpoint | None]:
-    """`present_setpoints`, with the next step's routing and servers if a site is drained in that step."""
-    setpoint, coming = present_setpoints(plans, now, timing)
+) -> tuple[Setpoint, Setpoint] | None:
+    """If a site is drained in the next step: the present set-point with its routing and servers, and its own."""
     moving_minutes = min(1 / shift_per_minute, timing.step_minutes - timing.lead_minutes)
     begins = timing.window_start(now + timedelta(minutes=moving_minutes))
     drains = [
@@ -23,9 +22,10 @@ def setpoints_ahead_of_drains(
         if one.kind == "drain" and not one.over(now) and (one.start is None or one.start < begins + timing.step)
     ]
     # The routing that follows a drain would send traffic back before that drain has ended.
-    if setpoint is None or begins <= now or not drains or any(one.over(begins) for one in drains):
-        return setpoint, coming
-    if (drained := setpoint_at(plans, begins, timing)) is None:
-        return setpoint, coming
+    if begins <= now or not drains or any(one.over(begins) for one in drains):
+        return None
+    setpoint, drained = setpoint_at(plans, now, timing), setpoint_at(plans, begins, timing)
+    if setpoint is None or drained is None:
+        return None
     active = {name: max(count, drained.active.get(name, 0)) for name, count in setpoint.active.items()}
     return setpoint.replace(active=active, routing=drained.routing), drained
