@@ -20,7 +20,7 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: "At {{ $labels.site }} waking everything did not help: the guard's limit is still breached."
+          summary: "At {{ $labels.site }} waking everything did not help, so the cause may lie outside tidewatt."
           runbook_url: docs/runbook.md#tidewattguardunhelped
       - alert: TidewattSiteOverloaded
         expr: |

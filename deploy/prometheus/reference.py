@@ -53,7 +53,7 @@ AGENT = {
 }
 NOTES = {
     "Guards": "These repeat [each agent's own](#the-guard), and are missing while a site is silent.",
-    "The guard": "See [the guard](control.md#the-guard). `mode` is `control` once any actuator is, or `shadow`.",
+    "The guard": "See [the guard](control.md#the-guard). `mode` is `shadow` if it has nothing to undo.",
     "The last step, and its plan": "After a restart these are missing until the next step has finished.",
     "The ledger": "These are [the ledger's](ledger.md) sums, which survive a restart. A saving is negative for a loss.",
     "Control": "Live sites only. `mode` is `control`, or `shadow` for what an actuator would do.",

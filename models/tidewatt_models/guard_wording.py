@@ -31,7 +31,8 @@ def guard_troubles(guard: GuardReport | None) -> list[str]:
     if guard is None:
         return []
     if guard.in_shadow:
-        return [f"the guard would have tripped{_trip(guard)} Nothing was changed."] if guard.tripped else []
+        change = f" {_last_change(guard)}" if guard.last_change else ""
+        return [f"the guard would have tripped{_trip(guard)} Nothing was changed.{change}"] if guard.tripped else []
     troubles = []
     if guard.tripped:
         troubles.append(f"the guard tripped{_trip(guard)} {_last_change(guard)}")
@@ -41,7 +42,7 @@ def guard_troubles(guard: GuardReport | None) -> list[str]:
             f"It tripped{_trip(guard)} {_last_change(guard)}"
         )
     if guard.tripped and guard.unhelped:
-        troubles.append("waking everything did not help: every change is undone, and a limit is still breached")
+        troubles.append("waking everything did not help: a limit was still breached with every change undone")
     if guard.trusted_share < 1:
         troubles.append(
             "the calibrated rate looks too high: breaches have followed stops, so servers count for "
@@ -78,4 +79,4 @@ def _last_change(guard: GuardReport) -> str:
     if guard.last_change is None:
         return "No change by tidewatt is on record before that."
     when = f", at {dated(guard.last_change_at)}" if guard.last_change_at else ""
-    return f"The last change by tidewatt before that{when}: {guard.last_change.rstrip('.')}."
+    return f"In its last change before that{when}, tidewatt {guard.last_change.rstrip('.')}."

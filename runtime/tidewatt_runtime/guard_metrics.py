@@ -19,7 +19,7 @@ SPECS = {
         f"last before the trip: {', '.join(_LEVERS)} or none.",
         (*_MODE, "cause", "last_change"),
     ),
-    "guard_unhelped": Spec("1 while every change has been undone, and a limit is still breached.", _MODE),
+    "guard_unhelped": Spec("1 for the rest of a trip, once undoing every change did not end the breach.", _MODE),
     "guard_releasing": Spec("1 while the site returns slowly to its plan after a trip.", _MODE),
     "guard_trusted_ratio": Spec("The share of the calibrated rate that servers count for.", _MODE),
     "guard_trips_total": Spec("Trips since the agent's state was made, in either mode.", _SITE),

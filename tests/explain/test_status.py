@@ -53,6 +53,31 @@ def test_the_page_needs_nothing_else_fits_a_phone_has_a_dark_mode_and_says_when_
         expect(page.get_by_role("alert")).to_have_text("This page is stale: the coordinator does not answer.")
 
 
+def test_a_trip_shows_with_its_cause_and_the_last_change_even_without_a_coordinator(installation):
+    coordinator = installation.coordinator().start()
+    agent = installation.agent(prometheus={"queries": {"error_share": "errors"}})
+    agent.telemetry.values["errors"] = 0
+    agent.start()
+    wait_for(
+        lambda: resting(agent) and coordinator.get("/v1/overview")["healthy"] and agent.get("/v1/status")["healthy"]
+    )
+
+    agent.telemetry.values["errors"] = 0.12
+    overview = wait_for(lambda: (seen := coordinator.get("/v1/overview"))["sites"][0]["guard"]["tripped"] and seen)
+    [trouble] = (trouble for trouble in overview["troubles"] if "guard" in trouble)
+    assert "12% of requests fail, and the limit is 1%. In its last change before that, at 2026-" in trouble
+    assert "tidewatt drained" in trouble
+    info = 'guard_trip_info{cause="errors",last_change="servers",mode="control",site="east"}'
+    assert coordinator.metric(info) == 1
+
+    coordinator.kill()
+    own = tidewatt("status", "--agent", agent.url)
+    verdict = "Degraded: trouble at east, and service is at risk"
+    assert (own.returncode, own.stdout.splitlines()[0]) == (1, verdict)
+    assert own.stdout.count("12% of requests fail") == own.stdout.count("tidewatt drained") == 1
+    assert (agent.metric(f"agent_{info}"), agent.metric('agent_error_ratio{site="east"}')) == (1, 0.12)
+
+
 def test_status_and_explain_say_what_is_done_and_why(running):
     coordinator, agent = running
     well = tidewatt("status", "--url", coordinator.url)

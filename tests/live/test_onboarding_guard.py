@@ -1,5 +1,6 @@
 """The guard's limits in `init`, and what `check` says of the guard, of flows and of servers without routed load."""
 
+import json
 import subprocess
 from datetime import UTC, datetime
 
@@ -13,8 +14,11 @@ from support.prometheus import prometheus
 from support.receiver import SECRET, receiver
 from tidewatt.cli import app
 from tidewatt.onboarding.check import check
+from tidewatt.onboarding.check_guard import guard_findings
 from tidewatt.onboarding.configs import load_configs
 from tidewatt.onboarding.guard_limits import GUARDED, from_samples
+from tidewatt_agents.actuators.kubernetes.api import PREFIX
+from tidewatt_agents.telemetry.prometheus.gauges import Readings
 
 
 def days(*peaks):
@@ -172,6 +176,34 @@ def test_check_names_the_servers_that_are_up_but_carry_no_routed_load(checked, t
     assert "routed" not in checked(power="shadow")
     telemetry.values["server_load_rps"] = [({"instance": name}, 0) for name in SERVERS[1:8]]
     assert checked(["server_load_rps"])["routed"].startswith("warn: no routed load seems to reach 1 server, 'web1'")
+
+
+def test_check_counts_a_drains_pods_as_a_guard_and_no_limit_excuses_them(configure):
+    config = configure(control={"guard": {"unschedulable_pods": 5}})
+    for pods, expected in ((None, []), (0, [("ok", "guard")]), (1, [("warn", "pods"), ("ok", "guard")])):
+        found = [one[:2] for one in guard_findings(config, Readings(), pods, NOON)]
+        assert [one for one in found if one[1] != "unschedulable_pods"] == expected
+
+
+def test_check_warns_of_jobs_whose_queue_has_no_actuator(site, serve, tmp_path):  # noqa: F811
+    def job(queue):
+        metadata = {"name": "j", "namespace": "n", "uid": "1", "creationTimestamp": "2026-06-10T11:00:00Z"}
+        return {"metadata": metadata | {"labels": {f"{PREFIX}queue": queue}}, "spec": {"suspend": True}}
+
+    api = serve(None)
+    cluster = {
+        "current-context": "c",
+        "contexts": [{"name": "c", "context": {"cluster": "c", "user": "u"}}],
+        "clusters": [{"name": "c", "cluster": {"server": api.url}}],
+        "users": [{"name": "u", "user": {"token": "t"}}],
+    }
+    (tmp_path / "kubeconfig").write_text(json.dumps(cluster))
+    gate = {"driver": "kubernetes", "kubeconfig": str(tmp_path / "kubeconfig")}
+    path = site(site={"queues": [{"name": "night"}]}, actuators={"batch": {"night": gate}})
+    for queue, status in (("night", "ok"), ("nihgt", "warn")):
+        api.answer = lambda _, queue=queue: {"items": [job(queue)], "metadata": {}}
+        [found] = (found for found in check([path])["site a"] if found.subject == "batch.night")
+        assert (found.status, "'nihgt'" in found.text) == (status, status == "warn"), found
 
 
 def test_check_warns_of_traffic_in_control_whose_flows_are_not_measured(checked, telemetry):

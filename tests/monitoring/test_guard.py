@@ -25,7 +25,7 @@ TRIP = {
     "trips": 1,
 }
 WHEN_AND_WHY = "at 2026-03-02 00:00 UTC: 12% of requests fail, and the limit is 1%."
-CHANGE = "The last change by tidewatt before that, at 2026-03-01 23:57 UTC: stopped <b>web7</b>."
+CHANGE = "In its last change before that, at 2026-03-01 23:57 UTC, tidewatt stopped <b>web7</b>."
 OWN = "guard: for old coordinators"
 
 

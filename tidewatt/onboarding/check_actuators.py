@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from tidewatt.onboarding.findings import CheckResult
-from tidewatt_agents.actuators.protocols import Dial, Drain, JobGate, Power, Router
+from tidewatt_agents.actuators.protocols import Dial, Drain, JobGate, Power, Router, StrayFinder
 from tidewatt_agents.config import AgentConfig
 from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
 from tidewatt_agents.telemetry.site_inventory import stoppable
@@ -54,6 +54,8 @@ def _legs(router: Router) -> str:
 
 def _jobs(gate: JobGate) -> str:
     jobs = gate.read()
+    if isinstance(gate, StrayFinder) and (strays := gate.strays()):
+        raise _LackingError(f"jobs wait for the queue {min(strays)!r}, which has no actuator for them")
     return f"{len(jobs):,} jobs, of which {sum(not job.admitted for job in jobs):,} wait"
 
 

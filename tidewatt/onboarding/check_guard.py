@@ -8,26 +8,28 @@ from tidewatt.onboarding.guard_limits import GUARDED, HISTORY_DAYS, Proposal, fr
 from tidewatt_agents.config import AgentConfig
 from tidewatt_agents.telemetry.prometheus.client import Prometheus
 from tidewatt_agents.telemetry.prometheus.gauges import Readings
-from tidewatt_models.wording import listed
+from tidewatt_models.wording import counted, listed
 
 
 def guard_findings(
     config: AgentConfig, readings: Readings, drains_pods: int | None, now: datetime
 ) -> Iterator[CheckResult]:
-    """`drains_pods` is the count of unschedulable pods by the site's drains, if any can tell."""
+    """`drains_pods` are those that need a closed server, if any drain can tell. No limit excuses them."""
     live, limits = config.live(), config.control.guard
     values = {name: value for name in GUARDED if (value := getattr(readings, name)) is not None}
     queries = {name: live.queries[name] for name in values}
     past = from_histories(Prometheus(live.prometheus), queries, now, min(config.backfill_days, HISTORY_DAYS))
-    if drains_pods is not None:
-        values["unschedulable_pods"] = max(drains_pods, values.get("unschedulable_pods", 0))
     for name, value in values.items():
         yield _against_limit(name, value, getattr(limits, name), past.get(name))
+    if drains_pods:
+        text = f"{counted(drains_pods, 'pod')} cannot be placed without the closed servers, so the guard trips"
+        yield CheckResult("warn", "pods", text)
     for name in GUARDED:  # the others' limits have defaults, which say nothing of what the operator meant
-        if name in limits.model_fields_set and name not in live.queries and name not in values:
+        if name in limits.model_fields_set and name not in live.queries:
             text = f"[control.guard] has a limit, but there is no query; give {name} in [prometheus.queries]"
             yield CheckResult("warn", name, text)
-    yield from _watching(config, [name for name in values if getattr(limits, name) is not None])
+    watched = [name for name in values if getattr(limits, name) is not None]
+    yield from _watching(config, watched + ([] if drains_pods is None else ["the pods that its drain sees"]))
     yield from _flows(config, readings)
 
 
