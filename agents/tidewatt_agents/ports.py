@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from pydantic import Field
 
@@ -56,6 +56,14 @@ class Source(Protocol):
 
         A source may hold a step back until its readings have come, and give it with a later call.
         """
+
+
+@runtime_checkable
+class JudgingSource(Protocol):
+    """A source that knows what its site can do."""
+
+    def believable(self, signals: Signals, start: datetime) -> Signals:
+        """Means of the steps from `start`, with gaps in place of those that it would not have given."""
 
 
 class Uplink(Protocol):

@@ -1,6 +1,7 @@
 """The recent past of a site's signals, kept by the agent because sources forget sooner than forecasts do."""
 
 import math
+from collections.abc import Callable
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -62,6 +63,13 @@ class History:
             fresh = values[-self._length :]
             np.copyto(moved[name][self._length - len(fresh) :], fresh, where=~np.isnan(fresh))
         self.signals = moved | {name: self._shifted(name, shift) for name in self.signals if name not in moved}
+
+    def revise(self, judge: Callable[[Signals, datetime], Signals]) -> None:
+        """Keep only what `judge` gives back, when it is given the signals and their start."""
+        if self.end is not None:
+            given = {name: values.tolist() for name, values in self.signals.items()}
+            judged = judge(given, self.end - self._length * self._step)
+            self.signals = {name: np.array(values, dtype=float) for name, values in judged.items()}
 
     def _shifted(self, name: str, steps: int) -> Floats:
         values = np.full(self._length, np.nan)

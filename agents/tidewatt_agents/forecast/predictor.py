@@ -10,7 +10,7 @@ from pydantic import Field
 from tidewatt_agents.forecast import Forecaster, Headroom
 from tidewatt_agents.forecast.history import History, StoredHistory, clean
 from tidewatt_agents.forecast.scorecard import Score, Scorecard
-from tidewatt_agents.ports import CARBON, DEMAND, PRICE, PV, Source
+from tidewatt_agents.ports import CARBON, DEMAND, PRICE, PV, JudgingSource, Source
 from tidewatt_models.base import Floats, Record, Time
 from tidewatt_models.formats.sla import Sla
 from tidewatt_models.formats.timing import Timing
@@ -49,6 +49,7 @@ class Predictor:
         self._room_rps: dict[datetime, float] = {}
         self._scorecard = Scorecard(timing.step)
         self._warm = False
+        self._stored_judged = False
         if state.headroom is not None and self._history.end is not None:
             self._headroom.restore(state.headroom)
             self._warm = True
@@ -67,6 +68,9 @@ class Predictor:
         if not self._warm:
             self._history.end = None  # back-fill until the source has given some arrivals
             self._history.signals.clear()
+        if not self._stored_judged and isinstance(self._source, JudgingSource):
+            self._history.revise(self._source.believable)  # an earlier version stored whatever it read
+        self._stored_judged = True
         first = self._history.wanted_from(start, _LATE_DATA)
         past, degraded = clean(self._source.history(first, start), first, self._timing.step)
         provided, faults = clean(self._source.forecasts(start, steps), start, self._timing.step)

@@ -7,13 +7,13 @@ from functools import cached_property
 from tidewatt_agents.settings import SiteSettings
 from tidewatt_agents.telemetry.feeds.settings import CarbonSettings, PriceSettings, PvHistory, PvSettings
 from tidewatt_agents.telemetry.fleet.settings import FailureSettings, InventorySettings
+from tidewatt_agents.telemetry.gate.limits import pv_range
 from tidewatt_agents.telemetry.prometheus.presets import WorkUnit
 from tidewatt_agents.telemetry.prometheus.settings import PrometheusSettings
+from tidewatt_agents.telemetry.steps import Bounds
 from tidewatt_models.fleet import FleetSettings
 from tidewatt_models.formats.timing import Timing
 from tidewatt_runtime.config import Secret
-
-_MOST_PV_SHARE = 1.25  # cold panels under bright clouds do exceed their rating
 
 
 @dataclass(frozen=True)
@@ -65,5 +65,10 @@ class LiveSettings:
         return self.prometheus.queries_in(self.work_unit)
 
     @property
-    def most_pv_kw(self) -> float:
-        return _MOST_PV_SHARE * self.pv.capacity_kw if self.pv else 0.0
+    def pv_capacity_kw(self) -> float:
+        return self.pv.capacity_kw if self.pv else 0.0
+
+    @property
+    def pv_bounds(self) -> Bounds:
+        allowed = pv_range(self.pv_capacity_kw)
+        return Bounds(allowed.least, allowed.most)

@@ -42,19 +42,7 @@ class LiveInventory:
         return self._listed[2]
 
     def load(self) -> Load:
-        readings = self._source.readings
-        pv_kw = readings.pv_kw if self._source.settings.pv else 0.0
-        return Load(
-            readings.arrivals_rps,
-            readings.served_rps,
-            readings.power_kw,
-            pv_kw,
-            readings.error_share,
-            readings.latency_ms,
-            readings.unschedulable_pods,
-            readings.sent_rps,
-            readings.sent_error_share,
-        )
+        return self._source.load()
 
     def set_off(self, servers: Collection[str]) -> bool:
         return self._source.fleet.set_off(servers)

@@ -5,17 +5,22 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from tidewatt_agents.ports import CARBON, DEMAND, PRICE, PV, Observation, Signals, batch_signal
+from tidewatt_agents.reconcile.ports import Load
 from tidewatt_agents.telemetry.feeds.build import build_feeds
 from tidewatt_agents.telemetry.feeds.feed import FeedWindow
 from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
+from tidewatt_agents.telemetry.gate.limits import Range
+from tidewatt_agents.telemetry.gate.past import judge_signals
+from tidewatt_agents.telemetry.gate.present import JudgedLoad, LoadGate, judge_backlog
 from tidewatt_agents.telemetry.poll import refresh
 from tidewatt_agents.telemetry.prometheus.gauges import Gauges, Readings
 from tidewatt_agents.telemetry.prometheus.quantities import queue_quantity
-from tidewatt_agents.telemetry.prometheus.recorder import Recorder
+from tidewatt_agents.telemetry.prometheus.recorder import SPACING, Recorder
 from tidewatt_agents.telemetry.records import step_record
 from tidewatt_agents.telemetry.settings import LiveSettings
 from tidewatt_agents.telemetry.steps import Steps, step_starts
 from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.formats.timing import stamp
 from tidewatt_runtime.clock import Clock
 
 PATIENCE_SECONDS = 3.0  # the longest that a cycle waits for all its reads together
@@ -32,13 +37,17 @@ class LiveSource:
         self._held: list[datetime] | None = None
         self._windows: dict[str, FeedWindow] = {}
         live.read_secrets()
-        self.gauges, self.recorder, self.feeds = Gauges(live, clock), Recorder(live, clock), build_feeds(live, clock)
+        self.gauges, self.feeds = Gauges(live, clock), build_feeds(live, clock)
+        self.recorder = Recorder(live, clock, self._allowed)
+        self._gate = LoadGate(self._lately)
+        self._step_objections: dict[str, str] = {}  # to the steps that were booked last, by query
         self.fleet = LiveFleet(live, state_dir, clock)
 
     def reconfigure(self, live: LiveSettings) -> None:
         """Take new settings, or raise and change nothing. A part whose settings are the same keeps its cache."""
         live.read_secrets()
-        gauges, recorder, feeds = Gauges(live, self._clock), Recorder(live, self._clock), build_feeds(live, self._clock)
+        gauges, feeds = Gauges(live, self._clock), build_feeds(live, self._clock)
+        recorder, limits = Recorder(live, self._clock, self._allowed), self.fleet.limits
         self.fleet.reconfigure(live)
         old, self.settings = self.settings, live
 
@@ -49,22 +58,53 @@ class LiveSource:
             self.gauges, self.recorder = gauges, recorder
         elif old.inventory.server_labels != live.inventory.server_labels:
             self.gauges = gauges
+        if old.site.battery != live.site.battery or (self.recorder.has_refused and limits != self.fleet.limits):
+            self.recorder = recorder  # so that the past is judged by the new figures
         kept = {CARBON: same("carbon"), PV: same("pv"), PRICE: same("price", "site")}
         self.feeds = {name: self.feeds[name] if kept[name] else feed for name, feed in feeds.items()}
 
     @property
     def readings(self) -> Readings:
-        """The latest readings, as of the last call to `observe`."""
+        """The latest readings, as of the last call to `observe`, before they are judged against the fleet."""
         return self.gauges.readings()
+
+    def load(self) -> Load:
+        """The latest readings that are believed."""
+        return self._judged(self.readings).load
+
+    def _judged(self, readings: Readings) -> JudgedLoad:
+        load = Load(
+            readings.arrivals_rps,
+            readings.served_rps,
+            readings.power_kw,
+            readings.pv_kw if self.settings.pv else 0.0,
+            readings.error_share,
+            readings.latency_ms,
+            readings.unschedulable_pods,
+            readings.sent_rps,
+            readings.sent_error_share,
+        )
+        running = self.fleet.fewest_running(self.settings.timing.floor(self._clock.now()))
+        return self._gate.judge(load, readings.asked_at, self.fleet.limits, running)
+
+    def _allowed(self, query: str, step: datetime) -> Range:
+        return self.fleet.limits.of(query, self.fleet.fewest_running(step))
+
+    def _lately(self, query: str) -> float:
+        timing, means = self.settings.timing, self.recorder.means.get(query, {})
+        step = timing.floor(self._clock.now())
+        return max(means.get(time, 0.0) for time in (step - timing.step, step))
 
     def observe(self, now: datetime) -> Observation:
         polls = [self.gauges.poll, self.gauges.utilization_poll, self.recorder.poll]
         refresh(polls + [feed.poll for feed in self.feeds.values()], now, self._patience_seconds)
         readings = self.readings
-        self.fleet.look(now, readings.up, self.gauges.utilization, readings.served_rps)
+        self.fleet.look(now, readings.up, self.gauges.utilization, self._judged(readings).load.served_rps)
+        load, objections = self._judged(readings)  # again, now that it is known how many servers run
+        backlog, refused = judge_backlog(readings.backlog, self.fleet.limits)
         clusters, failed = self.fleet.clusters()
-        degraded = self._telemetry_faults(readings) + self.fleet.faults()
-        unknown = {"which servers are up": self.fleet.up_flags, "what is arriving": readings.arrivals_rps}
+        degraded = self._telemetry_faults(readings, objections | refused) + self.fleet.faults()
+        unknown = {"which servers are up": self.fleet.up_flags, "what is arriving": load.arrivals_rps}
         if blind := [what for what, value in unknown.items() if value is None]:
             clusters = [cluster.held() for cluster in clusters]
             degraded.append(f"it is unknown {' and '.join(blind)}, so no server will stop")
@@ -74,15 +114,16 @@ class LiveSource:
             clusters=clusters,
             failed=failed,
             soc=readings.battery_soc,
-            backlog=readings.backlog,
+            backlog=backlog,
             carbon_signal=self.settings.carbon.signal,
             degraded=degraded + [cause for window in self._windows.values() for cause in window.degraded],
         )
 
-    def _telemetry_faults(self, readings: Readings) -> list[str]:
+    def _telemetry_faults(self, readings: Readings, objections: Mapping[str, str]) -> list[str]:
         if fault := self.gauges.poll.fault or self.recorder.poll.fault:
             return [f"Prometheus: {fault}"]
-        faults = {name: f"over time: {fault}" for name, fault in self.recorder.faults.items()} | readings.faults
+        faults = self._step_objections | {name: f"over time: {fault}" for name, fault in self.recorder.faults.items()}
+        faults |= readings.faults | {name: f"gives {text}" for name, text in objections.items()}
         if fault := self.gauges.utilization_poll.fault:
             faults["server_utilization"] = fault
         return [f"the query {name} {fault}" for name, fault in faults.items()]
@@ -110,9 +151,13 @@ class LiveSource:
 
     def _with_present(self, arrivals: Steps) -> Steps:
         """`arrivals`, with the present reading for a step that has no sample yet and would look like a gap."""
-        timing, rps = self.settings.timing, self.readings.arrivals_rps
+        timing, rps = self.settings.timing, self.load().arrivals_rps
         step = timing.floor(self._clock.now())
         return {step: rps, **arrivals} if rps is not None and step - timing.step in arrivals else arrivals
+
+    def believable(self, signals: Signals, start: datetime) -> Signals:
+        step, arrivals = self.settings.timing.step, self.recorder.means["arrivals_rps"]
+        return judge_signals(signals, start, step, self.fleet.limits, lambda time: arrivals.get(time, 0.0))[0]
 
     def forecasts(self, start: datetime, steps: int) -> Signals:
         return {name: feed.window(start, steps, self._clock.now()).values for name, feed in self.feeds.items()}
@@ -129,17 +174,24 @@ class LiveSource:
         ready = [time for time in due if time <= oldest or self._complete(time + timing.step)]
         pasts = self.pasts()
         series: Mapping[str, Steps] = self.recorder.means | {name: pasts[name] for name in self.feeds}
+        if ready:
+            self._step_objections = {}
         records = [
-            step_record(
-                self.settings,
-                time,
-                {name: steps[time] for name, steps in series.items() if time in steps},
-                self.fleet.usage(time),
-            )
-            for time in ready
+            self._record(time, {name: one[time] for name, one in series.items() if time in one}) for time in ready
         ]
         self._held = due[len(ready) :]
         return records
+
+    def _record(self, time: datetime, means: Mapping[str, float]) -> StepRecord:
+        """Its samples have been judged one by one. Here they meet each other, and the servers that ran."""
+        limits, usage, sent_rps = self.fleet.limits, self.fleet.usage(time), self.recorder.sent_rps.get(time)
+        running = sum(count for _, count in usage.running()) if usage else 0.0
+        objections = limits.step_objections(means, running, SPACING / timedelta(hours=1))
+        if sent_rps and (objection := limits.sent_objection(sent_rps, means.get("arrivals_rps"))):
+            sent_rps, objections["sent_rps"] = None, objection
+        self._step_objections |= {name: f"gave in the step at {stamp(time)} {why}" for name, why in objections.items()}
+        believed = {name: mean for name, mean in means.items() if name not in objections}
+        return step_record(self.settings, time, believed, usage).replace(sent_rps=sent_rps)
 
     def _complete(self, until: datetime) -> bool:
         carbon = self.feeds[CARBON]

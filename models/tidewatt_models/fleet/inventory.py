@@ -82,6 +82,13 @@ def rows_by_value(values: list[str]) -> dict[str, Ints]:
     return {value: np.array(rows[value]) for value in sorted(rows)}
 
 
+def is_assumed(inventory: Inventory, settings: FleetSettings, model: str, figure: str) -> bool:
+    """Whether any server of `model` takes the built-in value of this field of Hardware."""
+    rows = inventory.rows_by_model[model]
+    listed = figure in inventory.hardware and not np.isnan(inventory.hardware[figure][rows]).any()
+    return not (listed or figure in settings.hardware_of(model).model_fields_set)
+
+
 def assumed_hardware(inventory: Inventory, settings: FleetSettings) -> list[str]:
     """A sentence for each model that takes built-in figures, because neither file nor settings give them."""
     sentences = []
@@ -89,9 +96,8 @@ def assumed_hardware(inventory: Inventory, settings: FleetSettings) -> list[str]
         hardware = settings.hardware_of(model)
         assumed = []
         for name in HARDWARE_FIGURES:
-            listed = name in inventory.hardware and not np.isnan(inventory.hardware[name][rows]).any()
             unused = name == "replacement_cost" and not inventory.maintenance_cost[rows].any()
-            if not (listed or unused or name in hardware.model_fields_set):
+            if is_assumed(inventory, settings, model, name) and not unused:
                 value = getattr(hardware, name)
                 assumed.append(f"{name} = {'a tenth of embodied_kg' if value is None else format(value, 'g')}")
         if assumed:

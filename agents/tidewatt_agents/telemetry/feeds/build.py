@@ -28,7 +28,7 @@ def build_feeds(live: LiveSettings, clock: Clock) -> dict[str, Feed]:
     feeds = {CARBON: feed(role, _carbon_provider(live), carbon)}
     if pv and not isinstance(pv, kinds.PvHistory):
         provider = _pv_provider(pv, live)
-        feeds[PV] = feed(Role(f"PV from {pv.provider}", Bounds(most=live.most_pv_kw)), provider, pv)
+        feeds[PV] = feed(Role(f"PV from {pv.provider}", live.pv_bounds, floor=0.0), provider, pv)
     if price:
         role = Role(f"prices from {price.provider}", SIGNED, repeats_daily=True)
         if isinstance(price, kinds.PriceFile):

@@ -1,5 +1,7 @@
 """One provider's data, cached, checked, and judged by its own age."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
@@ -7,7 +9,7 @@ from tidewatt_agents.telemetry.feeds.provider import Provider
 from tidewatt_agents.telemetry.feeds.settings import FeedSettings
 from tidewatt_agents.telemetry.poll import Poll
 from tidewatt_agents.telemetry.service import StatusError
-from tidewatt_agents.telemetry.steps import Bounds, Steps, possible, since, step_means, step_starts
+from tidewatt_agents.telemetry.steps import Bounds, Interval, Steps, possible, since, step_means, step_starts
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.timing import Timing, stamp
 from tidewatt_runtime.clock import Clock
@@ -25,6 +27,7 @@ class Role:
     bounds: Bounds
     substitute: float | None = None  # for when nothing is fresh; else the agent's own forecast
     repeats_daily: bool = False  # a short forecast is extended with the day before
+    floor: float = -math.inf  # a possible value below it counts as this
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Feed:
         oldest, known_until = now - self._backfill, self.cached.known_until
         start = self._timing.floor(max(oldest, min(known_until, now) - _REVISED) if known_until else oldest)
         given = [interval for interval in self._provider.past(start, now) if interval.start <= now]
-        intervals, impossible = possible(given, self.role.bounds)
+        intervals, impossible = self._possible(given)
         ends = [interval.end for interval in intervals] + ([known_until] if known_until else [])
         past = {**self.cached.past, **since(step_means(intervals, self._timing), start)}
         self.cached = replace(
@@ -79,12 +82,17 @@ class Feed:
 
     def _read_ahead(self, now: datetime) -> None:
         forecast = self._provider.ahead(now, self._timing.window_hours)
-        intervals, impossible = possible(forecast.intervals if forecast else [], self.role.bounds)
+        intervals, impossible = self._possible(forecast.intervals if forecast else [])
         ahead = since(step_means(intervals, self._timing), self._timing.floor(now))
         issued_at = (forecast.issued_at or now) if forecast else None
         self.cached = replace(
             self.cached, ahead=ahead, issued_at=issued_at, impossible=impossible or self.cached.impossible
         )
+
+    def _possible(self, given: Iterable[Interval]) -> tuple[list[Interval], str | None]:
+        intervals, impossible = possible(given, self.role.bounds)
+        floor = self.role.floor
+        return [one._replace(value=floor) if (one.value or 0) < floor else one for one in intervals], impossible
 
     def _fresh(self, time: datetime | None, now: datetime) -> bool:
         return time is not None and now - time <= self._max_age

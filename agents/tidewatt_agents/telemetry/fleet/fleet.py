@@ -15,12 +15,13 @@ from tidewatt_agents.telemetry.fleet.outages import Event, Outages, Outcome
 from tidewatt_agents.telemetry.fleet.roster import Roster, RosterMemory
 from tidewatt_agents.telemetry.fleet.settings import FailureKind
 from tidewatt_agents.telemetry.fleet.usage import Seen, StepUsage, Usage
+from tidewatt_agents.telemetry.gate.limits import SLACK, Limits
 from tidewatt_agents.telemetry.prometheus.client import ServerSamples
 from tidewatt_agents.telemetry.settings import LiveSettings
 from tidewatt_models.base import Floats
 from tidewatt_models.errors import InputError
 from tidewatt_models.fleet import Group, Inventory, describe_clusters, wear_per_day
-from tidewatt_models.fleet.inventory import Flags
+from tidewatt_models.fleet.inventory import Flags, is_assumed
 from tidewatt_models.formats.problem import Cluster
 from tidewatt_runtime.clock import Clock
 from tidewatt_runtime.files.inventory import read_inventory
@@ -29,6 +30,7 @@ from tidewatt_runtime.state_file import StateFile
 _LONGEST_LOOK_SECONDS = 900  # one look says nothing of a longer gap before it
 _MOST_LOST_SHARE = 0.1  # of the servers, in a nightly refresh
 _SAVE_USAGE_SECONDS = 60
+_FEWEST_KEPT = timedelta(days=1)
 _SAVE_WEAR_EVERY = timedelta(hours=1)  # it changes for every running server, so the whole file is written
 
 
@@ -58,6 +60,8 @@ class LiveFleet:
         self._ran = np.zeros(0, dtype=bool)  # at some time in this step
         self._inventory_fault: str | None = None
         self._up_fault: str | None = None
+        self._utilization_fault: str | None = None
+        self._fewest: dict[datetime, int] = {}  # by step; replaced whole, because another thread reads it
         self.up_flags: Flags | None = None  # None while unknown
         self.outcomes: Counter[Outcome] = Counter()
         self._adopt(live, self._read(live), self._roster_file.load() or RosterMemory())
@@ -160,6 +164,10 @@ class LiveFleet:
             roster.inventory, roster.assignment, live.fleet, live.timing.step_minutes, learned, facility=live.site
         )
         self._live, self._roster, self.names, self.learned = live, roster, names, learned
+        assumed = any(is_assumed(listed, live.fleet, model, "peak_kw") for model in listed.rows_by_model)
+        self.limits = Limits(
+            live.site, self._clusters, live.pv_capacity_kw, power_assumed=assumed and not live.site.calibration
+        )
         self._rate_rps = listed.hardware_values("rate_rps", live.fleet)
         self._outages.adopt(names.rows, live.failures)
         self._ran = carried_over(self._ran, self._rows, names.rows, False)
@@ -190,6 +198,17 @@ class LiveFleet:
             if running is not None:
                 self._roster.use(running, self._wear_per_day(running, utilization, load_rps), seconds)
                 self._tally(step, seconds, running, running if before is None else before)
+                self._note_fewest(step, running)
+
+    def _note_fewest(self, step: datetime, running: Flags) -> None:
+        count = int(np.count_nonzero(running & ~self._outages.off_flags()))  # `up` lags behind a stop
+        kept = {time: fewest for time, fewest in self._fewest.items() if abs(step - time) <= _FEWEST_KEPT}
+        self._fewest = kept | {step: min(count, kept.get(step, count))}
+
+    def fewest_running(self, step: datetime) -> int:
+        """The fewest servers seen running in a step or, as a meter may lag, the one before. One if none was watched."""
+        fewest = self._fewest
+        return min((fewest[time] for time in (step - self._live.timing.step, step) if time in fewest), default=1)
 
     def _begin(self, step: datetime, now: datetime) -> None:
         """Begin a step. The clusters are refreshed only on a new day, so all of a day's steps have the same."""
@@ -243,11 +262,23 @@ class LiveFleet:
         rate_rps = self._rate_rps[running].sum()
         usual = load_rps / rate_rps if load_rps is not None and rate_rps else self._live.fleet.base_utilization
         shares = np.full(len(running), usual)
-        if utilization is not None:
+        if utilization is None:
+            self._utilization_fault = None
+        else:
             if self._utilization is None or self._utilization[0] is not utilization:
-                self._utilization = utilization, self.names.values(utilization)
+                self._utilization = utilization, self._possible_shares(self.names.values(utilization))
             shares = np.where(np.isnan(own := self._utilization[1]), usual, own)
         return wear_per_day(np.clip(shares, 0, 1), self._live.fleet)
+
+    def _possible_shares(self, shares: Floats) -> Floats:
+        """With NaN for the impossible. A rate over a short window overshoots a little either way."""
+        wrong, self._utilization_fault = (shares < 1 - SLACK) | (shares > SLACK), None
+        if wrong.any():
+            self._utilization_fault = (
+                f"the query server_utilization gives {shares[wrong][0]:,.7g} for "
+                f"{str(self.inventory.names[wrong][0])!r}, which is impossible; it must lie between 0 and 1"
+            )
+        return np.where(wrong, np.nan, shares)
 
     def _tally(self, step: datetime, seconds: float, up: Flags, before: Flags) -> None:
         self._ran = up | (self._ran & ~self._outages.off_flags())
@@ -283,5 +314,5 @@ class LiveFleet:
         return self._usage.of(step, self._live.timing)
 
     def faults(self) -> list[str]:
-        own = [fault for fault in (self._inventory_fault, self._up_fault) if fault]
+        own = [fault for fault in (self._inventory_fault, self._up_fault, self._utilization_fault) if fault]
         return own + self._roster_file.faults() + self._outage_files.faults() + self._usage.faults()

@@ -13,11 +13,12 @@ import numpy as np
 
 from tidewatt_agents.telemetry.prometheus.settings import PrometheusSettings
 from tidewatt_agents.telemetry.service import Service, StatusError
-from tidewatt_models.base import Floats
+from tidewatt_models.base import Floats, is_visible
 from tidewatt_models.errors import InputError
 from tidewatt_runtime.http.client import Reply
 
 _QUERY_STATUSES = (400, 422)
+_LONGEST_NAME = 200
 
 
 class QueryError(InputError):
@@ -144,4 +145,19 @@ def single(series: list[TimeSeries]) -> dict[float, float]:
     samples = {time: value for one in series for time, value in one.samples.items()}
     if len(samples) < sum(len(one.samples) for one in series):
         raise QueryError(f"gives {len(series)} series, but must give one; wrap it in sum()")
+    return samples
+
+
+def by_destination(series: list[TimeSeries]) -> dict[str, dict[float, float]]:
+    """The samples of a query that gives a series for each other site. A site without links has none."""
+    samples: dict[str, dict[float, float]] = {}
+    for one in series:
+        name = one.labels.get("to", "")
+        known = samples.setdefault(name, {})
+        if (
+            not (0 < len(name) <= _LONGEST_NAME and is_visible(name) and name == name.strip())
+            or known.keys() & one.samples
+        ):
+            raise QueryError("should give one series for each destination, with its name in the label `to`")
+        known |= one.samples
     return samples

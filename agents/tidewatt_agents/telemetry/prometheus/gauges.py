@@ -9,7 +9,14 @@ from typing import Any
 
 from tidewatt_agents.ports import Work
 from tidewatt_agents.telemetry.poll import Poll
-from tidewatt_agents.telemetry.prometheus.client import Prometheus, QueryError, ServerSamples, TimeSeries, single
+from tidewatt_agents.telemetry.prometheus.client import (
+    Prometheus,
+    QueryError,
+    ServerSamples,
+    TimeSeries,
+    by_destination,
+    single,
+)
 from tidewatt_agents.telemetry.prometheus.quantities import Quantity, queue_quantity, site_quantities
 from tidewatt_agents.telemetry.prometheus.settings import QueueQueries
 from tidewatt_agents.telemetry.settings import LiveSettings
@@ -42,6 +49,7 @@ class Readings:
     backlog: dict[str, list[Work]] = field(default_factory=dict)
     up: ServerSamples | None = None
     faults: dict[str, str] = field(default_factory=dict)  # by query
+    asked_at: float = 0.0  # on the monotonic clock
 
 
 class Gauges:
@@ -99,7 +107,7 @@ class Gauges:
                     )
         if "pv_kw" in values:
             values["pv_kw"] = max(0.0, values["pv_kw"])
-        self._latest = asked_at, Readings(**values, backlog=backlog, up=up, faults=faults)
+        self._latest = asked_at, Readings(**values, backlog=backlog, up=up, faults=faults, asked_at=asked_at)
 
     def _read_utilization(self, now: datetime) -> None:
         if query := self._live.queries.get("server_utilization"):
@@ -113,12 +121,8 @@ class Gauges:
         return self._prometheus.by_server(query, now, self._live.inventory.server_labels)
 
     def _by_destination(self, query: str, bounds: Bounds, now: datetime) -> dict[str, float]:
-        """A site without links has no series."""
-        found = self._prometheus.at(query, now)
-        values = {series.labels.get("to", ""): _checked(series.value, bounds) for series in found}
-        if "" in values or len(values) < len(found):
-            raise QueryError("should give one series for each destination, with its name in the label `to`")
-        return values
+        found = by_destination(self._prometheus.at(query, now))
+        return {name: _checked(samples.popitem()[1], bounds) for name, samples in found.items()}
 
     def _some(self, query: str, now: datetime) -> list[TimeSeries]:
         if series := self._prometheus.at(query, now):

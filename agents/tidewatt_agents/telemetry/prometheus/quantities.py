@@ -2,19 +2,14 @@
 
 from typing import NamedTuple
 
+from tidewatt_agents.telemetry.gate.limits import queue_quantity as queue_quantity
 from tidewatt_agents.telemetry.settings import LiveSettings
 from tidewatt_agents.telemetry.steps import SIGNED, Bounds
-
-_PV_STANDBY_SHARE = 0.02  # an inverter draws a little at night
 
 
 class Quantity(NamedTuple):
     query: str
     bounds: Bounds = Bounds()
-
-
-def queue_quantity(queue: str, name: str) -> str:
-    return f"queues.{queue}.{name}"
 
 
 def site_quantities(live: LiveSettings) -> dict[str, Quantity]:
@@ -23,7 +18,7 @@ def site_quantities(live: LiveSettings) -> dict[str, Quantity]:
         "served_rps": Bounds(),
         "power_kw": Bounds(),
         "grid_kw": SIGNED,
-        "pv_kw": Bounds(-_PV_STANDBY_SHARE * live.most_pv_kw, live.most_pv_kw),
+        "pv_kw": live.pv_bounds,
         "battery_kw": SIGNED,
     }
     return {name: Quantity(live.queries[name], bounds[name]) for name in bounds if name in live.queries}

@@ -1,73 +1,141 @@
 """The site's past as Prometheus holds it: back-filled once, and then kept current."""
 
-from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
+from tidewatt_agents.telemetry.gate.battery import BatteryStep, battery_objections
+from tidewatt_agents.telemetry.gate.limits import Range
+from tidewatt_agents.telemetry.gate.surges import LASTING_SECONDS
 from tidewatt_agents.telemetry.poll import Poll
-from tidewatt_agents.telemetry.prometheus.client import Prometheus, QueryError, single
+from tidewatt_agents.telemetry.prometheus.client import Prometheus, QueryError, by_destination, single
 from tidewatt_agents.telemetry.prometheus.quantities import Quantity, queue_quantities, site_quantities
+from tidewatt_agents.telemetry.prometheus.samples import Samples
 from tidewatt_agents.telemetry.settings import LiveSettings
-from tidewatt_agents.telemetry.steps import Interval, Steps, possible, since, step_means
+from tidewatt_agents.telemetry.steps import Bounds, Steps
 from tidewatt_runtime.clock import Clock
 
-SPACING = timedelta(minutes=5)  # a sample stands for the time before it, as a rate over [5m] does
-_PIECE = timedelta(days=1)  # a large fleet's sum over more may exceed Prometheus's limits
+SPACING = timedelta(minutes=5)  # of a query that is a mean over as long, such as a rate over [5m]
+_GAUGE_SPACING = timedelta(seconds=15)
+_OLD_GAUGE_SPACING = timedelta(seconds=225)  # cheap, and out of step with what recurs each minute or five
+_OLD = timedelta(days=1)
+_PIECE = timedelta(days=1)
+_PIECE_SAMPLES = 480  # a large fleet's sum over more may exceed Prometheus's limits
 _LATE_SAMPLES = timedelta(minutes=10)
 _EVERY_SECONDS = 60
-_LEAST_COVERAGE = 0.5
+_SENT, _SOC, _BATTERY = "sent_rps", "battery_soc", "battery_kw"
+
+Allowed = Callable[[str, datetime], Range]
+"""The values that a query's samples may have in a step."""
 
 
 @dataclass
 class _Progress:
-    steps: dict[datetime, float] = field(default_factory=dict)
-    read_until: datetime | None = None
+    series: dict[str, Samples] = field(default_factory=dict)  # by destination, or else the one under ""
+    resume_at: datetime | None = None  # after a read that was cut short
+    averaged_until: datetime | None = None
 
 
 class Recorder:
-    def __init__(self, live: LiveSettings, clock: Clock) -> None:
+    def __init__(self, live: LiveSettings, clock: Clock, allowed: Allowed | None = None) -> None:
+        """Without `allowed`, it refuses only what would be impossible with any fleet."""
+        self._live = live
         self._timing = live.timing
-        self._backfill = live.backfill
         self._prometheus = Prometheus(live.prometheus)
-        self._quantities = site_quantities(live) | queue_quantities(live)
+        self._allowed = allowed or (lambda name, _: Range.between(*self._quantities[name].bounds))
+        averaged = site_quantities(live) | queue_quantities(live)
+        self._quantities = dict(averaged)
+        if _SENT in live.queries:
+            self._quantities[_SENT] = Quantity(live.queries[_SENT])
+        if live.site.battery and _BATTERY in averaged:  # first, since the meter is judged by it
+            self._quantities = {_SOC: Quantity(live.queries[_SOC], Bounds(0, 1))} | self._quantities
         self._progress = {name: _Progress() for name in self._quantities}
+        self._old_until = self._timing.floor(clock.now() - _OLD)
         # Each is replaced whole, because another thread reads it.
-        self.means: dict[str, Steps] = {name: {} for name in self._quantities}
+        self.means: dict[str, Steps] = {name: {} for name in averaged}
+        self.sent_rps: dict[datetime, dict[str, float]] = {}  # by step and destination
         self.faults: dict[str, str] = {}
         self.read_until: datetime | None = None
+        self.has_refused = False  # any sample so far
         self.poll = Poll(self._read, _EVERY_SECONDS, live.timing, clock)
 
     def _read(self, now: datetime) -> None:
         """A read that is cut short goes on from where it was."""
-        oldest = self._timing.floor(now - self._backfill)
+        oldest = self._timing.floor(now - self._live.backfill)
         faults = {}
-        for name, quantity in self._quantities.items():
-            progress = self._progress[name]
-            start = self._timing.floor(max(oldest, min(progress.read_until or oldest, now) - _LATE_SAMPLES))
-            while start + SPACING <= now:
-                end = min(start + _PIECE, now)
-                if fault := self._read_piece(quantity, start, end, progress.steps):
-                    faults[name] = fault
-                progress.read_until = start = end
-            progress.steps = since(progress.steps, oldest)
-            self.means = self.means | {name: dict(progress.steps)}
+        for name, progress in self._progress.items():
+            # Late samples may show that a surge before them has lasted.
+            start = min(progress.averaged_until or oldest, now) - _LATE_SAMPLES - timedelta(seconds=LASTING_SECONDS)
+            start = self._timing.floor(max(oldest, start))
+            fault = self._fetch(name, min(progress.resume_at or start, self._timing.floor(now)), now)
+            if objection := self._average(name, start, now):
+                self.has_refused = True
+            for samples in progress.series.values():
+                samples.forget(oldest, now)
+            progress.averaged_until, progress.resume_at = now, None
+            if fault := self._publish(name, start, now) or fault or objection:
+                faults[name] = fault
         self.faults, self.read_until = faults, now
 
-    def _read_piece(
-        self, quantity: Quantity, start: datetime, end: datetime, steps: dict[datetime, float]
-    ) -> str | None:
-        try:
-            samples = single(self._prometheus.between(quantity.query, start + SPACING, end, SPACING))
-        except QueryError as error:
-            return str(error)
-        ends = {datetime.fromtimestamp(seconds, UTC): value for seconds, value in samples.items()}
-        intervals, impossible = possible(
-            (Interval(t - SPACING, t, value) for t, value in ends.items()), quantity.bounds
-        )
-        counts = Counter(self._timing.floor(interval.start) for interval in intervals)
-        for time, mean in step_means(intervals, self._timing).items():
-            if counts[time] >= _LEAST_COVERAGE * (min(end - time, self._timing.step) // SPACING):
-                steps[time] = mean
+    def _spacing(self, name: str, time: datetime) -> timedelta:
+        """A gauge, or a rate over a shorter window, must be sampled often for its mean to be the step's."""
+        query = self._quantities[name].query
+        gauge = name.endswith(("_kw", "_soc", ".served_rps")) or self._live.prometheus.rate_window_seconds < 300
+        if not gauge or "[5m]" in query or "[300s]" in query:
+            return SPACING
+        return _OLD_GAUGE_SPACING if time < self._old_until else _GAUGE_SPACING
+
+    def _fetch(self, name: str, start: datetime, now: datetime) -> str | None:
+        progress, fault = self._progress[name], None
+        while start + (spacing := self._spacing(name, start)) <= now:
+            end = min(start + _PIECE, start + _PIECE_SAMPLES * spacing, now)
+            if start < self._old_until and spacing != self._spacing(name, self._old_until):
+                end = min(end, self._old_until)
+            try:
+                found = self._prometheus.between(self._quantities[name].query, start + spacing, end, spacing)
+                for label, values in (by_destination(found) if name == _SENT else {"": single(found)}).items():
+                    progress.series.setdefault(label, Samples(self._timing)).add(values)
+            except QueryError as error:
+                fault = str(error)
+            progress.resume_at, start = self._timing.floor(end), end
+        return fault
+
+    def _average(self, name: str, start: datetime, now: datetime) -> str | None:
+        objection = None
+        for samples in self._progress[name].series.values():
+            if name == _SOC:
+                samples.difference(start, now, Range.between(0, 1))
             else:
-                steps.pop(time, None)  # its mean so far must not pass for the whole step's
-        return impossible
+                found = samples.average(
+                    start, now, lambda step: self._allowed(name, step), lambda step: self._spacing(name, step)
+                )
+                objection = found or objection
+        return objection
+
+    def _steps(self, name: str) -> dict[datetime, float]:
+        samples = self._progress[name].series.get("")
+        return dict(samples.steps) if samples else {}
+
+    def _publish(self, name: str, start: datetime, now: datetime) -> str | None:
+        """Gives an objection to any of the steps from `start`."""
+        if name == _SENT:
+            self.sent_rps = _by_step(self._progress[name].series)
+        if name not in self.means:
+            return None
+        steps, objections = self._steps(name), {}
+        if name == _BATTERY and (battery := self._live.site.battery):
+            changes, hour, step = self._steps(_SOC), timedelta(hours=1), self._timing.step
+            flows = (BatteryStep(t, steps[t] * (min(now - t, step) / hour), changes.get(t)) for t in sorted(steps))
+            objections = battery_objections(battery, flows)
+        self.means = self.means | {name: {time: mean for time, mean in steps.items() if time not in objections}}
+        return next((text for time, text in reversed(objections.items()) if time >= start), None)
+
+
+def _by_step(series: dict[str, Samples]) -> dict[datetime, dict[str, float]]:
+    """Not the steps in which any destination is unknown, since it would seem to have got nothing."""
+    steps: dict[datetime, dict[str, float]] = {}
+    for destination, samples in series.items():
+        for time, mean in samples.steps.items():
+            steps.setdefault(time, {})[destination] = mean
+    spoiled = {time for samples in series.values() for time in samples.spoiled}
+    return {time: means for time, means in steps.items() if time not in spoiled}
