@@ -14,6 +14,7 @@ from support.installation import OPERATOR
 from support.records import step
 from support.scenarios import HOUR
 from tidewatt.cli import app
+from tidewatt_models.errors import InputError
 from tidewatt_models.formats.messages import Report
 
 NOON = datetime(2026, 1, 5, 12, tzinfo=UTC)
@@ -60,6 +61,17 @@ def test_the_manuals_commands_mend_rows_sums_metrics_and_exports(installation):
     ]
     assert [row["sent_rps"] for row in coordinator.get("/v1/ledger")["steps"][:2]] == [{"=paris": 12.5}, None]
 
+    for cause, *arguments in [
+        ("^the row of site 'berlin' at 2026-01-05T12:00:00Z has no reading 'kw'", "--set", "kw=1"),
+        ("^--set: should be like power_kw=1.65", "--set", "power_kw="),
+        ("'power_kw' is given twice", "--set", "power_kw=1", "--missing", "power_kw"),
+        ("either --at for one step, or", "--set", "power_kw=1", "--end", "2026-01-06"),
+        ("either --set or --missing, or --revert",),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            run("correct", "berlin", "--at", "2026-01-05T12:00Z", "--reason", "why", *arguments)
+    with pytest.raises(InputError, match="HTTP 401"):
+        run("correct", "berlin", "--at", "2026-01-05T13:00Z", "--reason", "why", "--revert", token="token-of-berlin")
     body = {"site": "berlin", "start": "2026-01-05T12:00Z", "readings": {"power_kw": 1}, "by": "eve", "reason": "why"}
     assert coordinator.http.post("/v1/ledger/corrections", json=body).status_code == 401
     misspelt = coordinator.http.post("/v1/ledger/corrections", json=body | {"dryrun": True}, headers=OPERATOR)

@@ -122,6 +122,17 @@ def test_correcting_a_step_that_came_late_loses_no_credit(store):
     assert [row.saving.saved_kg for row in store.ledger.rows()] == pytest.approx([0, 0, 4 - 1])
 
 
+def test_credit_for_work_that_never_waited_is_taken_back_past_a_step_that_came_late(store):
+    save(store, step(0, 400, job=(1000, 0), queues=["night"]), step(2, 100, job=(0, 1000), queues=["night"]), step(1))
+    assert correct(store, 0, **{"queues.night.arrived_rps": 0}).saved_change_kg == pytest.approx(-3)
+
+
+def test_traffic_that_was_never_sent_leaves_the_destinations_baseline(store):
+    save(store, step(0, rps=100))
+    save(store, step(0, sent_rps={"a": 100}), site="b")
+    assert changed(correct(store, 0, site="b", **{"sent_rps.a": 0}))["a", 0, "baseline_kg"] == pytest.approx((4, 4.4))
+
+
 def random_step(draw, hour, others):
     """The arguments of `step`, with every lever in use and a shadow."""
     job = draw.choice([0, 300]), draw.choice([0, 100, 400])

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -24,6 +24,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, with every fig
 _ROUTE = "/v1/ledger/corrections"
 _ROWS_SHOWN = 12
 _POLL_SECONDS = 1.0
+_TOO_OLD = "the coordinator has no route for corrections; upgrade it first"
 _NO_ANSWER = "It may have been stored all the same: see `tidewatt corrections`. Sending it again does no harm."
 
 
@@ -67,14 +68,12 @@ def correct(
     }
     request = CorrectionRequest.parse(fields | {"readings": readings, "revert": revert}, "the correction")
     try:
-        reply = remote.call("POST", _ROUTE, allow={404}, json=request.model_dump(mode="json") | {"dry_run": dry_run})
+        reply = _call(remote, "POST", json=request.model_dump(mode="json") | {"dry_run": dry_run})
     except typer.Exit:
         if not dry_run:
             typer.echo(_NO_ANSWER, err=True)
         raise
-    if reply.status == 404:
-        raise InputError("this coordinator is too old to correct its ledger; upgrade it first")
-    made = Correction.parse(reply.json(), "the coordinator's reply", tolerant=True)
+    made = Correction.parse(reply, "the coordinator's reply", tolerant=True)
     if made.id and not made.finished:
         typer.echo(
             f"Correction {made.id} is stored. Waiting for its savings; Ctrl-C does not stop that work.", err=True
@@ -126,8 +125,19 @@ def _reading(text: str) -> tuple[str, float | None]:
 def _fetch(remote: Remote, **query: str | int | None) -> "list[Correction]":
     from tidewatt_models.ledger.corrections import CorrectionList
 
-    reply = remote.get(_ROUTE, params={key: value for key, value in query.items() if value is not None})
+    reply = _call(remote, "GET", params={key: value for key, value in query.items() if value is not None})
     return CorrectionList.parse(reply, "the coordinator's corrections", tolerant=True).corrections
+
+
+def _call(remote: Remote, method: str, **options: Any) -> Any:
+    reply = remote.call(method, _ROUTE, allow={404, 422}, **options)
+    if reply.status < 300:
+        return reply.json()
+    try:
+        cause = str(reply.json()["detail"])
+    except (InputError, ValueError, KeyError, TypeError):  # a proxy's answer
+        cause = reply.refusal()
+    raise InputError(_TOO_OLD if cause == "Not Found" else _text(cause.splitlines()))
 
 
 def _outcome(made: "Correction") -> Iterator[str]:

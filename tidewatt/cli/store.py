@@ -50,7 +50,9 @@ def restore(
         with nullcontext() if database.shared else sole_use(state_dir), closing(database):
             done = backup.restore(database, file, state_dir, datetime.now(UTC), replace=replace)
     typer.echo(f"Restored {done.rows} rows into {database.name}. Plans go on above epoch {done.epoch}.")
-    typer.echo(f"It lacks the ledger rows and the changes to overrides from after {stamp(done.made_at)}.")
+    typer.echo(
+        f"It lacks the ledger rows, the corrections and the changes to overrides from after {stamp(done.made_at)}."
+    )
     if done.kept:
         typer.echo(f"What was there before is kept as {done.kept}.")
 

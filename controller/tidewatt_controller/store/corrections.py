@@ -23,8 +23,8 @@ from tidewatt_models.ledger.corrections import (
 )
 from tidewatt_models.ledger.rows import LedgerRow
 
-MAX_STEPS = 3000  # a month of 15-minute steps
-MAX_ROW_BYTES = 16 * 2**20  # of all its steps; with MAX_STEPS, it bounds how long reports wait
+MAX_STEPS = 1000  # a month of hours, or ten days of 15-minute steps
+MAX_ROW_BYTES = 4 * 2**20  # of all its steps; with MAX_STEPS, it bounds how long reports wait
 
 _READINGS = "readings"
 
