@@ -14,7 +14,8 @@ def cluster(program, tmp_path_factory):
 def _grant_what_the_manual_lists(cluster):
     rules = [
         {"apiGroups": [""], "resources": ["nodes"], "verbs": ["list", "patch"]},
-        {"apiGroups": [""], "resources": ["pods"], "verbs": ["list"]},
+        {"apiGroups": [""], "resources": ["pods", "namespaces", "persistentvolumes"], "verbs": ["list"]},
+        {"apiGroups": ["storage.k8s.io"], "resources": ["csinodes"], "verbs": ["list"]},
         {"apiGroups": [""], "resources": ["pods/eviction"], "verbs": ["create"]},
         {"apiGroups": ["batch"], "resources": ["jobs"], "verbs": ["list", "patch"]},
         {"apiGroups": ["kueue.x-k8s.io"], "resources": ["clusterqueues"], "verbs": ["get", "patch"]},

@@ -4,9 +4,10 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from support.kubernetes import NODES, PODS, Kubelet, drain_of, ready
 from support.processes import wait_for
 from support.stepping import Stepper
-from tidewatt_agents.actuators.kubernetes import api
+from tidewatt_agents.actuators.kubernetes import api, evictions
 from tidewatt_agents.actuators.kubernetes.jobs import JobSettings, KubernetesJobs
 from tidewatt_agents.actuators.kubernetes.kueue import KueueQuota, KueueSettings
 from tidewatt_agents.actuators.kubernetes.nodes import NodeDrain, NodeSettings
@@ -16,7 +17,7 @@ from tidewatt_models.errors import InputError
 from tidewatt_runtime.http.client import CallError
 
 pytestmark = pytest.mark.kubernetes
-NODES, PODS, JOBS = "/api/v1/nodes", "/api/v1/namespaces/default/pods", "/apis/batch/v1/namespaces/default/jobs"
+JOBS = "/apis/batch/v1/namespaces/default/jobs"
 BUDGETS, QUEUES = (
     "/apis/policy/v1/namespaces/default/poddisruptionbudgets",
     "/apis/kueue.x-k8s.io/v1beta2/clusterqueues",
@@ -25,17 +26,9 @@ CONTAINERS = {"containers": [{"name": "main", "image": "none"}]}
 
 
 @pytest.fixture(autouse=True)
-def _empty(cluster):
-    for path in (NODES, PODS, JOBS, BUDGETS, QUEUES):
-        cluster.admin.delete(path, params={"gracePeriodSeconds": 0, "propagationPolicy": "Background"})
-
-
-def ready(status):
-    return {"conditions": [{"type": "Ready", "status": str(status)}]}
-
-
-def node(cluster, name, labels=None, **spec):
-    cluster.create(NODES, {"metadata": {"name": name, "labels": labels}, "spec": spec}, ready(True))
+def _empty(cluster, monkeypatch):
+    cluster.clear(NODES, PODS, JOBS, BUDGETS, QUEUES)
+    monkeypatch.setattr(evictions, "_PATIENCE_SECONDS", 0)  # no controller runs, so no pod is replaced
 
 
 def pod(cluster, name, on, owner="ReplicaSet", **about):
@@ -63,34 +56,14 @@ def admitted(cluster):
     return sorted(item["metadata"]["name"] for item in cluster.get(JOBS)["items"] if not item["spec"]["suspend"])
 
 
-def drain_of(cluster, kubeconfig=None):
-    return NodeDrain(
-        NodeSettings(driver="kubernetes", kubeconfig=kubeconfig or cluster.kubeconfig, deadline_seconds=60)
-    )
-
-
 def jobs_of(cluster):
     options = {"kubeconfig": cluster.kubeconfig, "deadline_seconds": 60, "other_queues": ["other"]}
     return KubernetesJobs(JobSettings(driver="kubernetes", **options), "batch")
 
 
-class Kubelet:
-    """Power that the node's readiness follows."""
-
-    def __init__(self, cluster):
-        self.cluster, self.off = cluster, set()
-
-    def read(self, servers):
-        return {name: "off" if name in self.off else "on" for name in servers}
-
-    def switch(self, server, on):
-        (self.off.discard if on else self.off.add)(server)
-        self.cluster.patch(f"{NODES}/{server}/status", {"status": ready(on)})
-
-
 def test_a_node_stops_only_once_its_disruption_budget_has_let_its_pods_go(cluster):
     for name in ("n1", "n2"):
-        node(cluster, name)
+        cluster.add_node(name)
     pod(cluster, "web", "n2")
     pod(cluster, "guarded", "n2", labels={"app": "db"})
     pod(cluster, "exporter", "n2", owner="DaemonSet")
@@ -114,7 +87,8 @@ def test_a_node_stops_only_once_its_disruption_budget_has_let_its_pods_go(cluste
 
 
 def test_work_that_would_be_lost_is_waited_for(cluster):
-    node(cluster, "n1")
+    cluster.add_node("n1")
+    cluster.add_node("spare")
     pod(cluster, "bare", "n1", owner=None)
     pod(cluster, "job", "n1", owner="Job")
     pod(cluster, "marked", "n1", owner="Job", annotations={"tidewatt/interruptible": "true"})
@@ -127,7 +101,7 @@ def test_work_that_would_be_lost_is_waited_for(cluster):
 
 def test_a_node_that_loses_touch_while_it_drains_is_not_taken_for_empty(cluster):
     for name in ("n1", "n2"):
-        node(cluster, name)
+        cluster.add_node(name)
     pod(cluster, "job", "n2", owner="Job")
     site = Stepper(["n1", "n2"], drains=[drain_of(cluster)], power=Kubelet(cluster))
     site.step(active=1)
@@ -136,11 +110,11 @@ def test_a_node_that_loses_touch_while_it_drains_is_not_taken_for_empty(cluster)
 
 
 def test_the_control_plane_the_monitoring_and_an_operators_cordon_are_left_alone(cluster):
-    node(cluster, "n1")
-    node(cluster, "n2")
-    node(cluster, "plane", {"node-role.kubernetes.io/control-plane": ""})
-    node(cluster, "monitor")
-    node(cluster, "cordoned", unschedulable=True)
+    cluster.add_node("n1")
+    cluster.add_node("n2")
+    cluster.add_node("plane", {"node-role.kubernetes.io/control-plane": ""})
+    cluster.add_node("monitor")
+    cluster.add_node("cordoned", unschedulable=True)
     pod(cluster, "prometheus", "monitor", labels={"app.kubernetes.io/name": "prometheus"})
     site = Stepper(["n1", "n2", "plane", "monitor", "cordoned"], drains=[drain_of(cluster)], power=Kubelet(cluster))
     site.until({"n1": "off", "n2": "off"}, active=0)
@@ -247,8 +221,8 @@ def test_kueues_quota_is_lowered_never_raised_and_restored_without_our_state(clu
 
 def test_in_shadow_the_api_server_sees_no_write(cluster, caplog):
     caplog.set_level("INFO")
-    node(cluster, "n1")
-    node(cluster, "n2")
+    cluster.add_node("n1")
+    cluster.add_node("n2")
     job(cluster, "waiting", 5)
     gates = {"batch": jobs_of(cluster), "quota": KueueQuota(kueue_of(cluster)[0])}
     site = Stepper(["n1", "n2"], shadow=True, drains=[drain_of(cluster)], power=Kubelet(cluster), gates=gates)
@@ -263,7 +237,7 @@ def test_in_shadow_the_api_server_sees_no_write(cluster, caplog):
 
 @pytest.mark.parametrize("name", ["../nodes/n1", "n1?dryRun=", "n1#", "n1/status", "..", "x%2F..%2Fn1"])
 def test_a_hostile_name_reaches_no_other_node(cluster, name):
-    node(cluster, "n1")
+    cluster.add_node("n1")
     with pytest.raises(DriverError):
         drain_of(cluster).drain(name)
     assert not cluster.get(f"{NODES}/n1")["spec"].get("unschedulable")
@@ -292,5 +266,5 @@ def test_in_a_pod_it_uses_the_service_account_and_reads_long_lists_in_pages(clus
     monkeypatch.setenv("KUBERNETES_SERVICE_HOST", "127.0.0.1")
     monkeypatch.setenv("KUBERNETES_SERVICE_PORT", cluster.url.rpartition(":")[2])
     for number in range(5):
-        node(cluster, f"n{number}")
+        cluster.add_node(f"n{number}")
     assert len(NodeDrain(NodeSettings(driver="kubernetes", deadline_seconds=60)).read()) == 5

@@ -91,7 +91,7 @@ def test_every_pod_meets_the_restricted_profile_and_the_checks_can_fail(cluster,
 def work(cluster, release):
     """A node with a pod, a node with tidewatt's, a suspended Job and a queue."""
     for name in ("busy", "ours"):
-        cluster.create("/api/v1/nodes", {"metadata": {"name": name}}, READY)
+        cluster.add_node(name)
     ours = pod_from(release, "tidewatt-coordinator", nodeName="ours")
     cluster.create("/api/v1/namespaces/tidewatt/pods", ours | {"metadata": ours["metadata"] | {"name": "ours"}})
     about = {"name": "web", "annotations": {"tidewatt/interruptible": "true"}}
@@ -163,7 +163,8 @@ def rights(cluster, account, namespace):
     }
 
 
-READING = {"list nodes", "list pods", "get clusterqueues night"}
+READING = {f"list {kind}" for kind in ("nodes", "pods", "namespaces", "persistentvolumes", "csinodes")}
+READING |= {"get clusterqueues night"}
 WRITING = {"patch nodes", "create pods/eviction", "patch clusterqueues night"}
 
 

@@ -4,12 +4,20 @@ import secrets
 import ssl
 import subprocess
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import httpx
 
 from support.processes import free_port, running, wait_for
+from tidewatt_agents.actuators.kubernetes.nodes import NodeDrain, NodeSettings
 
 _AUDIT = {"apiVersion": "audit.k8s.io/v1", "kind": "Policy", "rules": [{"level": "Metadata", "users": ["tidewatt"]}]}
+
+NODES, PODS = "/api/v1/nodes", "/api/v1/namespaces/default/pods"
+
+
+def ready(status):
+    return {"conditions": [{"type": "Ready", "status": str(status)}]}
 
 
 class Cluster:
@@ -53,10 +61,52 @@ class Cluster:
     def get(self, path):
         return self.admin.get(path).raise_for_status().json()
 
+    def add_node(self, name, labels=None, allocatable=None, taints=(), annotations=None, **spec):
+        """Ready, with four cores, and without the taint that the API server gives every new node."""
+        labels = {"kubernetes.io/hostname": name} | (labels or {})
+        room = {"cpu": "4", "memory": "16Gi", "pods": "110"} | (allocatable or {})
+        body = {"metadata": {"name": name, "labels": labels, "annotations": annotations}, "spec": spec}
+        self.create(NODES, body, ready(True) | {"capacity": room, "allocatable": room})
+        self.patch(f"{NODES}/{name}", {"spec": {"taints": list(taints)}})
+
+    def clear(self, *paths):
+        for path in paths:
+            self.admin.delete(path, params={"gracePeriodSeconds": 0, "propagationPolicy": "Background"})
+
+    @contextmanager
+    def component(self, program, *flags):
+        """The real scheduler or controller manager, which listens on no port."""
+        token = self.admin.headers["Authorization"].removeprefix("Bearer ")
+        own = [f"--kubeconfig={self.write_kubeconfig('admin', {'token': token})}", "--leader-elect=false"]
+        with running(program, *own, "--secure-port=0", *flags, log=self.folder / f"{Path(program).name}.log"):
+            yield
+
+    def requests(self):
+        """The verb and address of each that tidewatt has made, from the server's own audit log."""
+        events = map(json.loads, (self.folder / "audit.log").read_text().splitlines())
+        return [(event["verb"], event["requestURI"]) for event in events if event["stage"] == "RequestReceived"]
+
     def verbs(self):
-        """Of every request that tidewatt has made, from the server's own audit log."""
-        lines = (self.folder / "audit.log").read_text().splitlines()
-        return [event["verb"] for event in map(json.loads, lines) if event["stage"] == "RequestReceived"]
+        return [verb for verb, _ in self.requests()]
+
+
+class Kubelet:
+    """Power that the node's readiness follows."""
+
+    def __init__(self, cluster):
+        self.cluster, self.off = cluster, set()
+
+    def read(self, servers):
+        return {name: "off" if name in self.off else "on" for name in servers}
+
+    def switch(self, server, on):
+        (self.off.discard if on else self.off.add)(server)
+        self.cluster.patch(f"{NODES}/{server}/status", {"status": ready(on)})
+
+
+def drain_of(cluster, kubeconfig=None):
+    settings = NodeSettings(driver="kubernetes", kubeconfig=kubeconfig or cluster.kubeconfig, deadline_seconds=60)
+    return NodeDrain(settings)
 
 
 @contextmanager

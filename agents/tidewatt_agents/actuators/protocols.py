@@ -35,6 +35,10 @@ class PartlyReadError(DriverError):
         self.servers = servers
 
 
+class NoRoomError(DriverError):
+    """From a drain: the server's work has nowhere to go, so the server returns to service."""
+
+
 class DriverSettings(Record):
     mode: Mode = "shadow"
 
@@ -96,6 +100,26 @@ class Drain(Protocol):
 
     def restore(self, server: str) -> None:
         """Let it take work again."""
+
+
+@runtime_checkable
+class Scheduler(Protocol):
+    """A `Drain` may also be this, if its work needs room on other servers. Only `close` changes anything.
+
+    Each cycle begins with the drain's `read`. A server that the program does not know needs no room.
+    """
+
+    def unschedulable(self, servers: Collection[str]) -> int:
+        """How many pieces of work have found no place, and could have one on these closed servers."""
+
+    def candidates(self, servers: Sequence[str], leaving: Collection[str]) -> Sequence[str]:
+        """Those of `servers` that are worth a try, best first. The `leaving` ones' work has the first claim on room."""
+
+    def fits(self, server: str) -> bool:
+        """Whether this candidate's work fits in the room that is left. If so, it counts as leaving too."""
+
+    def close(self, server: str) -> None:
+        """Give it no new work, and move nothing yet."""
 
 
 @runtime_checkable

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from tidewatt_agents.actuators.protocols import Power
+from tidewatt_agents.actuators.protocols import Drain, NoRoomError, Power
 from tidewatt_agents.reconcile.journal import Journal
 from tidewatt_agents.reconcile.node_status import NodeStatus
 from tidewatt_agents.reconcile.phases import BOOTING, DRAINING, FAILED, OFF, SERVING, STOPPING, UNTOUCHED, Phases
@@ -68,6 +68,8 @@ class Lifecycle:
         phases.enter(back, SERVING, now)
         phases.enter(unbooted, FAILED, now)
         phases.enter(serving & (age_seconds >= settings.min_on.total_seconds()), UNTOUCHED, now)
+        if status.schedulers and status.unschedulable_pods:  # no waking helps a pod that only a failed server suits
+            status.unschedulable_pods = status.schedulers.unschedulable(phases.phase != FAILED)
         return dict.fromkeys(named(unbooted), True) | dict.fromkeys(named(back & failed), False)
 
     def forget_failed(self, status: NodeStatus, listed: int, now: datetime) -> None:
@@ -93,7 +95,7 @@ class Lifecycle:
         closing = np.zeros(len(phase), dtype=bool)
         for one in closable:
             closing |= ours & (phase == one)
-        self._close(status, closing)
+        self._close(status, closing, now)
         self._switch(closing & (phase == STOPPING) & stoppable & status.empty & (power == _IS_ON), False, now)
 
     def _read_power(self, status: NodeStatus) -> None:
@@ -121,16 +123,28 @@ class Lifecycle:
                 if self._journal.do("drain", f"return {name!r} to service", partial(drain.restore, name)):
                     self._phases.opened[row] = True
 
-    def _close(self, status: NodeStatus, chosen: Flags) -> None:
+    def _close(self, status: NodeStatus, chosen: Flags, now: datetime) -> None:
         """One program after another, so that requests end before the pods behind them are evicted."""
         phase, named = self._phases.phase, self._phases.index.named
+        if status.schedulers:
+            status.schedulers.close(chosen)
         for drain, seen in status.answers:
             in_use = chosen & (seen.open | seen.busy)
             for name in named(in_use & seen.open & (phase == OFF)):
                 self._journal.drift("drain", f"{name!r} is off, but was open for work")
             for name in named(in_use):
-                self._journal.do("drain", f"drain {name!r}", partial(drain.drain, name))
-            chosen = chosen & ~(in_use & (phase == DRAINING))
+                self._journal.do("drain", f"drain {name!r}", partial(self._drain, drain, name, now))
+            chosen = chosen & ~(in_use & ((phase == DRAINING) | (phase == BOOTING)))
+
+    def _drain(self, drain: Drain, name: str, now: datetime) -> None:
+        try:
+            drain.drain(name)
+        except NoRoomError as error:
+            row = self._phases.index.rows[name]
+            if self._phases.phase[row] != DRAINING:  # it may be shutting down
+                raise
+            self._phases.enter(np.array([row]), BOOTING, now)
+            raise NoRoomError(f"{error}, so it goes back into service") from None
 
     def _switch(self, chosen: Flags, on: bool, now: datetime) -> None:
         phases, rows = self._phases, np.flatnonzero(chosen)

@@ -8,6 +8,7 @@ import numpy as np
 from tidewatt_agents.actuators.presences import Presences
 from tidewatt_agents.actuators.protocols import Drain, PartlyReadError, Presence
 from tidewatt_agents.reconcile.journal import Journal
+from tidewatt_agents.reconcile.schedulers import Schedulers
 from tidewatt_agents.servers import ServerIndex
 
 
@@ -20,6 +21,7 @@ class NodeStatus:
         self.answers = answers
         self.reported = reported  # the most servers that one program knows, including those outside the index
         self.unschedulable_pods: int | None = None  # that a closed server could take; none if no drain can tell
+        self.schedulers: Schedulers | None = None
         self.complete = complete  # every program answered
         self.known, self.alive, self.held, self.protected, self.awaits_opening, in_use, hindered = np.zeros(
             (7, size), dtype=bool
@@ -36,8 +38,12 @@ class NodeStatus:
         self.empty = self.known & ~in_use
 
     def trusted(self) -> "NodeStatus":
-        """Itself, or no knowledge at all if a program did not answer."""
-        return self if self.complete else NodeStatus([], len(self.known), complete=False)
+        """Itself, or no knowledge of any server if a program did not answer. Pods that wait are still believed."""
+        if self.complete:
+            return self
+        blind = NodeStatus([], len(self.known), complete=False)
+        blind.unschedulable_pods, blind.schedulers = self.unschedulable_pods, self.schedulers
+        return blind
 
 
 def read_status(drains: Sequence[Drain], index: ServerIndex, journal: Journal) -> NodeStatus:
@@ -47,7 +53,10 @@ def read_status(drains: Sequence[Drain], index: ServerIndex, journal: Journal) -
         answers.append((drain, Presences.of(servers, index)))
         complete &= whole
         reported = max(reported, len(servers))
-    return NodeStatus(answers, len(index), complete, reported)
+    status = NodeStatus(answers, len(index), complete, reported)
+    if schedulers := Schedulers(answers, journal):
+        status.schedulers, status.unschedulable_pods = schedulers, schedulers.unschedulable()
+    return status
 
 
 def _read(drain: Drain, journal: Journal) -> tuple[Mapping[str, Presence], bool]:

@@ -74,7 +74,7 @@ class ServerSelection:
         self._phases.enter(np.concatenate([rows[~off], starting]), BOOTING, now)
 
     def stop_surplus(self, fleet: FleetState, target: ServerTarget, now: datetime) -> None:
-        """The most worn first, and only while what still serves carries both the plan and the load."""
+        """The most worn first, and only while what still serves carries the plan, the load and the pods."""
         memory, settings, listed = self._memory, self._settings, fleet.listed
         memory.stops, stopped = _recent(memory.stops, now, timedelta(hours=1))
         draining = int(np.count_nonzero(self._phases.phase == DRAINING))
@@ -86,12 +86,20 @@ class ServerSelection:
         if allowed <= 0 or not ((surplus > 0) & (fleet.each_rps <= spare_rps)).any():
             return
         free = listed.most_worn_first[(fleet.serving & ~fleet.kept(settings, now))[listed.most_worn_first]]
-        free = free[first_of_each(free, listed.cluster, np.minimum(surplus, allowed))]
+        free = free[((surplus > 0) & (fleet.each_rps <= spare_rps))[listed.cluster[free]]]
+        index, schedulers = self._phases.index, fleet.status.schedulers
+        if schedulers and len(free):
+            leaving = index.named((self._phases.phase == DRAINING) | self._phases.switched_off())
+            rows = [index.rows[name] for name in schedulers.candidates(index.named(free), leaving)]
+        else:
+            rows = free[first_of_each(free, listed.cluster, np.minimum(surplus, allowed))].tolist()
         chosen: list[int] = []
-        for row, capacity_rps in zip(free.tolist(), fleet.each_rps[listed.cluster[free]].tolist(), strict=True):
-            if len(chosen) < allowed and capacity_rps <= spare_rps:
+        for row, cluster in zip(rows, listed.cluster[rows].tolist(), strict=True):
+            wanted = len(chosen) < allowed and surplus[cluster] > 0 and fleet.each_rps[cluster] <= spare_rps
+            if wanted and (not schedulers or schedulers.fits(index.names[row])):
                 chosen.append(row)
-                spare_rps -= capacity_rps
+                surplus[cluster] -= 1
+                spare_rps -= fleet.each_rps[cluster]
         memory.stops += [(now, len(chosen))] if chosen else []
         self._phases.enter(np.array(chosen, dtype=np.int64), DRAINING, now)
 

@@ -12,7 +12,6 @@ from tidewatt_agents.actuators.kubernetes.api import PREFIX, Api, ApiSettings, p
 from tidewatt_agents.actuators.protocols import Job
 from tidewatt_models.base import Name
 
-INTERRUPTIBLE = PREFIX + "interruptible"
 _QUEUE = PREFIX + "queue"
 _ENDS = ("Complete", "Failed")
 
@@ -77,5 +76,5 @@ def _job(job: Any) -> Job:
         deadline=marks.deadline(notes.get(PREFIX + "deadline"), submitted),
         admitted=admitted,
         started=marks.moment(job["status"].get("startTime")) if admitted else None,
-        interruptible=notes.get(INTERRUPTIBLE) == "true",
+        interruptible=notes.get(PREFIX + "interruptible") == "true",
     )

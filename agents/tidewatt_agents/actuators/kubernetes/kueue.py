@@ -1,17 +1,14 @@
 """A ClusterQueue's quota. Lowering it admits less, and evicts nothing."""
 
 import json
-import re
 from typing import Any, Literal
 
 from tidewatt_agents.actuators.kubernetes.api import PREFIX, Api, ApiSettings, part
+from tidewatt_agents.actuators.kubernetes.quantities import number
 from tidewatt_agents.actuators.protocols import DriverError
 from tidewatt_models.base import Name, Positive
 
 _ORIGINAL = PREFIX + "original-quota"  # kept on the object, so that it can be restored without our state
-_QUANTITY = re.compile(r"([0-9.]+(?:[eE][+-]?\d+)?)([mkMGT]?|[KMGT]i)")
-_FACTORS = {"": 1.0, "m": 1e-3, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
-_FACTORS |= {f"{letter}i": 1024.0**power for power, letter in enumerate("KMGT", start=1)}
 
 
 class KueueSettings(ApiSettings):
@@ -80,6 +77,4 @@ class KueueQuota:
 
 
 def _number(quantity: object) -> float:
-    if not (match := _QUANTITY.fullmatch(str(quantity))):
-        raise DriverError(f"cannot read the quantity {quantity!r}")
-    return float(match[1]) * _FACTORS[match[2]]
+    return float(number(quantity))

@@ -1,19 +1,32 @@
-"""Cordon a node, and evict its pods within their disruption budgets."""
+"""Cordon a node, and evict its pods: within their disruption budgets, and only if they fit on other nodes."""
 
-from typing import Any, Literal
-
-from msgspec import Struct, field
+import logging
+from collections.abc import Collection, Sequence
+from datetime import UTC, datetime
+from typing import Literal
 
 from tidewatt_agents.actuators.calls import successful
-from tidewatt_agents.actuators.kubernetes.api import PREFIX, Api, ApiSettings, part
-from tidewatt_agents.actuators.kubernetes.jobs import INTERRUPTIBLE
-from tidewatt_agents.actuators.protocols import Presence
+from tidewatt_agents.actuators.kubernetes.api import Api, ApiSettings, part
+from tidewatt_agents.actuators.kubernetes.departures import Departures
+from tidewatt_agents.actuators.kubernetes.evictions import Evictions
+from tidewatt_agents.actuators.kubernetes.objects import Node
+from tidewatt_agents.actuators.kubernetes.pod_lists import PodLists
+from tidewatt_agents.actuators.kubernetes.pods import Pod
+from tidewatt_agents.actuators.kubernetes.rehearsal import Rehearsal, largest_first
+from tidewatt_agents.actuators.kubernetes.snapshot import Snapshot
+from tidewatt_agents.actuators.kubernetes.survey import OURS, Survey
+from tidewatt_agents.actuators.protocols import DriverError, NoRoomError, Presence
 
-_OURS = PREFIX + "drained"
+logger = logging.getLogger(__name__)
+
 _CONTROL_PLANE = {"node-role.kubernetes.io/control-plane", "node-role.kubernetes.io/master"}
-_SAFE_TO_EVICT = "cluster-autoscaler.kubernetes.io/safe-to-evict"
-_UNFINISHED = "status.phase!=Succeeded,status.phase!=Failed"
-_GONE, _OVER_BUDGET = 404, 429
+_KEEP_NODE = (
+    "cluster-autoscaler.kubernetes.io/scale-down-disabled",
+    "karpenter.sh/do-not-disrupt",
+    "karpenter.sh/do-not-consolidate",
+)
+_GONE, _REPLACED, _OVER_BUDGET = 404, 409, 429
+_REFUSALS = 100  # in one cycle; the other nodes have their turn in the next
 
 
 class NodeSettings(ApiSettings):
@@ -24,92 +37,155 @@ class NodeSettings(ApiSettings):
     )
 
 
-class _NodeMetadata(Struct, gc=False):
-    name: str
-    labels: dict[str, str] = field(default_factory=dict)
-    annotations: dict[str, str] = field(default_factory=dict)
+class _Cycle:
+    """What has been decided since the last `read`."""
 
-
-class _NodeSpec(Struct, gc=False):
-    unschedulable: bool = False
-
-
-class _NodeCondition(Struct, gc=False):
-    type: str
-    status: str
-
-
-class _NodeConditions(Struct, gc=False):
-    conditions: tuple[_NodeCondition, ...] = ()
-
-
-class _Node(Struct, gc=False):
-    """The few fields that are read. Most of a node is its images and managed fields."""
-
-    metadata: _NodeMetadata
-    spec: _NodeSpec
-    status: _NodeConditions
+    def __init__(self, survey: Survey) -> None:
+        self.survey = survey
+        self.closed = set(survey.closed_at)
+        self.drained: set[str] = set()
+        self.rehearsal: Rehearsal | None = None
+        self.departures: Departures | None = None
+        self.refusals = 0
 
 
 class NodeDrain:
+    """A `Drain` and a `Scheduler`."""
+
     def __init__(self, settings: NodeSettings) -> None:
         self._api = Api(settings)
         self._protected_pods = settings.protected_pods
+        self._lists = PodLists(self._api)
+        self._evictions = Evictions()
+        self._cycle: _Cycle | None = None
+        self._refused: dict[str, None] = {}  # the nodes whose pods did not fit, the latest last
 
     def read(self) -> dict[str, Presence]:
-        vital = self._api.items("/api/v1/pods", labelSelector=self._protected_pods, fieldSelector=_UNFINISHED)
-        hosts = {pod["spec"].get("nodeName") for pod in vital if not _belongs_to_node(pod)}
-        return {node.metadata.name: self._presence(node, hosts) for node in self._api.items("/api/v1/nodes", _Node)}
+        self._cycle = None
+        hosts = {pod.node for pod in self._lists.labelled(self._protected_pods) if not pod.of_the_node}
+        survey = self._now().survey
+        for node in self._evictions.nodes() - survey.remaining.keys():
+            self._evictions.forget(node)
+        return {name: _presence(node, survey, hosts) for name, node in survey.nodes.items()}
+
+    def unschedulable(self, servers: Collection[str]) -> int:
+        return len(self._now().survey.unschedulable(servers))
+
+    def candidates(self, servers: Sequence[str], leaving: Collection[str]) -> list[str]:
+        cycle = self._now()
+        nodes, snapshot = cycle.survey.nodes, self._snapshot()
+        cycle.rehearsal = None
+        if snapshot is None or self._rehearse(snapshot, {*cycle.closed, *leaving})[1]:
+            return [server for server in servers if server not in nodes]
+        turns = {server: turn for turn, server in enumerate(self._refused, start=1)}
+
+        def order(server: str) -> tuple[int, bool]:
+            waits = any(not (pod.stays or pod.evictable or pod.terminating) for pod in snapshot.by_node[server])
+            return turns.get(server, 0), waits
+
+        return sorted(servers, key=order)
+
+    def fits(self, server: str) -> bool:
+        cycle = self._now()
+        if server not in cycle.survey.nodes:
+            return True
+        if cycle.rehearsal is None or cycle.refusals >= _REFUSALS:
+            return False
+        obstacle, known = cycle.rehearsal.empty(server), server in self._refused
+        self._refused.pop(server, None)
+        if obstacle is None:
+            return True
+        self._refused[server] = None
+        cycle.refusals += 1
+        if not known:
+            logger.info("drain: %r stays in service: %s", server, obstacle)
+        if any(failure in obstacle for failure in cycle.survey.catalog.failures.values()):
+            raise DriverError(obstacle)  # it is for the operator to mend, as a role that lacks a right is
+        return False
+
+    def close(self, server: str) -> None:
+        cycle = self._now()
+        if server not in cycle.closed:
+            self._cordon(server, datetime.now(UTC).isoformat(timespec="seconds"))
+            cycle.closed.add(server)
+            cycle.departures = None
 
     def drain(self, server: str) -> None:
-        self._cordon(server, True)
-        for pod in filter(_evictable, self._pods(server)):
-            name, namespace = pod["metadata"]["name"], pod["metadata"]["namespace"]
-            eviction = {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": name}}
-            path = f"/api/v1/namespaces/{part(namespace)}/pods/{part(name)}/eviction"
-            reply = self._api.call("POST", path, json=eviction)
-            if reply.status not in (_GONE, _OVER_BUDGET):
-                successful(reply, f"evicting {namespace}/{name}")
+        if server in self._now().drained:  # with no `read` between
+            self._cycle = None
+        cycle = self._now()
+        survey = cycle.survey
+        cycle.drained.add(server)
+        if server not in survey.nodes:
+            raise DriverError(f"Kubernetes has no node {server!r}")
+        if unplaced := survey.unschedulable([server]):
+            raise NoRoomError(f"pod {unplaced[0]} cannot be placed")
+        pods = survey.remaining[server] if server in survey.remaining else self._lists.on(server)
+        if not (survey.nodes[server].ready and any(pod.evictable for pod in pods)):
+            self.close(server)
+        elif snapshot := self._snapshot():
+            self._evict_what_may_go(server, snapshot)
 
     def restore(self, server: str) -> None:
-        self._cordon(server, False)
+        self._cordon(server, None)
+        self._evictions.forget(server)
+        if self._cycle:
+            self._cycle.closed.discard(server)
 
-    def _presence(self, node: _Node, vital_hosts: set[str]) -> Presence:
-        name, cordoned, ours = node.metadata.name, node.spec.unschedulable, _OURS in node.metadata.annotations
-        ready = _NodeCondition("Ready", "True") in node.status.conditions
-        vital = name in vital_hosts or not _CONTROL_PLANE.isdisjoint(node.metadata.labels)
-        return Presence(
-            open=not cordoned,
-            healthy=ready,
-            busy=cordoned and ours and ready and bool(self._pods(name)),
-            held=cordoned and not ours,
-            protected=vital or not ready,  # out of touch, it may still run pods
-        )
+    def _now(self) -> _Cycle:
+        if self._cycle is None:
+            self._cycle = _Cycle(Survey(self._api, self._lists, self._evictions))
+        return self._cycle
 
-    def _cordon(self, server: str, closed: bool) -> None:
-        change = {"metadata": {"annotations": {_OURS: "true" if closed else None}}, "spec": {"unschedulable": closed}}
+    def _snapshot(self) -> Snapshot | None:
+        survey = self._now().survey
+        if survey.snapshot is None and survey.failure:
+            raise DriverError(survey.failure)
+        return survey.snapshot
+
+    def _rehearse(self, snapshot: Snapshot, closed: Collection[str]) -> tuple[Rehearsal, list[str]]:
+        """Gives also the `closed` nodes whose pods do not fit on the others. One that is off has none to move."""
+        cycle = self._now()
+        nodes, cycle.rehearsal = cycle.survey.nodes, snapshot.rehearsal(closed)
+        running = [name for name in sorted(closed) if name in nodes and nodes[name].ready]
+        return cycle.rehearsal, list(filter(cycle.rehearsal.empty, running))
+
+    def _evict_what_may_go(self, server: str, snapshot: Snapshot) -> None:
+        cycle = self._now()
+        rehearsal = cycle.rehearsal or self._rehearse(snapshot, cycle.closed)[0]
+        if obstacle := rehearsal.empty(server):
+            raise NoRoomError(obstacle)
+        self.close(server)
+        cycle.departures = cycle.departures or snapshot.departures(cycle.closed)
+        for pod in largest_first(cycle.survey.table, snapshot.by_node[server]):
+            if pod.evictable and pod not in self._evictions and cycle.departures.may_go(pod):
+                if self._evict(pod):
+                    self._evictions.note(pod, snapshot.by_owner[pod.owner.uid])
+                else:
+                    cycle.departures.stays(pod)
+
+    def _evict(self, pod: Pod) -> bool:
+        """Whether it is on its way out. With the uid, a successor of the same name is left alone."""
+        eviction = {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod.name}}
+        path = f"/api/v1/namespaces/{part(pod.needs.namespace)}/pods/{part(pod.name)}/eviction"
+        reply = self._api.call("POST", path, json=eviction | {"deleteOptions": {"preconditions": {"uid": pod.uid}}})
+        if reply.status not in (_GONE, _REPLACED, _OVER_BUDGET):
+            successful(reply, f"evicting {pod.needs.namespace}/{pod.name}")
+        return reply.status not in (_REPLACED, _OVER_BUDGET)
+
+    def _cordon(self, server: str, since: str | None) -> None:
+        change = {"metadata": {"annotations": {OURS: since}}, "spec": {"unschedulable": since is not None}}
         self._api.patch(f"/api/v1/nodes/{part(server)}", change)
 
-    def _pods(self, node: str) -> list[Any]:
-        """The pods that must leave before the node stops."""
-        pods = self._api.items("/api/v1/pods", fieldSelector=f"spec.nodeName={node},{_UNFINISHED}")
-        return [pod for pod in pods if not _belongs_to_node(pod)]
 
-
-def _owner(pod: Any) -> str | None:
-    owners = pod["metadata"].get("ownerReferences", [])
-    return next((str(owner["kind"]) for owner in owners if owner.get("controller")), None)
-
-
-def _belongs_to_node(pod: Any) -> bool:
-    return _owner(pod) in ("DaemonSet", "Node")
-
-
-def _evictable(pod: Any) -> bool:
-    """Whether the pod may be evicted. One with no owner would not come back, and a Job's would lose its work."""
-    marks = pod["metadata"].get("annotations", {})
-    if "deletionTimestamp" in pod["metadata"] or marks.get(_SAFE_TO_EVICT) == "false":
-        return False
-    if "true" in (marks.get(INTERRUPTIBLE), marks.get(_SAFE_TO_EVICT)):
-        return True
-    return _owner(pod) in ("ReplicaSet", "ReplicationController", "StatefulSet")
+def _presence(node: Node, survey: Survey, vital_hosts: set[str]) -> Presence:
+    about, cordoned, ready = node.metadata, node.spec.unschedulable, node.ready
+    kept = any(about.annotations.get(mark) == "true" for mark in _KEEP_NODE)
+    vital = kept or about.name in vital_hosts or not _CONTROL_PLANE.isdisjoint(about.labels)
+    return Presence(
+        open=not cordoned,
+        healthy=ready,
+        busy=survey.busy(about.name),
+        held=cordoned and about.name not in survey.closed_at,
+        protected=vital or not ready,  # out of touch, it may still run pods
+    )

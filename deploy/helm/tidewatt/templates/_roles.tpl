@@ -6,8 +6,10 @@ An actuator with a kubeconfig does not act as the pod, and gets none.
 {{- $needs := list }}
 {{- range .drain }}
   {{- if and (eq .driver "kubernetes") (not .kubeconfig) }}
-    {{- $needs = append $needs (dict "group" "" "resource" "nodes" "verb" "list") }}
-    {{- $needs = append $needs (dict "group" "" "resource" "pods" "verb" "list") }}
+    {{- range list "nodes" "pods" "namespaces" "persistentvolumes" }}
+      {{- $needs = append $needs (dict "group" "" "resource" . "verb" "list") }}
+    {{- end }}
+    {{- $needs = append $needs (dict "group" "storage.k8s.io" "resource" "csinodes" "verb" "list") }}
     {{- if eq .mode "control" }}
       {{- $needs = append $needs (dict "group" "" "resource" "nodes" "verb" "patch") }}
       {{- $needs = append $needs (dict "group" "" "resource" "pods/eviction" "verb" "create") }}
