@@ -20,11 +20,11 @@ def test_a_fault_of_a_thousand_servers_hides_no_other_and_stays_short():
         journal.fault("drain", f"cannot be read: {cause}")
     assert journal.faults["drain"] == "cannot be read: no socket; cannot be read: HTTP 403"
     assert journal.faults["power"].split("; ") == [
-        "cannot switch 'web-0' on: refused (and 997 more like it)",
+        "cannot switch 'web-0' on: refused",
         "drifted: 'db' did not shut down",
         "drifted: 'gpu' was started by somebody else",
         "cannot switch 'web-1' on: refused",
-        "cannot switch 'web-2' on: refused",
+        "cannot switch 'web-2' on: refused (and 997 more like it)",
     ]
     journal.begin()
     assert journal.faults == {}

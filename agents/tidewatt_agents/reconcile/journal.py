@@ -41,10 +41,11 @@ class Journal:
         """Actuator and cause. One of every kind comes first, so that a list that is cut short still has them all."""
         firsts, others = [], []
         for (actuator, _), causes in list(self._causes.items()):
-            first, *alike = list(causes)
-            unsaid = len(alike) + 1 - _EXAMPLES
-            firsts.append((actuator, f"{first} (and {unsaid} more like it)" if unsaid > 0 else first))
-            others += [(actuator, cause) for cause in alike[: _EXAMPLES - 1]]
+            examples = list(causes)[:_EXAMPLES]
+            if unsaid := len(causes) - len(examples):
+                examples[-1] += f" (and {unsaid} more like it)"
+            firsts.append((actuator, examples[0]))
+            others += [(actuator, cause) for cause in examples[1:]]
         return firsts + others
 
     def ask(self, actuator: str, read: Callable[[], Answer]) -> Answer | None:
