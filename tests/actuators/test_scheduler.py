@@ -7,9 +7,11 @@ from datetime import UTC, datetime
 from itertools import count
 from urllib.parse import unquote
 
+import numpy as np
 import pytest
 
-from support.kubernetes import NODES, PODS, Kubelet, drain_of
+from support import rig
+from support.kubernetes import NODES, PODS, Kubelet, drain_of, ready
 from support.processes import wait_for
 from support.stepping import Stepper
 from tidewatt_agents.actuators.kubernetes import evictions, pod_lists, unplaced
@@ -20,6 +22,7 @@ from tidewatt_agents.actuators.kubernetes.objects import Node, PodObject
 from tidewatt_agents.actuators.kubernetes.placement import Placement
 from tidewatt_agents.actuators.kubernetes.pods import pods_of
 from tidewatt_agents.actuators.protocols import NoRoomError, Presence
+from tidewatt_agents.reconcile.phases import FAILED
 
 pytestmark = pytest.mark.kubernetes
 SETS, STATEFUL = (f"/apis/apps/v1/namespaces/default/{kind}" for kind in ("replicasets", "statefulsets"))
@@ -541,6 +544,54 @@ def test_a_pod_that_cannot_be_judged_counts_unless_it_already_waited_while_the_n
     site.until({}, active=2)
     monkeypatch.setattr(unplaced, "_CLOCKS_DIFFER_SECONDS", 0)
     site.until({"n2": "off"}, active=1)
+    assert counted(site) == 0
+
+
+class Site(rig.Site):
+    """Its machines are nodes too, and are Ready while they run."""
+
+    def join(self, cluster):
+        self.cluster, self.ready = cluster, dict.fromkeys(self.machines, True)
+        self.drains.append(drain_of(cluster))
+        for name in self.machines:
+            cluster.add_node(name)
+        return self
+
+    def machines_changed(self):
+        for name, machine in self.machines.items():
+            if self.ready[name] != machine.running:
+                self.ready[name] = machine.running
+                self.cluster.patch(f"{NODES}/{name}/status", {"status": ready(machine.running)})
+
+
+def test_an_unschedulable_pod_trips_the_guard_which_wakes_nodes_and_one_that_fits_nowhere_does_not(cluster, tmp_path):
+    control = {"guard": {"hold_minutes": 2, "release_minutes": 0}, "min_on_minutes": 0}
+    site = Site("a", servers=3, forecast_rps=5, arrivals_rps=5, boot_minutes=1, control=control).join(cluster)
+    deploy(cluster, "huge", "", cpu="5")
+    world = rig.Rig(tmp_path, site)
+    agent = world.agents["a"]
+    world.run_until(lambda: site.running == 1)
+    assert (agent.control.guard.trips, agent.control.guard.watches) == (0, ["pods"])
+
+    deploy(cluster, "web", "a-00", "", cpu="3")
+    world.run(1)
+    assert (agent.control.guard.breached, len(site.written("on"))) == (["pods"], 2)
+    assert "1 pod cannot be placed" in agent.control.guard.cause
+    world.run_until(lambda: site.serving == 3 and not cordoned(cluster), most_minutes=3)
+    wait_for(lambda: all(places(cluster, "web")))
+
+    # The plan wants one server again, but the pods need two.
+    world.run_until(lambda: site.running == 2)
+    world.run(5)
+    assert (site.running, agent.control.guard.trips, agent.control.guard.tripped) == (2, 1, False)
+    assert all(places(cluster, "web"))
+
+
+def test_a_pod_that_only_a_node_which_failed_to_boot_could_take_is_not_counted(cluster):
+    site = fill(cluster, [3], [])
+    site.until({"n2": "off"}, active=1)
+    deploy(cluster, "web", "", cpu="3")
+    site.real.phases.enter(np.array([1]), FAILED, datetime.now(UTC))
     assert counted(site) == 0
 
 

@@ -174,7 +174,7 @@ def test_a_refused_command_is_reported_and_tried_again(new_rig, monkeypatch):
         patch.setattr(site.power, "switch", lambda *_: 1 / 0)
         rig.run(4)
         assert site.running == 24
-        assert "actuator power cannot switch 'a-11' off: division by zero" in rig.agents["a"].degraded
+        assert "actuator power cannot switch 'a-11' off: division by zero" in "; ".join(rig.agents["a"].degraded)
     rig.run(3)
     assert (site.running, rig.agents["a"].degraded) == (11, [])
 
