@@ -93,7 +93,7 @@ class DemoFolder:
                     "token": self.new_token("simulator"),
                     "tick_minutes": scenario.tick_minutes,
                 },
-                "control": site.control.model_dump(),
+                "control": site.control.model_dump(exclude_none=True),
                 "sla": scenario.sla.model_dump(),
                 "site": site.settings().model_dump(exclude_none=True),
             }
