@@ -185,7 +185,7 @@ class LiveSource:
     def _record(self, time: datetime, means: Mapping[str, float]) -> StepRecord:
         """Its samples have been judged one by one. Here they meet each other, and the servers that ran."""
         limits, usage, sent_rps = self.fleet.limits, self.fleet.usage(time), self.recorder.sent_rps.get(time)
-        running = sum(count for _, count in usage.running()) if usage else 0.0
+        running = sum(count for _, count in usage.running()) if usage else self.fleet.fewest_running(time)
         objections = limits.step_objections(means, running, SPACING / timedelta(hours=1))
         if sent_rps and (objection := limits.sent_objection(sent_rps, means.get("arrivals_rps"))):
             sent_rps, objections["sent_rps"] = None, objection
