@@ -1,8 +1,8 @@
 """The guard's limits in `init`, and what `check` says of the guard, of flows and of servers without routed load."""
 
-import json
 import subprocess
 from datetime import UTC, datetime
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,7 +17,8 @@ from tidewatt.onboarding.check import check
 from tidewatt.onboarding.check_guard import guard_findings
 from tidewatt.onboarding.configs import load_configs
 from tidewatt.onboarding.guard_limits import GUARDED, from_samples
-from tidewatt_agents.actuators.kubernetes.api import PREFIX
+from tidewatt_agents.actuators.protocols import DriverSettings
+from tidewatt_agents.actuators.settings import ActuatorSettings, Drivers
 from tidewatt_agents.telemetry.prometheus.gauges import Readings
 
 
@@ -185,25 +186,14 @@ def test_check_counts_a_drains_pods_as_a_guard_and_no_limit_excuses_them(configu
         assert [one for one in found if one[1] != "unschedulable_pods"] == expected
 
 
-def test_check_warns_of_jobs_whose_queue_has_no_actuator(site, serve, tmp_path):  # noqa: F811
-    def job(queue):
-        metadata = {"name": "j", "namespace": "n", "uid": "1", "creationTimestamp": "2026-06-10T11:00:00Z"}
-        return {"metadata": metadata | {"labels": {f"{PREFIX}queue": queue}}, "spec": {"suspend": True}}
-
-    api = serve(None)
-    cluster = {
-        "current-context": "c",
-        "contexts": [{"name": "c", "context": {"cluster": "c", "user": "u"}}],
-        "clusters": [{"name": "c", "cluster": {"server": api.url}}],
-        "users": [{"name": "u", "user": {"token": "t"}}],
-    }
-    (tmp_path / "kubeconfig").write_text(json.dumps(cluster))
-    gate = {"driver": "kubernetes", "kubeconfig": str(tmp_path / "kubeconfig")}
-    path = site(site={"queues": [{"name": "night"}]}, actuators={"batch": {"night": gate}})
-    for queue, status in (("night", "ok"), ("nihgt", "warn")):
-        api.answer = lambda _, queue=queue: {"items": [job(queue)], "metadata": {}}
-        [found] = (found for found in check([path])["site a"] if found.subject == "batch.night")
-        assert (found.status, "'nihgt'" in found.text) == (status, status == "warn"), found
+def test_check_warns_of_jobs_whose_queue_has_no_actuator(checked, monkeypatch):
+    strays = {}
+    gate = SimpleNamespace(read=list, admit=print, interrupt=print, strays=lambda: strays)
+    monkeypatch.setattr(ActuatorSettings, "build", lambda *_: Drivers(gates={"night": gate}))
+    monkeypatch.setattr(ActuatorSettings, "each", lambda _: {"batch.night": DriverSettings()})
+    assert checked()["batch.night"].startswith("ok")
+    strays["nihgt"] = []
+    assert checked()["batch.night"].startswith("warn: in shadow; jobs wait for the queue 'nihgt'")
 
 
 def test_check_warns_of_traffic_in_control_whose_flows_are_not_measured(checked, telemetry):
