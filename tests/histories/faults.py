@@ -1,9 +1,10 @@
 """What goes wrong, and what operators do. A fault is a generator: it strikes, yields its length in ticks, and heals."""
 
+import math
 from copy import copy
 
-from histories.machines import Crash
-from support.rig import MINUTE
+from histories.machines import WILD_KW, Crash
+from support.rig import CAPACITY_RPS, MINUTE, RATE_RPS
 from tidewatt_agents.reconcile.pause import PauseFile
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.heartbeat import Override
@@ -147,6 +148,46 @@ def fewer_arrivals(world):
     yield 0
 
 
+def more_arrivals(world):
+    """They may pass what all the site's servers carry, but then do not last."""
+    site = _site(world)
+    full_rps = site.servers * CAPACITY_RPS
+    site.true_rps = min(site.true_rps * world.random.choice([1.1, 1.5, 2.5]), 2 * full_rps)
+    world.note("arrivals rise", f"{site.name}: to {site.true_rps:.1f} rps")
+    yield _ticks(world)
+    site.true_rps = min(site.true_rps, 0.875 * full_rps)
+    world.log(f"{site.name} has {site.true_rps:.1f} rps")
+
+
+def wild_reading(world):
+    site, name = _site(world), world.random.choice(["arrivals_rps", "arrivals_rps", "served_rps", "power_kw"])
+    value, ticks = world.random.choice([WILD_KW, WILD_KW, -5.0, math.nan, math.inf]), _ticks(world)
+    if name != "power_kw" and not site.spiked and world.random.random() < 0.4:
+        # It is possible, and would be believed if it lasted.
+        value, ticks, site.spiked = 5.0 * site.servers * RATE_RPS, 1, True
+    world.note("wild reading", f"{site.name}: {name} = {value}")
+    site.wild[name] = value
+    yield ticks
+    world.log(f"{site.name} reads {name} truly again")
+    site.wild.pop(name, None)
+
+
+def slow_servers(world):
+    site = _site(world)
+    site.rate_rps = RATE_RPS / 2
+    world.note("servers at half speed", site.name)
+    yield 4 + _ticks(world)
+    site.rate_rps = None
+
+
+def outside_errors(world):
+    site = _site(world)
+    site.outside_errors = 0.2
+    world.note("errors with an outside cause", site.name)
+    yield _ticks(world)
+    site.outside_errors = 0.0
+
+
 def random_levers(random, site):
     routing, servers, dials = (random.random() < 0.8 for _ in range(3))
     queues = sorted(site.gates) if dials else []
@@ -222,6 +263,10 @@ WEIGHTS = {
     dead_servers: 1,
     long_work: 1,
     fewer_arrivals: 1,
+    more_arrivals: 4,
+    wild_reading: 4,
+    slow_servers: 1,
+    outside_errors: 1,
     other_modes: 1,
     override: 3,
     local_pause: 1,

@@ -20,7 +20,7 @@ from tidewatt_models.formats.problem import Reserve
 
 STORM_TICKS = 16
 _QUIET_TICKS = 2  # at the start, so that something is moving when the first fault strikes
-_MOST_CALM_TICKS = 30
+_MOST_CALM_TICKS = 40
 _BATTERY = {"capacity_kwh": 10, "power_kw": 1, "efficiency": 0.9, "min_soc": 0.1, "max_soc": 0.9}
 
 
@@ -79,6 +79,7 @@ def _site(random, name):
         "min_on_minutes": random.choice([0, 35, 65]),
         "min_off_minutes": random.choice([0, 20]),
         "shift_per_minute": random.choice([0.5, 1.0]),
+        "guard": {"hold_minutes": 20, "release_minutes": random.choice([0, 40]), "distrust_days": 0.1},
     }
     true_rps = forecast_rps * random.choice([0.8, 1, 1, 1.08, 1.25])
     site = Site(name, servers=servers, forecast_rps=forecast_rps, true_rps=true_rps, control=control)

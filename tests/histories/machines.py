@@ -5,6 +5,9 @@ from dataclasses import dataclass, field, replace
 from support import rig
 from tidewatt_agents.actuators.protocols import DriverError
 from tidewatt_agents.reconcile.ports import Load
+from tidewatt_agents.telemetry.gate.site import GatedSite
+
+WILD_KW = 4_294_967.0
 
 
 class Crash(BaseException):
@@ -73,7 +76,14 @@ class Driver:
 class Inventory(rig.Inventory):
     def load(self):
         site = self.site
-        return Load() if site.arrivals_rps is None else Load(site.true_rps, site.world.landed()[site.name])
+        if site.arrivals_rps is None:
+            site.reads_breach = False
+            return Load()
+        errors = {name: one.error_share for name, one in site.world.sites.items()}
+        site.reads_breach = errors[site.name] > 0.01
+        sent = {to: errors[to] for to, share in site.shares.items() if share}
+        load = Load(site.true_rps, site.world.landed()[site.name], error_share=errors[site.name], sent_error_share=sent)
+        return load._replace(**site.wild)
 
     def set_off(self, servers):
         self.site.fuse.burn()
@@ -96,9 +106,30 @@ class Site(rig.Site):
     fuse: Fuse = field(default_factory=Fuse)
     ever_controlled: set = field(default_factory=set)  # the roles that were written to in control
 
+    wild: dict = field(default_factory=dict)  # readings, in place of the true ones
+    spiked: bool = False
+    outside_errors: float = 0.0  # a share that no number of servers cures
+    reads_breach: bool = False  # in the last reading that its agent took
+
     @property
     def blind(self):
-        return bool(self.unreadable - {"power"})
+        return bool(self.unreadable - {"power"}) or "arrivals_rps" in self.wild
+
+    @property
+    def landed_rps(self):
+        return self.world.landed()[self.name]
+
+    @property
+    def error_share(self):
+        return max(super().error_share, self.outside_errors)
+
+    def as_seen(self, rules, clock):
+        gated = GatedSite(self, self.inventory(), rules.site, self.timing, clock)
+        return gated, gated
+
+    def records(self, start, end):
+        grid_kw = WILD_KW if "power_kw" in self.wild else 0.5
+        return [record.replace(grid_kw=grid_kw) for record in super().records(start, end)]
 
     def drivers(self):
         return replace(

@@ -32,7 +32,16 @@ class Wire:
         return assignment
 
     def exchange(self, standing):
-        return self._call("standing", lambda coordinator: coordinator.exchange(self.name, standing))
+        news = self._world.judge.news
+        known = news.sent(self.name)
+
+        def post(coordinator):
+            reply = coordinator.exchange(self.name, standing)
+            return reply, news.relayed(self.name, known if reply.taken else None)
+
+        reply, others = self._call("standing", post)
+        news.heard(self.name, others, reply.real.tripped)
+        return reply
 
     def deliver_late(self, chance):
         """In any order, and with nobody waiting for the reply."""

@@ -3,12 +3,16 @@
 from collections import Counter, defaultdict
 from contextlib import contextmanager
 from datetime import timedelta
+from math import inf
 
+from histories.machines import WILD_KW
+from histories.news import News
 from support.rig import CAPACITY_RPS, START
 
 _NO_TIME = timedelta(0)
 _SKEW = timedelta(minutes=5)  # that an agent tolerates between its clock and the coordinator's
 _SHARE = 0.005  # of a site's arrivals: the router is not told of smaller changes
+_WAKING_CYCLES = 3  # to let a server stop, read that back, and start it
 _FAIL_SAFE_CYCLES = 9  # to let a server stop, wake it, wait out the slowest boot, and move the traffic
 
 
@@ -43,6 +47,9 @@ class Judge:
         self._unseen_jumps = defaultdict(list)
         self._just_rebooted = set()
         self._planless = Counter()  # undisturbed cycles in a row
+        self._sleepy = Counter()  # the same, with a server off that is needed, by site and rule
+        self._breached_at = {}
+        self.news = News(world)
 
     @property
     def _now(self):
@@ -65,18 +72,27 @@ class Judge:
         return self._now - since + doubt >= span
 
     def disturbed(self, name):
+        self._sleepy[name, "doubt"] = 0  # a new agent has seen no reading before
         self._planless[name] = 0
 
     # Writes
 
     @contextmanager
     def writing(self, site, role, verb, arguments):
-        shares, excess_rps = site.shares, self._excess_rps()
+        known_rps = self.news.arrivals_rps(site)
+        shares, excess_rps = site.shares, self._excess_rps(known_rps)
+        if role == "routing":  # what a link cannot take has to come home, whether or not it fits
+            over_rps = [shares.get(link.to, 0) * site.true_rps - link.capacity_rps for link in self._links(site)]
+            excess_rps[site.name] += sum(rps + 1e-5 for rps in over_rps if rps > 0)
         saves = self._check_server(site, verb, *arguments) if role in ("drain", "power") else any(arguments)
         yield
         if role == "routing":
             saves = any(share > shares.get(to, 0) + _SHARE for to, share in site.shares.items())
             self._check_routes(site)
+            for to in self.news.tripped[site.name]:
+                _require(site.shares.get(to, 0) <= shares.get(to, 0), "guard", f"{site.name} sent more to {to}")
+        elif saves and role in ("drain", "power"):
+            self._check_stop(site)
         self._check_mode(site, role, saves)
         if saves and role in ("routing", "drain", "power"):
             _require(not site.blind, "blind", f"{site.name} wrote {role} {arguments} without {site.unreadable}")
@@ -84,14 +100,21 @@ class Judge:
         if role in ("battery", "batch") and verb == "restore":
             self._check_order(site, role)
         slack_rps = _SHARE * sum(one.true_rps for one in self._world.sites.values())
-        for name, rps in self._excess_rps().items():
+        for name, rps in self._excess_rps(known_rps).items():
             rule = "ready capacity" if role == "routing" else "load has left"
             worse = rps > max(excess_rps[name], slack_rps)
             _require(not worse, rule, f"{site.name}'s write left {name} short of {rps:.1f} rps")
 
-    def _excess_rps(self):
-        sites = self._world.sites
-        return {name: round(rps - sites[name].serving * CAPACITY_RPS, 6) for name, rps in self._world.landed().items()}
+    def _excess_rps(self, arrivals_rps=None):
+        sites, landed = self._world.sites, self._world.landed(arrivals_rps)
+        return {name: round(rps - sites[name].serving * CAPACITY_RPS, 6) for name, rps in landed.items()}
+
+    def _check_stop(self, site):
+        _require(not site.reads_breach, "guard", f"{site.name} stopped a server while it read errors")
+        if since := self._breached_at.get(site.name):
+            hold = timedelta(minutes=site.control["guard"]["hold_minutes"])
+            _require(self._may_have_passed(site, since, hold), "guard", f"{site.name} had errors at {since}")
+        _require(not site.wild.get("served_rps", 0) > 0 or site.wild["served_rps"] == inf, "doubt", site.wild)
 
     def _check_mode(self, site, role, saves):
         levers = site.levers
@@ -129,10 +152,13 @@ class Judge:
             _require(self._may_have_passed(site, since, least), "minimum on-time", f"{server}: {self._now - since}")
         return True
 
+    def _links(self, site):
+        return [link for link in self._world.planning.links if link.source == site.name]
+
     def _check_routes(self, site):
         _require(sum(site.shares.values()) <= 1 + 1e-9, "link cap", f"{site.name} sends more than it has")
-        for link in self._world.planning.links:
-            if link.source == site.name and (share := site.shares.get(link.to)):
+        for link in self._links(site):
+            if share := site.shares.get(link.to):
                 rps = share * site.true_rps
                 _require(rps <= link.capacity_rps + 1e-6, "link cap", f"{site.name} sends {rps:.1f} rps to {link.to}")
                 self.states.add("traffic moved")
@@ -201,6 +227,29 @@ class Judge:
             _require(max(ranks) >= before, "fencing", f"{name} follows {max(ranks)} after {before}")
             self._followed[name] = min(rank for rank in ranks if rank >= before)
         self._check_fail_safe(site)
+        self._check_waking(site, agent)
+        self.news.cycled(site)
+
+    def _check_waking(self, site, agent):
+        if site.reads_breach:
+            self._breached_at[site.name] = self._now
+            _require(agent.control.guard.tripped, "guard", f"{site.name} read errors, and does not say so")
+        if agent.control.guard.trusted_share < 1:
+            self.states.add("calibrated rate distrusted")
+        machines = [machine for machine in site.machines.values() if not machine.failed]
+        powered = sum(machine.powered for machine in machines)
+        able = site.levers.servers and not (site.unreadable or site.flakiness)
+        needs = {
+            "guard": site.reads_breach,
+            "live load": not site.wild and site.landed_rps > powered * CAPACITY_RPS + 1e-6,
+            "doubt": site.wild.get("arrivals_rps") == WILD_KW,
+        }
+        for rule, needed in needs.items():
+            if needed and site.serving < len(machines) and site.levers.servers:
+                self.states.add(f"servers needed back: {rule}")
+            sleepy = able and needed and powered < len(machines)
+            self._sleepy[site.name, rule] = cycles = self._sleepy[site.name, rule] + 1 if sleepy else 0
+            _require(cycles < _WAKING_CYCLES + (rule == "doubt"), rule, f"{site.name} keeps a server off")
 
     def _check_fail_safe(self, site):
         undisturbed = not (site.unreadable or site.flakiness)
@@ -285,6 +334,8 @@ class Judge:
         counted = sum(totals.steps for totals in store.ledger.totals())
         _require(counted == len(rows) == rows.total(), "booked once", f"{len(rows)} steps count as {counted}")
         _require(self._rows <= rows.keys(), "nothing lost", f"acknowledged: {sorted(self._rows - rows.keys())}")
+        wild = [row for row in store.ledger.rows() if (row.grid_kw or 0) >= WILD_KW]
+        _require(not wild, "possible readings", f"booked: {wild}")
         step = world.timing.step
         for number in range(1, (self._now - START) // step - 1):
             for name in world.sites:

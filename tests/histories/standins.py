@@ -23,8 +23,11 @@ class Predictor:
 
     def predict(self, now):
         start, steps = self._timing.window_start(now), self._timing.steps
-        signals = {DEMAND: np.full(steps, float(self._source.forecast_rps)), CARBON: np.full(steps, 300.0)}
-        return Prediction(start, signals, np.full(steps, HEADROOM), self._source.arrivals_rps is None, [], {})
+        signals = {
+            DEMAND: np.full(steps, float(self._source.forecasts(start, 1)[DEMAND][0])),
+            CARBON: np.full(steps, 300.0),
+        }
+        return Prediction(start, signals, np.full(steps, HEADROOM), self._source.load().arrivals_rps is None, [], {})
 
 
 class Planner:

@@ -86,6 +86,7 @@ class World(Rig):
         self.random, self.database = random, database
         self.seen, self.trace = Counter(), []
         self.fuse, self.deposed = Fuse(), None
+        self.first_rps = {site.name: site.true_rps for site in sites}
         self.judge = Judge(self)
         self.wires = {site.name: Wire(self, site.name) for site in sites}
         self._clocks = defaultdict(lambda: OwnClock(self.clock))
@@ -131,12 +132,13 @@ class World(Rig):
             self.store = MortalStore(self)
             self.start_coordinator()
 
-    def landed(self):
-        landed = {name: site.true_rps for name, site in self.sites.items()}
+    def landed(self, arrivals_rps=None):
+        arrivals_rps = arrivals_rps or {name: site.true_rps for name, site in self.sites.items()}
+        landed = dict(arrivals_rps)
         for name, site in self.sites.items():
             for to, share in site.shares.items():
-                landed[name] -= share * site.true_rps
-                landed[to] += share * site.true_rps
+                landed[name] -= share * arrivals_rps[name]
+                landed[to] += share * arrivals_rps[name]
         return landed
 
     def tick(self):

@@ -235,6 +235,10 @@ class Site:
     def inventory(self):
         return Inventory(self)
 
+    def as_seen(self, rules, clock):
+        """Its agent's source and inventory."""
+        return self, self.inventory()
+
     def observe(self, now):
         cluster = Cluster(
             name="web",
@@ -386,10 +390,10 @@ class Rig:
         site, folder, uplink, rules = self.sites[name], self.folder / name, self.uplink(name), self.rules(name)
         folder.mkdir(exist_ok=True)
         clock = self.clock_of(name)
-        control = Control(
-            rules, self.timing, site.drivers(), site.inventory(), uplink.exchange, clock, StoredControlState(folder)
-        )
-        self.agents[name] = Agent(control, self.timing, Sla(), site, uplink, clock, memory_file(folder))
+        source, inventory = site.as_seen(rules, clock)
+        state = StoredControlState(folder)
+        control = Control(rules, self.timing, site.drivers(), inventory, uplink.exchange, clock, state)
+        self.agents[name] = Agent(control, self.timing, Sla(), source, uplink, clock, memory_file(folder))
 
     def cycle(self):
         for agent in self.agents.values():

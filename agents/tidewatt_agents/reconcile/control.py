@@ -228,7 +228,7 @@ class Control:
     @property
     def degraded(self) -> list[str]:
         causes = self._guard.degraded
-        causes += [f"actuator {actuator} {cause}" for actuator, cause in self.real.journal.faults.items()]
+        causes += [f"actuator {actuator} {cause}" for actuator, cause in self.real.journal.each_fault()]
         if self._unheard:
             causes.append(f"cannot hear from the other sites, so no server will stop: {self._unheard}")
         if (strangers := self.real.fleet.strangers).any() and strangers.all():

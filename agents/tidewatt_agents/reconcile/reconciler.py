@@ -256,6 +256,8 @@ class Reconciler:
         """Whether servers that did not boot leave no room for all traffic. Blind, only the margin may be missing."""
         failed = int(np.count_nonzero(self.phases.phase == FAILED))
         if load.arrivals_rps is None:
+            if not self.drivers.in_control.servers:  # nothing will wake those that were left off
+                failed += int(np.count_nonzero(self.phases.phase >= DRAINING))
             return failed > max(1.0, self._rules.settings.margin * self._status.reported)
         return failed > 0 and load.arrivals_rps > self.fleet.serving_rps
 

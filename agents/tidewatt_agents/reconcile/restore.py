@@ -72,7 +72,7 @@ def _rounds(
             reconciler.act(Orders(paused=True), steady_now(state, clock))
             save()
             left = reconciler.unrestored()
-            yield left and left + [f"actuator {name} {cause}" for name, cause in journal.faults.items()]
+            yield left and left + [f"actuator {name} {cause}" for name, cause in journal.each_fault()]
 
 
 def _take_over(state_dir: Path, held: ExitStack) -> bool:

@@ -128,12 +128,14 @@ class Traffic:
         return sum(claim.rps for claim in self._memory.peers.claims.values()) if welcome else self.promised_rps
 
     def grant(self, spare_rps: float, may_rise: bool) -> None:
-        """Share out `spare_rps`. What was granted comes first, and a grant rises only on what no site may be using."""
+        """Share out `spare_rps`. What flows comes first, then what was granted. A grant rises only on what is free."""
         memory, claims, promises = self._memory, self._memory.peers.claims, self._promises()
-        held = {
-            site: min(rps, max(claims[site].sent_rps, _rps(memory.grants.get(site)))) for site, rps in promises.items()
+        sent = {site: claims[site].sent_rps for site in promises}
+        unused = {
+            site: max(0.0, min(rps, _rps(memory.grants.get(site))) - sent[site]) for site, rps in promises.items()
         }
-        kept = _within(held, max(0.0, spare_rps))
+        unused = _within(unused, max(0.0, spare_rps - sum(sent.values())))
+        kept = {site: rps + unused[site] for site, rps in _within(sent, max(0.0, spare_rps)).items()}
         unmet = {site: max(0.0, claims[site].rps - rps) for site, rps in kept.items()}
         more = _within(unmet, max(0.0, spare_rps - sum(promises.values())) if may_rise else 0.0)
         grants, peaks = {}, {}
