@@ -84,6 +84,8 @@ class Judge:
         if role == "routing":  # what a link cannot take has to come home, whether or not it fits
             over_rps = [shares.get(link.to, 0) * site.true_rps - link.capacity_rps for link in self._links(site)]
             excess_rps[site.name] += sum(rps + 1e-5 for rps in over_rps if rps > 0)
+            if site.blind or site.name in self.paused:  # then it may be left as short as it would be without tidewatt
+                excess_rps[site.name] = max(excess_rps[site.name], site.true_rps - site.servers * CAPACITY_RPS + 1e-5)
         saves = self._check_server(site, verb, *arguments) if role in ("drain", "power") else any(arguments)
         yield
         if role == "routing":

@@ -16,6 +16,7 @@ from tidewatt_agents.reconcile.clock_step import steady_now
 from tidewatt_agents.reconcile.guard.guard import Guard
 from tidewatt_agents.reconcile.guard.vitals import Caution
 from tidewatt_agents.reconcile.journal import Journal
+from tidewatt_agents.reconcile.maintenance import ahead_of_drains
 from tidewatt_agents.reconcile.memory import ControlState
 from tidewatt_agents.reconcile.pause import PauseFile
 from tidewatt_agents.reconcile.phases import DRAINING
@@ -151,14 +152,8 @@ class Control:
     def setpoints(self, plans: Sequence[Assignment], now: datetime) -> tuple[Setpoint | None, Setpoint | None]:
         """For now, and for the step that servers are booting for."""
         boot = None if self._unheard else timedelta(minutes=self.rules.site.boot_minutes)
-        setpoint, coming = present_setpoints(plans, now, self._timing, boot)
-        begins = self._timing.window_start(now)
-        drains = [one for one in self._memory.overrides if one.kind == "drain" and not one.over(now)]
-        due = [one for one in drains if one.start is None or one.start < begins + self._timing.step]
-        if setpoint and coming and due and not any(one.over(begins) for one in due):
-            # Traffic takes minutes to move, so it leaves ahead of a drain.
-            setpoint = setpoint.replace(routing=coming.routing)
-        return setpoint, coming
+        present, shift = present_setpoints(plans, now, self._timing, boot), self.rules.settings.shift_per_minute
+        return ahead_of_drains(plans, self._memory.overrides, now, self._timing, shift) or present
 
     def _confer(self) -> bool:
         try:

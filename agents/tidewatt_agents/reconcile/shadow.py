@@ -111,6 +111,7 @@ class ShadowSite:
         )
         self._follow_real_servers(now)
         self.reconciler.look(self._real.fleet.servers, real.clusters, now, self._real.fleet.strangers)
+        self.reconciler.fleet.status.schedulers = self._real.fleet.status.schedulers  # pods must fit in shadow too
 
     def _run(
         self, real: Observation, load: Load, arrivals_rps: Mapping[str, float], since: datetime, hours: float
