@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from tidewatt_agents.agent import Agent
 from tidewatt_controller.coordinator import Planner
 from tidewatt_controller.planning.solver import SolveError
+from tidewatt_models.formats.guard import GuardReport
 from tidewatt_models.formats.plan import Plan
 from tidewatt_models.formats.problem import Problem
 from tidewatt_models.formats.setpoint import Routing
@@ -52,6 +54,7 @@ class Result:
     totals: RunTotals
     forecast_errors: list[ForecastError]
     folder: Path  # holds the run's rows of each table
+    guards: Mapping[str, GuardReport] = field(default_factory=dict)  # by site, at the end
 
 
 def replay(run: Run, folder: Path, on_progress: Callable[[float], None] = lambda share: None) -> Result:
@@ -59,6 +62,7 @@ def replay(run: Run, folder: Path, on_progress: Callable[[float], None] = lambda
     inputs, policy = run.inputs(), run.policy
     tally, scores = RunTally(inputs), ForecastScores(inputs)
     followed: dict[str, Routing | None] = {}  # by site, as the present step began
+    agents: Mapping[str, Agent] = {}
     if policy.planner == "none":
         world = World(inputs)
         ticks = _uncontrolled(inputs, world)
@@ -68,7 +72,7 @@ def replay(run: Run, folder: Path, on_progress: Callable[[float], None] = lambda
     else:
         planner = greedy_plan if policy.planner == "greedy" else _in_process_solver()
         loop = Loop(inputs, planner, folder, blind_to_age=policy.blind_to_age, times_batch=policy.times_batch)
-        world, ticks = loop.world, _controlled(inputs, loop, tally, scores, followed)
+        world, agents, ticks = loop.world, loop.agents, _controlled(inputs, loop, tally, scores, followed)
     with closing(TableWriter(folder, run.label, run.ticks)) as tables:
         for by_site in ticks:
             for name, tick in by_site.items():
@@ -81,7 +85,8 @@ def replay(run: Run, folder: Path, on_progress: Callable[[float], None] = lambda
     endings = {
         name: Ending(backlog_rps_hours=site.backlog_rps_hours, soc=site.plant.soc) for name, site in world.sites.items()
     }
-    return Result(tally.totals(endings), scores.errors(), folder)
+    guards = {name: agent.control.guard for name, agent in agents.items()}
+    return Result(tally.totals(endings), scores.errors(), folder, guards)
 
 
 def _in_process_solver() -> Planner:

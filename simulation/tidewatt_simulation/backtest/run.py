@@ -1,16 +1,17 @@
 """A whole backtest: its policies, variants and sweeps, and the files that it leaves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from tidewatt_models.errors import InputError
+from tidewatt_models.wording import counted, dated
 from tidewatt_runtime.files.documents import read_toml
 from tidewatt_runtime.files.text import write_text
 from tidewatt_simulation.backtest.policies import POLICIES
 from tidewatt_simulation.backtest.pool import run_jobs
-from tidewatt_simulation.backtest.replay import Run
+from tidewatt_simulation.backtest.replay import Result, Run
 from tidewatt_simulation.backtest.settling import settle, settling_prices
 from tidewatt_simulation.backtest.summary import Summary, SweepPoint
 from tidewatt_simulation.backtest.tables import TICKS, join_tables, table_names
@@ -77,7 +78,7 @@ def run_backtest(
             seed=scenario.seed,
             carbon_signal=scenario.carbon_signal,
             overrides=dict(overrides or {}),
-            notes=inputs.notes,
+            notes=[*inputs.notes, *(note for name in names for note in _guard_notes(name, results[name]))],
             settling_prices=prices,
             policies={name: settle(results[name].totals, prices) for name in names},
             variant_days=variant_days,
@@ -102,6 +103,16 @@ def run_backtest(
     write_text(out / SUMMARY, summary.model_dump_json(indent=1) + "\n")
     write_text(out / REPORT, backtest_report(summary, inputs, out))
     return summary
+
+
+def _guard_notes(policy: str, result: Result) -> Iterator[str]:
+    for site, guard in result.guards.items():
+        if guard.since:
+            note = f"Under {policy}, the guard of {site} tripped {counted(guard.trips, 'time')}."
+            note += f" The last was at {dated(guard.since)}: {guard.cause}."
+            if guard.trusted_share < 1:
+                note += f" It ended up counting on {guard.trusted_share:.0%} of the calibrated rate."
+            yield note
 
 
 def _policy_jobs(
