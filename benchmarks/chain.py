@@ -74,9 +74,8 @@ def report(rows, estate, twin):
         saved = f"{1000 * row['meters_kg']:.1f} | {1000 * row['saving']['saved_kg']:.1f}"
         print(f"| {row['time'][11:16]} | {row['site']} | {energy} | {saved} |")
     booked_kg, meters_kg = sum(row["saving"]["saved_kg"] for row in rows), sum(row["meters_kg"] for row in rows)
-    print(
-        f"\nBooked {1000 * booked_kg:.1f} g, against the meters' {1000 * meters_kg:.1f} g: {booked_kg / meters_kg:.3f}."
-    )
+    ratio = booked_kg / meters_kg
+    print(f"\nIt booked {1000 * booked_kg:.1f} g, which is {ratio:.3f} of the meters' {1000 * meters_kg:.1f} g.")
     stops = sum(machine.stops for site in estate.sites.values() for machine in site.machines.values())
     print(f"Servers stopped {stops} times. Of {len(estate.requests):,} requests, {len(estate.failures())} failed.")
     print(f"At the twin, {len(twin.failures())} of {len(twin.requests):,} failed.")
