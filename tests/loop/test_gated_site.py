@@ -2,9 +2,12 @@
 
 import pytest
 
-from support.scenarios import BATTERY, HOUR, START, site
+from support.scenarios import BATTERY, HOUR, START, inputs_of, site
 from tidewatt_agents.ports import CARBON, DEMAND
+from tidewatt_agents.telemetry.gate.site import GatedSite
 from tidewatt_models.rules import fallback_plan
+from tidewatt_runtime.clock import ManualClock
+from tidewatt_simulation.world import World
 
 
 def spoil(monkeypatch, loop, method, change):
@@ -66,3 +69,16 @@ def test_a_swapped_battery_is_noticed(new_loop, monkeypatch):
     (row,) = loop.coordinator.store.ledger.rows()
     assert (row.end, row.charge_kw, row.discharge_kw) == (START + HOUR, None, None)
     assert "sign swapped" in "; ".join(loop.agents["only"].degraded)
+
+
+def test_steps_wait_until_the_fleet_is_known(tmp_path):
+    inputs = inputs_of(tmp_path, [site("only")])
+    world = World(inputs)
+    place, settings = world.telemetry["only"], world.sites["only"].settings
+    record = world.advance()["only"]
+    gated = GatedSite(place, place, settings, inputs.scenario.timing, ManualClock(world.now))
+    with pytest.raises(LookupError):
+        gated.records(START, world.now)
+    assert gated.load().power_kw is None
+    gated.observe(world.now)
+    assert (gated.records(START, world.now), gated.load()) == ([record], place.load())

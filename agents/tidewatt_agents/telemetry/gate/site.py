@@ -38,7 +38,7 @@ class GatedSite:
     ) -> None:
         self._source, self._inventory = source, inventory
         self._site, self._timing, self._clock, self._pv_capacity_kw = site, timing, clock, pv_capacity_kw
-        self._clusters: list[Cluster] = []
+        self._clusters: list[Cluster] | None = None  # until the site has been observed
         self._limits = Limits(site, [], pv_capacity_kw)
         self._gate = LoadGate(lambda name: self._lately_rps(clock.now()) if name == "arrivals_rps" else 0.0)
         self._read_at = clock.monotonic()
@@ -68,6 +68,8 @@ class GatedSite:
 
     def _judged(self) -> JudgedLoad:
         load, running = self._inventory.load(), 0
+        if self._clusters is None:  # a high load does no harm unjudged, since it can only wake servers
+            load = load._replace(power_kw=None)
         # Counting is dear, and matters only for less than the whole fleet would draw.
         if load.power_kw is not None and load.power_kw < self._limits.of("power_kw", LARGEST_NUMBER).least:
             up = self._inventory.servers().up
@@ -110,6 +112,8 @@ class GatedSite:
         return self.believable(self._source.forecasts(start, steps), start)
 
     def records(self, start: datetime, end: datetime) -> list[StepRecord]:
+        if self._clusters is None:  # they are asked for again
+            raise LookupError("they cannot be judged until the fleet is known")
         return [self._judge_record(record) for record in self._source.records(start, end)]
 
     def _judge_record(self, record: StepRecord) -> StepRecord:
