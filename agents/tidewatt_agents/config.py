@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 from pydantic import Field, model_validator
 
 from tidewatt_agents.actuators.gauge import GaugeSettings
-from tidewatt_agents.actuators.settings import ActuatorSettings
+from tidewatt_agents.actuators.settings import ActuatorSettings, Drivers
 from tidewatt_agents.plant.remote import SimulatorSettings
 from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.reconcile.settings import ControlSettings
@@ -85,6 +85,9 @@ class AgentConfig(DaemonConfig):
             return Rules.at_ticks(self.site, self.control, self.simulator.tick)
         boot, cycle = timedelta(minutes=self.failures.boot_minutes), timedelta(seconds=self.cycle_seconds)
         return Rules(self.site, self.control, boot, cycle)
+
+    def drivers(self) -> Drivers:
+        return self.actuators.build(self.site.name, counts_requests=self.work_unit != "cores")
 
     def vital_hosts(self) -> list[str]:
         """The machines that the agent depends on."""

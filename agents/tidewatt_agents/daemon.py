@@ -111,7 +111,7 @@ class _Parts:
         else:
             assert self._live
             source, inventory = self._live, LiveInventory(self._live, config.control, config.vital_hosts(), clock)
-            drivers = config.actuators.build(config.site.name)
+            drivers = config.drivers()
             state.assume_off(self._live.fleet.off, clock.now())
             # Before the first observation, which would take them for failed if the fleet's own record was lost.
             self._live.fleet.set_off(state.phases.index.named(state.phases.switched_off()))

@@ -1,9 +1,13 @@
 """Only servers that can be given work count, only flows that were measured are booked, and limits outlast a reload."""
 
+from dataclasses import replace
+from unittest.mock import Mock
+
 import pytest
 
 from support.rig import MINUTE, START, Site
-from tidewatt_agents.actuators.protocols import DriverError
+from tidewatt_agents.actuators.protocols import Drain, DriverError, Presence
+from tidewatt_agents.actuators.settings import ActuatorSettings
 from tidewatt_agents.ports import DEMAND
 from tidewatt_agents.reconcile.flows import Flow
 
@@ -28,6 +32,26 @@ def test_servers_that_the_load_balancer_does_not_know_carry_no_load(new_rig):
     east.arrivals_rps = 200
     rig.run(5, safe=False)
     assert east.serving == 21  # 200 x 1.05 / 10
+
+
+class WithGpuNodesInSlurm(WithGpuNodes):
+    def drivers(self):
+        slurm = Mock(spec=Drain)
+        slurm.read.return_value = {name: Presence(open=True, healthy=True) for name in ("east-00", "east-01")}
+        return replace(super().drivers(), drains=[*self.drains, slurm], dispatchers=self.drains)
+
+
+def test_nor_do_those_that_only_another_program_knows(new_rig):
+    rig, east = new_rig(WithGpuNodesInSlurm("east"))
+    rig.run(10)
+    assert (east.serving, rig.agents["east"].outlook.clusters[0].available) == (11, 22)
+
+
+@pytest.mark.parametrize(("counts_requests", "dispatchers"), [(True, 1), (False, 0)])
+def test_haproxy_says_what_is_capacity_only_where_work_is_requests(counts_requests, dispatchers):
+    drains = [{"driver": "haproxy", "sockets": ["/run/haproxy.sock"], "backend": "web"}, {"driver": "slurm"}]
+    drivers = ActuatorSettings.parse({"drain": drains}, "actuators").build("east", counts_requests)
+    assert drivers.dispatchers == drivers.drains[:dispatchers]
 
 
 def test_they_do_not_count_again_while_the_load_balancer_is_silent(new_rig):

@@ -6,9 +6,10 @@ from datetime import datetime
 import numpy as np
 
 from tidewatt.onboarding.findings import CheckResult
+from tidewatt_agents.actuators.settings import Drivers
 from tidewatt_agents.config import AgentConfig
 from tidewatt_agents.reconcile.journal import Journal
-from tidewatt_agents.reconcile.node_status import NodeStatus, read_status
+from tidewatt_agents.reconcile.node_status import read_status
 from tidewatt_agents.servers import ServerIndex
 from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
 from tidewatt_agents.telemetry.prometheus.client import Prometheus
@@ -24,10 +25,12 @@ class RoutedServers:
 
     def __init__(self, config: AgentConfig, fleet: LiveFleet, now: datetime) -> None:
         index, up = ServerIndex(fleet.inventory.names.tolist()), fleet.up or frozenset()
-        status = _status(config, index)
+        drivers = _drivers(config)
+        status = read_status(drivers.drains, index, Journal("shadow", ())) if drivers.drains else None
         self.unschedulable_pods = status.unschedulable_pods if status else None
         self._judged = bool(status and status.complete and up)
-        self.unknown = up - set(index.named(status.known)) if status and status.complete else frozenset()
+        known = index.named(status.known_to(drivers.dispatchers)) if status and status.complete else up
+        self.unknown = up.difference(known)
         self._unloaded = (up & _without_load(config, fleet, now)) - self.unknown
 
     def findings(self) -> list[CheckResult]:
@@ -47,12 +50,11 @@ class RoutedServers:
         return [CheckResult("warn", "routed", text) for text in warnings]
 
 
-def _status(config: AgentConfig, index: ServerIndex) -> NodeStatus | None:
+def _drivers(config: AgentConfig) -> Drivers:
     try:
-        drains = config.actuators.build(config.site.name).drains
+        return config.drivers()
     except InputError:
-        return None
-    return read_status(drains, index, Journal("shadow", ())) if drains else None
+        return Drivers()
 
 
 def _without_load(config: AgentConfig, fleet: LiveFleet, now: datetime) -> set[str]:

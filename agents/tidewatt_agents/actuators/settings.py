@@ -43,6 +43,7 @@ class Drivers:
     power: Power | None = None
     battery: Dial | None = None
     in_control: Levers = field(default_factory=Levers)
+    dispatchers: Sequence[Drain] = ()  # the drains that hand out the site's interactive work, if not all do
 
     @property
     def levers(self) -> Levers:
@@ -90,18 +91,20 @@ class ActuatorSettings(Record):
             | {f"batch.{queue}": settings for queue, settings in self.batch.items()}
         )
 
-    def build(self, site: str) -> Drivers:
+    def build(self, site: str, counts_requests: bool = True) -> Drivers:
         """The drivers. Building them reads secrets and certificates, and calls no program."""
         queues = {
             queue: gate.namespace if isinstance(gate, JobSettings) else None for queue, gate in self.batch.items()
         }
+        drains = [_build(drain, "drain", site) for drain in self.drain]
         return Drivers(
             router=_build(self.routing, "routing", site),
             gates={queue: _build(gate, "batch", site, queue, queues) for queue, gate in self.batch.items()},
-            drains=[_build(drain, "drain", site) for drain in self.drain],
+            drains=drains,
             power=_build(self.power, "power", site),
             battery=_build(self.battery, "battery", site),
             in_control=self.in_control,
+            dispatchers=[drain for drain in drains if counts_requests and isinstance(drain, HaproxyDrain)],
         )
 
 

@@ -10,6 +10,7 @@ from tidewatt_agents.actuators.protocols import Drain, PartlyReadError, Presence
 from tidewatt_agents.reconcile.journal import Journal
 from tidewatt_agents.reconcile.schedulers import Schedulers
 from tidewatt_agents.servers import ServerIndex
+from tidewatt_models.fleet.inventory import Flags
 
 
 class NodeStatus:
@@ -36,6 +37,13 @@ class NodeStatus:
             hindered |= seen.known & ~(seen.open & seen.healthy)
         self.serving = self.known & ~(hindered | self.held)
         self.empty = self.known & ~in_use
+
+    def known_to(self, dispatchers: Sequence[Drain]) -> Flags:
+        """The servers that one of these drains knows, or with none named, that any does."""
+        if not dispatchers:
+            return self.known
+        known: Flags = np.any([seen.known for drain, seen in self.answers if drain in dispatchers], axis=0)
+        return known
 
     def trusted(self) -> "NodeStatus":
         """Itself, or no knowledge of any server if a program did not answer. Pods that wait are still believed."""

@@ -109,11 +109,11 @@ class Reconciler:
         return failures
 
     def _strangers(self, servers: Servers) -> Flags | None:
-        """The servers that no drain knows. While one does not answer, they are those of before."""
+        """The servers that are handed no interactive work. While a drain does not answer, they are those of before."""
         index, before = servers.listed.index, self.fleet
         if not self.drivers.drains:
             return None
-        unknown: Flags = ~self._status.known[: len(index)]
+        unknown: Flags = ~self._status.known_to(self.drivers.dispatchers)[: len(index)]
         return unknown if self._status.complete else unknown & index.flags(before.listed.index.named(before.strangers))
 
     def vitals(self, load: Load) -> Vitals:

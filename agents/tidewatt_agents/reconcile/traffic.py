@@ -162,8 +162,9 @@ class Traffic:
         ups = _within(ups, max(0.0, self._limits.movable_share - sum(self._have.values()) + sum(downs.values())))
         caps = {route.to: route.capacity_rps / self._rps for route in self._routing.routes}
         for to, leg in self._legs.items():
-            if room_rps >= 0 and self._have[to] > leg.share + SHARE_TOLERANCE:  # it came home by itself, and fits
-                caps[to] = min(caps.get(to, 1.0), max(leg.share, self._goal[to] if self._trusted else 0.0))
+            if self._have[to] > leg.share + SHARE_TOLERANCE:  # it came home by itself
+                again = self._granted(to) if room_rps < 0 else self._goal[to] if self._trusted else 0.0
+                caps[to] = min(caps.get(to, 1.0), max(leg.share, again))
         shares = {to: min(have + ups[to] - downs.get(to, 0.0), caps.get(to, 1.0)) for to, have in self._have.items()}
         return {to: share if share > _ROUNDING else 0.0 for to, share in shares.items()}
 
