@@ -435,6 +435,20 @@ def test_with_room_to_spare_all_pods_leave_at_once(cluster):
     assert "n3" not in places(cluster)
 
 
+@pytest.mark.parametrize(("key", "at_once"), [(HOST, 2), ("rack", 1)])
+def test_replicas_that_keep_apart_leave_together_only_if_each_is_sure_of_a_place(cluster, key, at_once):
+    for name in ("n1", "n2"):
+        cluster.add_node(name, {"rack": name})
+    deploy(cluster, "web", "n1", "n2", **near("podAntiAffinity", "web", key))
+    for name, rack in (("f1", "a"), ("f2", "b")):
+        cluster.add_node(name, {"rack": rack})
+    cluster.add_node("f3", {"rack": "b"}, {"pods": "0"})  # so one pod could rule out two nodes
+    site, before = site_of(cluster, "f1", "n1", "n2"), uids(cluster)
+    site.step(active=1)
+    assert len(before - uids(cluster)) == at_once
+    settle(cluster, site, {"n1": "off", "n2": "off"}, active=1)
+
+
 def test_a_pod_follows_the_one_that_it_must_stay_with(cluster):
     cluster.add_node("n2")
     deploy(cluster, "cache", "n2")

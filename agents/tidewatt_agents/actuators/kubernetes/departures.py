@@ -1,33 +1,24 @@
 """Which pods may be evicted together. The scheduler chooses for itself, and may give one the room meant for another."""
 
 import math
+from collections import Counter
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
-from tidewatt_agents.actuators.kubernetes.placement import Fit, Placement
+from tidewatt_agents.actuators.kubernetes.placement import Placement
 from tidewatt_agents.actuators.kubernetes.pods import Pod
+from tidewatt_models.base import Floats
 
 
-@dataclass
-class _Flock:
-    """Pods that are alike, and are between nodes."""
+class _Kind:
+    """Pods that fit on the same nodes."""
 
-    pod: Pod
-    demands: dict[str, int]
-    nodes: int  # a bit for each that could take one
-    most_on_one: float
-    spare: float  # the slots that are left to one of them, if all other pods are placed as badly as can be
-    size: int = 0
-
-    def spoilt_by(self, other: "_Flock") -> float:
-        """The most slots that one of the `other` pods can take away."""
-        if not self.nodes & other.nodes:
-            return 0
-        return min(
-            self.most_on_one, max(math.ceil(other.demands.get(key, 0) / own) for key, own in self.demands.items())
-        )
+    def __init__(self, pod: Pod, demands: dict[str, int], slots: Floats) -> None:
+        self.pod, self.demands = pod, demands
+        self.nodes = int.from_bytes(np.packbits(slots > 0).tobytes())  # a bit for each that could take one
+        self.slots, self.most_on_one = int(slots.sum()), int(slots.max())
+        self.spare = 0  # the slots that are left to one of them, if all other pods are placed as badly as can be
 
 
 class Departures:
@@ -35,49 +26,54 @@ class Departures:
 
     def __init__(self, placement: Placement, waiting: Iterable[Pod]) -> None:
         self._placement = placement
-        self._flocks: dict[Hashable, _Flock] = {}
-        fits: dict[Hashable, Fit] = {}
-        for pod in waiting:
-            if (key := pod.kind) not in fits:
-                fits[key] = placement.fit(pod)
-            if not fits[key].obstacle:
-                self._join(self._flock(pod, fits[key]))
+        self._kinds: dict[Hashable, _Kind | None] = {}
+        self._moving: Counter[_Kind] = Counter()
+        for kind, count in Counter(map(self._kind, waiting)).items():
+            if kind:
+                self._send(kind, count)
 
     def may_go(self, pod: Pod) -> bool:
         """If so, it counts as on its way from now on."""
-        placement, flocks = self._placement, self._flocks.values()
-        if any(placement.entangled(pod, other.pod) for other in flocks):
+        if (kind := self._kind(pod)) is None or self._spare(kind) < 1:
             return False
-        home = placement.occupancy.move(pod, None)
-        fit = placement.fit(pod)
-        placement.occupancy.move(pod, home)
-        if fit.obstacle:
+        if any((lost := self._lost(other, kind)) and other.spare - lost < 1 for other in self._moving):
             return False
-        own = self._flock(pod, fit)
-        if own.spare < 1 or any((lost := other.spoilt_by(own)) and other.spare - lost < 1 for other in flocks):
-            return False
-        self._join(own)
+        self._send(kind, 1)
         return True
 
     def stays(self, pod: Pod) -> None:
         """It was allowed to go, but did not."""
-        flock = self._flocks[pod.kind]
-        flock.size -= 1
-        for other in self._flocks.values():
-            other.spare += other.spoilt_by(flock)
-        if not flock.size:
-            del self._flocks[pod.kind]
+        if kind := self._kind(pod):
+            self._send(kind, -1)
 
-    def _flock(self, pod: Pod, fit: Fit) -> _Flock:
-        if known := self._flocks.get(pod.kind):
-            return known
-        nodes = int.from_bytes(np.packbits(fit.slots > 0).tobytes())
-        new = _Flock(pod, self._placement.demands(pod), nodes, float(fit.slots.max()), float(fit.slots.sum()))
-        new.spare -= sum(other.size * new.spoilt_by(other) for other in self._flocks.values())
-        return new
+    def _kind(self, pod: Pod) -> _Kind | None:
+        """None if it fits nowhere. That may depend on the node that it leaves."""
+        if (key := (pod.kind, pod.node)) not in self._kinds:
+            placement = self._placement
+            home = placement.occupancy.move(pod, None)
+            fit = placement.fit(pod)
+            placement.occupancy.move(pod, home)
+            self._kinds[key] = None if fit.obstacle else _Kind(pod, placement.demands(pod), fit.slots)
+        return self._kinds[key]
 
-    def _join(self, flock: _Flock) -> None:
-        for other in self._flocks.values():
-            other.spare -= other.spoilt_by(flock)
-        flock.size += 1
-        self._flocks[flock.pod.kind] = flock
+    def _spare(self, kind: _Kind) -> int:
+        """For one more of the kind."""
+        return kind.slots - sum(count * self._lost(kind, other) for other, count in self._moving.items())
+
+    def _send(self, kind: _Kind, count: int) -> None:
+        for other in self._moving:
+            other.spare -= count * self._lost(other, kind)
+        self._moving[kind] += count
+        kind.spare = self._spare(kind) + self._lost(kind, kind)
+        if not self._moving[kind]:
+            del self._moving[kind]
+
+    def _lost(self, kind: _Kind, other: _Kind) -> int:
+        """The most slots that a pod of the `other` kind can take from those of `kind`."""
+        if nodes := self._placement.reach(kind.pod, other.pod):
+            return nodes * kind.most_on_one
+        if not kind.nodes & other.nodes:
+            return 0
+        return min(
+            kind.most_on_one, max(math.ceil(other.demands.get(key, 0) / own) for key, own in kind.demands.items())
+        )

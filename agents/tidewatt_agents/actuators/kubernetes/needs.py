@@ -54,11 +54,6 @@ class Needs:
         elif spec.resource_claims:
             self.doubt = "it claims devices"
 
-    @property
-    def peers(self) -> list[Peers]:
-        """The pods whose places bear on its own."""
-        return [peers for _, peers in (*self.affinity, *self.anti_affinity, *self.spread)]
-
     def _term(self, term: PodTerm) -> Term:
         namespaces = term.namespaces or (() if term.namespace_selector is not None else (self.namespace,))
         return term.topology_key, Peers(

@@ -47,6 +47,10 @@ class NodeTable:
         """A number for each value of the label, and 0 for a node that lacks it."""
         return self._label(key)[1]
 
+    def largest_domain(self, key: str) -> int:
+        """The most nodes that share a value of the label."""
+        return int(np.bincount(self.domains(key))[1:].max(initial=0))
+
     def wanted_by(self, pod: Needs) -> Flags:
         return self.matching(pod.node_selector) & self.selected(pod.node_affinity)
 

@@ -94,15 +94,20 @@ class Placement:
         """Its requests, and the volumes that it needs attached, by their driver."""
         return pod.needs.requests | {f"volumes of {driver}": count for driver, count in self._attachments(pod).items()}
 
-    def entangled(self, one: Pod, other: Pod) -> bool:
-        """Whether the place of either bears on the other's, apart from the room that it takes."""
-        if any(clash(port, own) for port in one.needs.ports for own in other.needs.ports):
-            return True
-        pairs = ((one.needs, other.needs), (other.needs, one.needs))
+    def reach(self, one: Pod, other: Pod) -> int:
+        """The most nodes that the place of either can rule out for the other, apart from the room that it takes."""
+        among, every = self._catalog.among, len(self.nodes)
+        apart: set[str] = set()
         try:
-            return any(self._catalog.among(peers, second) for first, second in pairs for peers in first.peers)
+            for first, second in ((one.needs, other.needs), (other.needs, one.needs)):
+                if any(among(peers, second) for _, peers in (*first.affinity, *first.spread)):
+                    return every
+                apart.update(key for key, peers in first.anti_affinity if among(peers, second))
         except UnjudgedError:
-            return True
+            return every
+        if apart:  # its own node too, which may lack the label
+            return sum(self.nodes.largest_domain(key) + (not self.nodes.domains(key).all()) for key in apart)
+        return int(any(clash(port, own) for port in one.needs.ports for own in other.needs.ports))
 
     def _free(self, resource: str) -> Floats:
         return self.nodes.allocatable(resource) - self.occupancy.requested(resource)
