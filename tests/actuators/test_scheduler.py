@@ -23,6 +23,7 @@ from tidewatt_agents.actuators.kubernetes.placement import Placement
 from tidewatt_agents.actuators.kubernetes.pods import pods_of
 from tidewatt_agents.actuators.protocols import NoRoomError, Presence
 from tidewatt_agents.reconcile.phases import FAILED
+from tidewatt_runtime.http.client import CallError
 
 pytestmark = pytest.mark.kubernetes
 SETS, STATEFUL = (f"/apis/apps/v1/namespaces/default/{kind}" for kind in ("replicasets", "statefulsets"))
@@ -391,6 +392,14 @@ def test_nodes_that_leave_together_count_neither_on_the_same_room_nor_on_each_ot
     assert sorted(places(cluster)) == sorted(2 * list({"n1", "n2", "n3", "n4"} - set(leaving)))
 
 
+def test_the_shadow_claims_only_the_nodes_whose_pods_would_fit(cluster):
+    fill(cluster, [2], [2], [2], [2])
+    site, earlier = site_of(cluster, "n1", "n2", "n3", "n4", shadow=True), len(cluster.verbs())
+    for _ in range(5):
+        site.step(active=1)
+    assert (len(site.off_in_shadow()), set(cluster.verbs()[earlier:])) == (2, {"list"})
+
+
 class Sessions:
     """A drain written for the first release, on which requests never end."""
 
@@ -670,6 +679,20 @@ def test_all_pods_are_listed_only_for_a_decision_and_seldom_if_they_are_many(clu
     assert lists_of_all(3, active=1) == 1
     deploy(cluster, "web", "", cpu="3")
     assert counted(site) == 1  # waking does not wait for the next list
+
+
+def test_while_all_pods_cannot_be_listed_no_node_stops_and_one_still_wakes(cluster, monkeypatch):
+    def refuse(_):
+        raise CallError("no answer within 10 s")
+
+    site = fill(cluster, [], [], [])
+    site.until({"n3": "off"}, active=2)
+    monkeypatch.setattr(pod_lists.PodLists, "all", refuse)
+    assert site.step(active=1) == {"n3": "off"}
+    assert "cannot list all pods: no answer" in site.real.journal.faults["drain"]
+    deploy(cluster, "web", "n1", "n2", "", cpu="3")
+    assert counted(site) == 1
+    site.until({}, active=3)
 
 
 def test_with_the_first_releases_role_only_a_pod_with_a_claim_keeps_its_node_and_that_is_reported(cluster):

@@ -1,6 +1,6 @@
 """What a driver does. Any method may raise: the agent reports it, and tries again in its next cycle.
 
-`read` changes nothing, and is the only method called in shadow. Repeating any other must do no harm.
+`read` changes nothing, and in shadow no method that does is called. Repeating any call must do no harm.
 """
 
 from collections.abc import Collection, Mapping, Sequence
