@@ -77,7 +77,7 @@ class SiteArrays:
     def forced_batch_rps(self) -> Floats:
         """What runs in closed steps even if all that was released before them is done."""
         released_while_open = np.maximum.accumulate(self.released * ~self.closed, axis=1)
-        return np.clip((self.due - released_while_open) / self.hours, 0, self.most_batch_rps)
+        return np.asarray(np.clip((self.due - released_while_open) / self.hours, 0, self.most_batch_rps))
 
     @cached_property
     def supply_kw(self) -> Floats:

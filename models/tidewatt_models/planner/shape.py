@@ -41,7 +41,7 @@ class Shape(NamedTuple):
         squeezed = [_is_squeezed(site) for site in sites]
         counted = [bool(s.spec.boot_minutes) or math.isfinite(min(s.wake_budget, s.stop_budget)) for s in sites]
         queue_site = tuple(index for index, site in enumerate(problem.sites) for _ in site.batch)
-        closes = window.closed.any(axis=1).tolist()
+        closes = [bool(steps.any()) for steps in window.closed]
         return cls(
             sites=len(sites),
             pooled=pooled,

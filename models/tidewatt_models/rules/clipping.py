@@ -29,9 +29,9 @@ def _around_closed_steps(site: SiteArrays, done: Floats) -> Floats:
     for step in reversed(range(site.spec.steps - 1)):
         least[:, step] = np.clip(least[:, step + 1] - most[:, step + 1], least[:, step], site.released[:, step])
     done = np.maximum(done, least)
-    for step in np.flatnonzero(site.closed):
+    for step in np.flatnonzero(site.closed).tolist():
         done[:, step] = np.minimum(done[:, step], (done[:, step - 1] if step else 0.0) + most[:, step])
-    return done
+    return np.asarray(done)
 
 
 def clip_to_room(

@@ -97,7 +97,8 @@ class SiteAudit:
         full_kw = (self.kw_when_on + self.kw_per_load * self.capacity) @ self.available
         powered = self.site.base_load_kw + full_kw + self.charge <= self.grid_limit + self.pv
         every = self.available[:, None] + np.zeros(self.site.steps)
-        return self.takes_flow & powered & self._has_servers_to_spare(every, self.served, self.need, self.served)
+        spare = self._has_servers_to_spare(every, self.served, self.need, self.served)
+        return np.asarray(self.takes_flow & powered & spare)
 
     def _check_servers(self) -> None:
         self._forbid(self.active - self.available[:, None], "more servers are active than available")
