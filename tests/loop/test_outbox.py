@@ -1,15 +1,19 @@
 """The outbox, against a source and a coordinator that are a few lines each."""
 
+from contextlib import suppress
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from support.records import step
 from support.scenarios import HOUR, START
 from tidewatt_agents.state import Memory, memory_file
 from tidewatt_agents.uplink.outbox import Outbox
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.messages import Report, StepRecord
 from tidewatt_models.formats.timing import Timing
+from tidewatt_runtime.http.client import CallError
 
 
 class Ends:
@@ -70,6 +74,33 @@ def test_refused_steps_hold_up_neither_the_others_nor_the_outlook_and_are_offere
     for _ in range(3):
         ends.cycle(41)
     assert (ends.booked, len(ends.outbox), ends.outbox.degraded) == (hours(41), 0, [])
+
+
+def test_a_batch_that_misses_its_deadline_is_halved_until_it_gets_through():
+    ends, sizes = Ends(), []
+    book = ends.send
+
+    def send(report):
+        sizes.append(len(report.steps))
+        if len(report.steps) > 30:
+            raise CallError("no answer within 10 s")
+        book(report)
+
+    ends.send = send
+    for _ in range(30):
+        with suppress(CallError):
+            ends.cycle(288)
+    assert sizes[:4] == [200, 100, 50, 25]
+    assert (ends.booked, len(ends.outbox)) == (hours(288), 0)
+
+
+def test_a_site_with_many_clusters_sends_fewer_steps_at_once():
+    ends, clusters = Ends(), [step(0).clusters[0].replace(name=f"c{number}") for number in range(200)]
+    ends.records = lambda *_: [step(hour, fields={"clusters": clusters}) for hour in range(60)]
+    ends.restart()
+    ends.outbox.record(START)
+    ends.cycle(60)
+    assert (len(ends.booked), len(ends.outbox)) == (50, 10)
 
 
 def test_steps_drain_while_the_outlook_is_refused():

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
+from itertools import accumulate
 
 from tidewatt_agents.ports import Uplink
 from tidewatt_agents.state import Memory
@@ -13,6 +14,7 @@ from tidewatt_models.formats.timing import Timing, stamp
 logger = logging.getLogger(__name__)
 
 KEPT = timedelta(days=31)  # the outbox holds this much, and the source is asked as far back
+_CLUSTERS_AT_ONCE = 10_000  # in all the steps of a report, which keeps it near 2 MB
 
 
 class Outbox:
@@ -67,7 +69,7 @@ class Outbox:
 
     def send(self, report: Report) -> None:
         """Send `report` with the oldest steps. If the coordinator refuses either, the other still gets through."""
-        steps = self._memory.state.outbox[: self._at_once]
+        steps = self._batch()
         if not steps:
             self._uplink.send(report)
         elif self._deliver(report, steps) is not None:
@@ -77,12 +79,20 @@ class Outbox:
                 self._narrow(steps, refusal, report.sent_at)
             self._uplink.send(report)
 
+    def _batch(self) -> list[StepRecord]:
+        steps = self._memory.state.outbox[: self._at_once]
+        sizes = accumulate(len(record.clusters) for record in steps)
+        return [record for record, clusters in zip(steps, sizes, strict=True) if clusters <= _CLUSTERS_AT_ONCE]
+
     def _deliver(self, report: Report, steps: list[StepRecord]) -> str | None:
         """Why it was refused, if it was."""
         try:
             self._uplink.send(report.replace(steps=steps))
         except InputError as error:
             return str(error)
+        except Exception:  # too many steps may show as a timeout, a proxy's error or a cut connection
+            self._at_once = max(1, len(steps) // 2)
+            raise
         self._memory.remember(outbox=self._memory.state.outbox[len(steps) :])
         for record in steps:
             self._refusals.pop(record.time, None)

@@ -3,7 +3,7 @@
 import asyncio
 import threading
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 from urllib.parse import urlsplit
 
 import httpx
@@ -58,9 +58,14 @@ class HttpClient:
         )
 
     def call(self, method: str, path: str, **options: Any) -> Reply:
-        """Any reply, whatever its status. `options` are those of `httpx.Client.request`."""
+        """Any reply, whatever its status. `options` are those of `httpx.Client.request`.
+
+        With a file `into`, a successful reply of any size replaces its content, and the deadline is for each part.
+        """
         with self._lock:
-            task = self._loop.create_task(self._call(method, path, options))
+            into = options.pop("into", None)
+            work = self._call(method, path, options) if into is None else self._download(method, path, options, into)
+            task = self._loop.create_task(work)
             try:
                 return self._loop.run_until_complete(task)
             except TimeoutError:
@@ -84,6 +89,18 @@ class HttpClient:
                 if len(body) > MAX_REPLY_BYTES:
                     raise CallError(f"the reply is larger than {MAX_REPLY_BYTES // 2**20} MiB")
             return Reply(response.status_code, response.headers, bytes(body))
+
+    async def _download(self, method: str, path: str, options: dict[str, Any], into: IO[bytes]) -> Reply:
+        seconds = self._deadline_seconds
+        async with asyncio.timeout(seconds) as deadline, self._client.stream(method, path, **options) as response:
+            if not response.is_success:
+                return Reply(response.status_code, response.headers, await anext(response.aiter_bytes(2**16), b""))
+            into.seek(0)  # another address may have sent a part
+            into.truncate()
+            async for chunk in response.aiter_bytes():
+                into.write(chunk)
+                deadline.reschedule(self._loop.time() + seconds)
+            return Reply(response.status_code, response.headers, b"")
 
     def close(self) -> None:
         with self._lock:
