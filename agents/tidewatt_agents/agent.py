@@ -11,6 +11,7 @@ from tidewatt_agents.ports import Observation, Source, Uplink
 from tidewatt_agents.reconcile.control import Control
 from tidewatt_agents.reconcile.setpoints import broken_limit, with_newest
 from tidewatt_agents.state import AgentMemory, Memory
+from tidewatt_agents.uplink.late_intensities import AwaitedIntensities
 from tidewatt_agents.uplink.leases import Leases, Moment
 from tidewatt_agents.uplink.outbox import Outbox
 from tidewatt_models.formats.messages import (
@@ -54,6 +55,7 @@ class Agent:
         self._memory = Memory(memory_file)
         self._leases = Leases(self._memory, clock)
         self._outbox = Outbox(self._memory, self._records, uplink, timing)
+        self._awaited = AwaitedIntensities(self._memory, source, uplink)
         self.prediction: Prediction | None = None
         self._predicted_at = 0.0
         self._causes: dict[str, list[str]] = {}  # why each part of the cycle is degraded
@@ -118,6 +120,8 @@ class Agent:
                 self._outbox.record(now)
         with self._attempt("cannot report to the coordinator"):
             self._outbox.send(self._report(now))
+        with self._attempt("cannot send late carbon intensities"):
+            self._awaited.send()
 
     def follow(self) -> None:
         with self._attempt("cannot fetch the plan") as causes:
@@ -151,7 +155,9 @@ class Agent:
         return outlook
 
     def _records(self, start: datetime, end: datetime) -> list[StepRecord]:
-        return list(map(self.control.changes.completed, self._source.records(start, end)))
+        records = list(map(self.control.changes.completed, self._source.records(start, end)))
+        self._awaited.note(records, end)
+        return records
 
     def _predict(self, now: datetime) -> Prediction:
         new_step = self.prediction is None or self.prediction.start != self._timing.window_start(now)

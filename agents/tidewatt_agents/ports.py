@@ -7,6 +7,7 @@ from typing import Protocol, runtime_checkable
 from pydantic import Field
 
 from tidewatt_models.base import Count, Name, NonNegative, Record, Time
+from tidewatt_models.formats.late_intensities import LateIntensities
 from tidewatt_models.formats.messages import Assignment, CarbonSignal, Report, StepRecord
 from tidewatt_models.formats.problem import Cluster
 
@@ -64,6 +65,20 @@ class JudgingSource(Protocol):
 
     def believable(self, signals: Signals, start: datetime) -> Signals:
         """Means of the steps from `start`, with gaps in place of those that it would not have given."""
+
+
+@runtime_checkable
+class LateSource(Protocol):
+    """A source whose carbon feed may give a step's intensity after the step was recorded."""
+
+    def late_intensities(self, times: Sequence[datetime], most: int) -> LateIntensities:
+        """Of the first `most` among these steps whose intensity is known by now."""
+
+
+@runtime_checkable
+class LateUplink(Protocol):
+    def send_intensities(self, late: LateIntensities) -> bool:
+        """Whether the coordinator has stored them."""
 
 
 class Uplink(Protocol):

@@ -24,6 +24,7 @@ class AgentMemory(Record):
     leases: list[PlanLease] = Field(default_factory=list)
     outbox: list[StepRecord] = Field(default_factory=list)  # not yet acknowledged
     withheld: list[StepRecord] = Field(default_factory=list)  # refused, or recorded before the clock went back
+    without_intensity: list[Time] = Field(default_factory=list)  # steps that were recorded before the feed gave it
     recorded_until: Time | None = None
     predictor: PredictorState = PredictorState()
 

@@ -99,6 +99,14 @@ class Telemetry:
         return {"status": "success", "data": {"resultType": "matrix", "result": list(series.values())}}
 
 
+def times(start, end, spacing=HOUR):
+    return [start + index * spacing for index in range((end - start) // spacing)]
+
+
+def span(request, first="start", last="end"):
+    return datetime.fromisoformat(request.query[first]), datetime.fromisoformat(request.query[last])
+
+
 def write_series(path, column, start, values, spacing=HOUR):
     rows = (f"{stamp(start + index * spacing)},{'' if value is None else value}" for index, value in enumerate(values))
     path.write_text("\n".join([f"time,{column}", *rows]))

@@ -1,13 +1,13 @@
 """The hosted feeds, on mocks that follow their documentation."""
 
-import base64
 import time
 from datetime import UTC, datetime, timedelta
 
 import pytest
 from pydantic import SecretStr
 
-from live.harness import DAY, HOUR, MINUTE, NOON, SECRET
+from live.harness import DAY, HOUR, MINUTE, NOON, SECRET, span, times
+from live.watttime import WattTime, watttime_settings
 from tidewatt_agents.ports import CARBON, PRICE, PV
 from tidewatt_agents.telemetry.feeds.build import build_feeds
 from tidewatt_agents.telemetry.poll import refresh
@@ -15,14 +15,6 @@ from tidewatt_agents.telemetry.service import Service, StatusError
 from tidewatt_runtime.http.client import CallError
 
 TOKEN = {"file": "secret"}
-
-
-def times(start, end, spacing=HOUR):
-    return [start + index * spacing for index in range((end - start) // spacing)]
-
-
-def span(request, first="start", last="end"):
-    return datetime.fromisoformat(request.query[first]), datetime.fromisoformat(request.query[last])
 
 
 @pytest.fixture
@@ -78,6 +70,23 @@ def test_a_free_plan_has_no_forecast_and_is_not_degraded(read, serve):
     assert (found.values, found.estimated_steps, found.degraded) == ([300] + [None] * 23, 23, [])
 
 
+def test_a_plan_with_a_short_forecast_gives_that(read, serve):
+    service = electricity_maps()
+    mock = serve(lambda request: (403, {"error": "no access"}) if "horizonHours" in request.query else service(request))
+    feed = read(carbon=maps_settings(mock), timing={"window_hours": 48})
+    assert feed.window(NOON, 48, NOON).values == [200] * 24 + [None] * 24
+
+
+@pytest.mark.parametrize(
+    ("of_point", "of_reply"), [({"estimationMethod": "SANDBOX_MODE_DATA"}, {}), ({}, {"_disclaimer": "SANDBOX MODE"})]
+)
+def test_a_sandbox_keys_figures_are_refused(read, serve, of_point, of_reply):
+    point = {"datetime": "2026-06-10T12:00:00.000Z", "carbonIntensity": 123, "isEstimated": True} | of_point
+    feed = read(carbon=maps_settings(serve(lambda _: {"zone": "DE", "history": [point]} | of_reply)))
+    assert (feed.cached.past, window(feed).values) == ({}, [None] * 24)
+    assert "sandbox key" in window(feed).degraded[0]
+
+
 def test_another_zones_figures_are_refused(read, serve):
     found = window(read(carbon=maps_settings(serve(electricity_maps(zone="FR")))))
     assert found.values == [None] * 24
@@ -112,43 +121,6 @@ def test_a_feed_is_cached_and_a_rate_limit_is_kept(read, serve, clock):
     assert window(feed, clock.now()).degraded == []
 
 
-class WattTime:
-    def __init__(self, units="lbs_co2_per_mwh"):
-        self.units, self.logins = units, 0
-        self.token = None
-
-    def __call__(self, request):
-        if request.path == "/login":
-            if request.headers["Authorization"] != f"Basic {base64.b64encode(f'sre:{SECRET}'.encode()).decode()}":
-                return 403, None
-            self.logins += 1
-            self.token = f"token-{self.logins}"
-            return {"token": self.token}
-        if request.headers["Authorization"] != f"Bearer {self.token}":
-            return 401, {"error": "Unauthorized"}
-        meta = {"units": self.units, "data_point_period_seconds": 300, "warnings": []}
-        if request.path == "/v3/forecast":
-            start, end = NOON, NOON + int(request.query["horizon_hours"]) * HOUR
-            meta["generated_at"] = NOON.isoformat()
-        else:
-            start, end = span(request)
-        data = [
-            {"point_time": t.isoformat(), "value": 900 + 200 * (t.minute >= 30)} for t in times(start, end, 5 * MINUTE)
-        ]
-        return {"data": data, "meta": meta}
-
-
-def watttime_settings(mock, signal="marginal"):
-    return {
-        "provider": "watttime",
-        "url": mock.url,
-        "signal": signal,
-        "region": "X",
-        "username": "sre",
-        "password": TOKEN,
-    }
-
-
 def test_watttime_is_converted_and_averaged_and_logs_in_again(read, serve, clock):
     service = WattTime()
     mock = serve(service)
@@ -161,10 +133,10 @@ def test_watttime_is_converted_and_averaged_and_logs_in_again(read, serve, clock
     assert (feed.poll.fault, service.logins) == (None, 2)
 
 
-def test_watttimes_average_signal_has_no_forecast(read, serve):
+def test_watttimes_average_signal_is_late_and_has_no_forecast(read, serve):
     mock = serve(WattTime())
     feed = read(carbon=watttime_settings(mock, "average"))
-    assert (feed.poll.fault, window(feed).estimated_steps) == (None, 24)
+    assert (max(feed.cached.past), window(feed).degraded, window(feed).estimated_steps) == (NOON - 73 * HOUR, [], 24)
     assert [request.query.get("signal_type") for request in mock.requests] == [None, "co2_aoer"]
 
 
@@ -184,27 +156,34 @@ def test_an_unknown_unit_is_refused(read, serve):
     assert "the unit 'percentile' is not known" in found.degraded[0]
 
 
-@pytest.mark.parametrize("shape", ["national", "list", "object"])
-def test_neso_is_aligned_by_its_stamps(read, serve, shape):
+def neso(shape, clock):
+    """A period belongs to the time at which it ends, and a reply stops with the year in which it starts."""
+
     def answer(request):
         first, last = request.path.split("/intensity/")[1].split("/")[:2]
         start = datetime.strptime(first, "%Y-%m-%dT%H:%M%z")
         end = start + 2 * DAY if last == "fw48h" else datetime.strptime(last, "%Y-%m-%dT%H:%M%z")
-        if end - start > 14 * DAY:
-            return 400, {"error": {"code": "400 Bad Request", "message": "The date range is greater than 14 days"}}
+        if not timedelta(0) < end - start <= 14 * DAY:
+            return 400, {"error": {"code": "400 Bad Request", "message": "Please enter a valid date range"}}
         periods = [
             {
                 "from": f"{t:%Y-%m-%dT%H:%MZ}",
                 "to": f"{t + 30 * MINUTE:%Y-%m-%dT%H:%MZ}",
                 "intensity": {"forecast": 100 + t.hour + t.minute}
-                | ({"actual": 50 if t < NOON else None} if shape == "national" else {}),
+                | ({"actual": 50 if t + 40 * MINUTE <= clock.now() else None} if shape == "national" else {}),
             }
-            for t in times(start - 30 * MINUTE, end, 30 * MINUTE)  # the first period ends at the start
+            for t in times(start.replace(minute=0) - HOUR, end + HOUR, 30 * MINUTE)
+            if start <= t + 30 * MINUTE <= end and (t + 30 * MINUTE).year == start.year
         ]
         region = {"regionid": 13, "data": periods}
         return {"data": {"national": periods, "list": [region], "object": region}[shape]}
 
-    mock = serve(answer)
+    return answer
+
+
+@pytest.mark.parametrize("shape", ["national", "list", "object"])
+def test_neso_is_aligned_by_its_stamps(read, serve, clock, shape):
+    mock = serve(neso(shape, clock))
     settings = {"provider": "neso", "url": mock.url} | ({} if shape == "national" else {"region_id": 13})
     feed = read(carbon=settings, backfill_days=28)
     assert window(feed).values == [115 + (12 + step) % 24 for step in range(24)]
@@ -212,21 +191,77 @@ def test_neso_is_aligned_by_its_stamps(read, serve, shape):
     assert mock.requests[-1].path.endswith("fw48h" if shape == "national" else "/regionid/13")
 
 
-@pytest.mark.parametrize("forecasts", [True, False])
-def test_the_carbon_aware_sdk(read, serve, forecasts):
+@pytest.mark.parametrize("day", [(2026, 12, 31), (2027, 1, 1), (2027, 1, 9)])
+def test_neso_loses_no_half_hour_at_new_year(read, serve, clock, day):
+    now = datetime(*day, 12, tzinfo=UTC)
+    clock.jump(now - NOON)
+    feed = read(carbon={"provider": "neso", "url": serve(neso("object", clock)).url, "region_id": 13}, backfill_days=28)
+    assert feed.cached.past == {t: 115 + t.hour for t in times(now - 28 * DAY, now)}
+    assert feed.window(now, 24, now).values == [115 + t.hour for t in times(now, now + DAY)]
+
+
+def test_nesos_national_figure_is_booked_as_measured_and_not_as_forecast(configure, start, serve, clock):
+    loop = start(configure(carbon={"provider": "neso", "url": serve(neso("national", clock)).url}))
+    for minutes in (0, 60, 15):
+        loop.turn(minutes * MINUTE)
+    assert [(row.time, row.carbon_g_per_kwh) for row in loop.store.ledger.rows()] == [(NOON, 50)]
+
+
+NO_FORECAST_SOURCE = (
+    400,
+    {"title": "ArgumentException", "status": 400, "detail": "ForecastDataSource is not configured"},
+)
+KEY_DENIED = 401, {"title": "ElectricityMapsClientHttpException", "status": 401, "detail": "Error requesting"}
+NOT_IN_PLAN = 500, {"title": "InternalServerError", "status": 500}
+
+
+def carbon_aware(no_forecast=None, paid_route=None, its_now=NOON):
+    """With `paid_route`, that is the answer to any range that is not within its last 24 hours."""
+
     def answer(request):
         if request.path == "/emissions/bylocation":
-            found = times(*span(request, "time", "toTime"), 5 * MINUTE)
-            return [{"time": f"{t:%Y-%m-%dT%H:%M:%S}.0000000+00:00", "rating": 70 + t.minute} for t in found]
+            start, end = span(request, "time", "toTime")
+            if paid_route and not its_now - DAY < start <= end <= its_now:
+                return paid_route
+            return [
+                {"time": f"{t:%Y-%m-%dT%H:%M:%S}.0000000+00:00", "rating": -1 if t.hour == 3 else 70 + t.minute}
+                for t in times(start, end, 5 * MINUTE)
+            ]
         points = [
             {"timestamp": t.isoformat(), "duration": 30, "value": 80} for t in times(NOON, NOON + DAY, 30 * MINUTE)
         ]
-        return [{"generatedAt": NOON.isoformat(), "forecastData": points}] if forecasts else (501, {"title": "no"})
+        return no_forecast or [{"generatedAt": NOON.isoformat(), "forecastData": points}]
 
-    settings = {"provider": "carbon_aware_sdk", "url": serve(answer).url, "location": "eastus", "signal": "marginal"}
-    feed = read(carbon=settings)
-    assert feed.cached.past[NOON - HOUR] == pytest.approx(97.5)
-    assert (window(feed).values, window(feed).degraded) == ([80 if forecasts else None] * 24, [])
+    return answer
+
+
+def sdk_settings(mock):
+    return {"provider": "carbon_aware_sdk", "url": mock.url, "location": "eastus", "signal": "marginal"}
+
+
+@pytest.mark.parametrize("no_forecast", [None, NO_FORECAST_SOURCE, (501, {"title": "NotImplementedException"})])
+def test_the_carbon_aware_sdk(read, serve, no_forecast):
+    feed = read(carbon=sdk_settings(serve(carbon_aware(no_forecast))), backfill_days=12)
+    assert feed.cached.past == pytest.approx({t: 97.5 for t in times(NOON - 12 * DAY, NOON) if t.hour != 3})
+    assert (window(feed).values, window(feed).degraded) == ([None if no_forecast else 80] * 24, [])
+
+
+@pytest.mark.parametrize(("refusal", "its_now"), [(KEY_DENIED, NOON), (NOT_IN_PLAN, NOON), (KEY_DENIED, NOON - MINUTE)])
+def test_the_sdk_on_a_free_key_gives_the_last_day(read, serve, refusal, its_now):
+    feed = read(carbon=sdk_settings(serve(carbon_aware(refusal, refusal, its_now))), backfill_days=28)
+    assert [feed.cached.past[NOON - hours * HOUR] for hours in (23, 2)] == pytest.approx([97.5] * 2)
+    assert window(feed).degraded == []
+
+
+@pytest.mark.parametrize("refusal", [KEY_DENIED, (400, {"title": "InvalidOperationException"})])
+def test_a_forecast_that_the_sdk_stops_giving_is_a_fault(read, serve, clock, refusal):
+    mock = serve(carbon_aware())
+    feed = read(carbon=sdk_settings(mock))
+    mock.answer = carbon_aware(refusal)
+    clock.advance(15 * MINUTE)
+    refresh([feed.poll], clock.now(), 60)
+    assert f"HTTP {refusal[0]}" in window(feed).degraded[0]
+    assert window(feed).values == [80] * 24
 
 
 @pytest.mark.parametrize(

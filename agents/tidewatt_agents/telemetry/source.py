@@ -1,6 +1,6 @@
 """A real site as the agent's source. It answers from caches, which threads keep current."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -19,12 +19,13 @@ from tidewatt_agents.telemetry.prometheus.recorder import SPACING, Recorder
 from tidewatt_agents.telemetry.records import step_record
 from tidewatt_agents.telemetry.settings import LiveSettings
 from tidewatt_agents.telemetry.steps import Steps, step_starts
+from tidewatt_models.formats.late_intensities import LateIntensities, StepIntensity
 from tidewatt_models.formats.messages import StepRecord
 from tidewatt_models.formats.timing import stamp
 from tidewatt_runtime.clock import Clock
 
 PATIENCE_SECONDS = 3.0  # the longest that a cycle waits for all its reads together
-_HELD_BACK = timedelta(hours=12)  # a ledger row is final, so a step waits this long for its readings
+_HELD_BACK = timedelta(hours=12)  # a booked row can gain only its intensity, so a step waits this long for readings
 
 
 class LiveSource:
@@ -172,7 +173,7 @@ class LiveSource:
             self._held = [time for time in step_starts(oldest, start, timing) if self.fleet.usage(time)]
         due = sorted({*self._held, *step_starts(start, end, timing)})
         ready = [time for time in due if time <= oldest or self._complete(time + timing.step)]
-        pasts = self.pasts()
+        pasts = self.pasts() | {CARBON: self.feeds[CARBON].whole_steps()}
         series: Mapping[str, Steps] = self.recorder.means | {name: pasts[name] for name in self.feeds}
         if ready:
             self._step_objections = {}
@@ -194,5 +195,14 @@ class LiveSource:
         return step_record(self.settings, time, believed, usage).replace(sent_rps=sent_rps)
 
     def _complete(self, until: datetime) -> bool:
-        carbon = self.feeds[CARBON]
-        return all(time and time >= until for time in (self.recorder.read_until, carbon.cached.known_until))
+        """No step waits for a feed that runs so far behind that the wait would be in vain."""
+        carbon = self.feeds[CARBON].cached
+        awaited = [self.recorder.read_until] + ([] if carbon.lag > _HELD_BACK else [carbon.known_until])
+        return all(time and time >= until for time in awaited)
+
+    def late_intensities(self, times: Sequence[datetime], most: int) -> LateIntensities:
+        known, live = self.feeds[CARBON].whole_steps(), self.settings
+        steps = [StepIntensity(time=time, carbon_g_per_kwh=known[time]) for time in times if time in known]
+        return LateIntensities(
+            step_minutes=live.timing.step_minutes, carbon_signal=live.carbon.signal, steps=steps[:most]
+        )

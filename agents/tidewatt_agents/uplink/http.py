@@ -5,8 +5,9 @@ from urllib.parse import quote
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.features import FEATURES, FeatureRefusal, needed_features, translated
 from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply
+from tidewatt_models.formats.late_intensities import LateIntensities, LateIntensitiesReply
 from tidewatt_models.formats.messages import Assignment, Report
-from tidewatt_runtime.http.client import Reply
+from tidewatt_runtime.http.client import CallError, Reply
 from tidewatt_runtime.http.peer import PeerClient
 
 
@@ -39,6 +40,12 @@ class HttpUplink:
         """Version 0.1 would skip `needs`, so they go to a route that it does not have."""
         path, params = (f"/v2/{self._path}/report", {"needs": needs}) if needs else (f"/v1/{self._path}/report", None)
         return self._client.call("POST", path, params=params, json=report.model_dump(mode="json"))
+
+    def send_intensities(self, late: LateIntensities) -> bool:
+        reply = self._client.call("POST", f"/v1/{self._path}/intensities", json=late.model_dump(mode="json"))
+        if reply.status == 404:
+            raise CallError("the coordinator is too old to take them, so they wait until it is upgraded")
+        return LateIntensitiesReply.parse(reply.content(), "the reply to the intensities", tolerant=True).stored
 
     def fetch(self) -> Assignment | None:
         data = self._client.fetch("GET", f"/v1/{self._path}/plan")

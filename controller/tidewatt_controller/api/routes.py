@@ -17,6 +17,7 @@ from tidewatt_models.base import Name, Record
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.features import FEATURES, FeatureRefusal
 from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply, Override, OverrideRequest
+from tidewatt_models.formats.late_intensities import LateIntensities, LateIntensitiesReply
 from tidewatt_models.formats.messages import Assignment, Report
 from tidewatt_runtime.http.body import Body
 from tidewatt_runtime.http.gate import SPECS
@@ -89,6 +90,14 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
             refusal = FeatureRefusal(detail=f"this coordinator lacks {', '.join(lacking)}", lacking=lacking)
             return JSONResponse(refusal.model_dump(), 409)
         return report(site, body)
+
+    @app.post(
+        "/v1/sites/{site}/intensities", dependencies=own_site, openapi_extra=takes(LateIntensities, tolerant=True)
+    )
+    def intensities(site: str, body: Body) -> LateIntensitiesReply:
+        """Carbon intensities for the site's rows that were booked without one. No other row changes."""
+        late = LateIntensities.parse(body, f"intensities of site {site!r}", tolerant=True)
+        return LateIntensitiesReply(stored=coordinator.store.book_intensities(site, late))
 
     @app.get("/v1/sites/{site}/plan", dependencies=own_site)
     async def share(site: str) -> Assignment | None:

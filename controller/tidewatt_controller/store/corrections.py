@@ -25,6 +25,7 @@ from tidewatt_models.ledger.rows import LedgerRow
 
 MAX_STEPS = 1000  # a month of hours, or ten days of 15-minute steps
 MAX_ROW_BYTES = 4 * 2**20  # of all its steps; with MAX_STEPS, it bounds how long reports wait
+NO_CORRECTION = 0  # the number under which savings are recomputed after a late intensity
 
 _READINGS = "readings"
 
@@ -83,8 +84,9 @@ def with_rows(connection: Connection, correction: Correction) -> Correction:
 
 
 def _correct(connection: Connection, request: CorrectionRequest, now: datetime, seconds: float) -> Correction:
-    if busy := connection.scalar(select(replays.c.correction).filter_by(site=request.site)):
-        raise InputError(f"the savings of correction {busy} are still being recomputed; try again when it has finished")
+    if (busy := connection.scalar(select(replays.c.correction).filter_by(site=request.site))) is not None:
+        cause = "a late intensity" if busy == NO_CORRECTION else f"correction {busy}"
+        raise InputError(f"the savings of {cause} are still being recomputed; try again when it has finished")
     number = (connection.scalar(select(func.max(corrections.c.id))) or 0) + 1
     before, after, changes, firsts = [], [], [], []
     for time, body, first_body in _booked(connection, request):
@@ -104,7 +106,7 @@ def _correct(connection: Connection, request: CorrectionRequest, now: datetime, 
         raise InputError("the carbon signal changes within that period; correct each part by itself")
     if firsts:
         connection.execute(insert(first_rows), firsts)
-    _rewrite(connection, before, after)
+    rewrite(connection, before, after)
     connection.execute(insert(corrections), {"id": number, "body": correction.replace(id=number).model_dump_json()})
     _record(connection, number, _READINGS, changes)
     replay.begin(connection, number, request.site, after[0].time, after[-1].time)
@@ -140,7 +142,7 @@ def _no_row(connection: Connection, request: CorrectionRequest) -> str:
     return f"no booked step of site {request.site!r} begins {when}; one begins at {nearest}"
 
 
-def _rewrite(connection: Connection, before: list[LedgerRow], after: list[LedgerRow]) -> None:
+def rewrite(connection: Connection, before: list[LedgerRow], after: list[LedgerRow]) -> None:
     site = after[0].site
     bodies = [{"step": stamp(row.time), "operating_kg": row.operating_kg, "body": row.stored()} for row in after]
     connection.execute(update(ledger).where(ledger.c.site == site, ledger.c.time == bindparam("step")), bodies)

@@ -11,7 +11,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Engine, Executable, Row, Table, bindparam, delete, func, insert, select, update
 
-from tidewatt_controller.store import corrections, retention, schema
+from tidewatt_controller.store import corrections, late_intensities, replay, retention, schema
 from tidewatt_controller.store.errors import AwayError, DamagedError, NotLeaderError, Stored, StoreError, parsed
 from tidewatt_controller.store.health import Health
 from tidewatt_controller.store.lease import Lease, uptime_seconds
@@ -20,6 +20,7 @@ from tidewatt_controller.store.rows import put
 from tidewatt_controller.store.settings import Retention
 from tidewatt_models.base import Record, Time
 from tidewatt_models.formats.heartbeat import Override
+from tidewatt_models.formats.late_intensities import LateIntensities
 from tidewatt_models.formats.messages import Assignment, Report
 from tidewatt_models.formats.plan import Plan
 from tidewatt_models.formats.problem import Problem
@@ -151,13 +152,19 @@ class Store:
             logger.warning("%s made correction %d, of %d steps of site %r", made.by, made.id, made.steps, made.site)
         return made
 
+    def book_intensities(self, site: str, late: LateIntensities) -> bool:
+        """False if they must be sent again. `continue_corrections` recomputes the savings that this leaves."""
+        with self._writing(f"report of {site}") as connection:
+            return late_intensities.book(connection, site, late, REPLAY_SECONDS)
+
     def continue_corrections(self) -> bool:
         """Recompute some of the savings that corrections have left. False if there were none."""
         with self._engine.connect() as connection:
             number = corrections.unfinished(connection)
         if number is not None:
             with self._writing("correction") as connection:
-                corrections.advance(connection, number, REPLAY_SECONDS)
+                advance = replay.advance if number == corrections.NO_CORRECTION else corrections.advance
+                advance(connection, number, REPLAY_SECONDS)
         return number is not None
 
     def days_before(self, now: datetime, days: int) -> datetime | None:

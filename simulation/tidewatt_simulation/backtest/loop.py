@@ -14,6 +14,7 @@ from tidewatt_controller.config import Schedule
 from tidewatt_controller.coordinator import Coordinator, Cycle, Planner
 from tidewatt_controller.store import Store, open_database
 from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply
+from tidewatt_models.formats.late_intensities import LateIntensities
 from tidewatt_models.formats.messages import Assignment, Report, StepRecord
 from tidewatt_runtime.clock import Clock, ManualClock
 from tidewatt_simulation.backtest.blind import AgeBlindTelemetry
@@ -33,6 +34,9 @@ class DirectUplink:
 
     def send(self, report: Report) -> None:
         self._coordinator.receive(self._site, report)
+
+    def send_intensities(self, late: LateIntensities) -> bool:
+        return self._coordinator.store.book_intensities(self._site, late)
 
     def fetch(self) -> Assignment | None:
         return self._coordinator.assignment(self._site)

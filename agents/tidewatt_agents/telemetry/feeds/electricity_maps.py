@@ -22,12 +22,18 @@ class _ZonePoint(Record):
     time: Time = Field(alias="datetime")
     value: Value = Field(None, alias="carbonIntensity")
     zone: str | None = None
+    method: str | None = Field(None, alias="estimationMethod")
 
 
 class _ZoneReply(Record):
     zone: str | None = None
     updated_at: Time | None = Field(None, alias="updatedAt")
     points: list[_ZonePoint] = Field(validation_alias=AliasChoices("history", "forecast", "data"))
+    disclaimer: Any = Field(None, alias="_disclaimer")
+
+    @property
+    def from_sandbox(self) -> bool:
+        return any("SANDBOX" in str(mark).upper() for mark in (self.disclaimer, *(one.method for one in self.points)))
 
     def intervals(self) -> list[Interval]:
         return [Interval(point.time, point.time + _HOUR, point.value) for point in self.points]
@@ -49,7 +55,8 @@ class ElectricityMaps:
         return intervals
 
     def ahead(self, now: datetime, hours: int) -> Forecast | None:
-        reply = self._if_in_plan("forecast", **({"horizonHours": 48 if hours <= 48 else 72} if hours > 24 else {}))
+        longer = self._if_in_plan("forecast", horizonHours=48 if hours <= 48 else 72) if hours > 24 else None
+        reply = longer or self._if_in_plan("forecast")
         return Forecast(reply.intervals(), reply.updated_at) if reply else None
 
     def _if_in_plan(self, route: str, **params: Any) -> _ZoneReply | None:
@@ -69,6 +76,8 @@ class ElectricityMaps:
             f"/carbon-intensity/{route}", params, headers={"auth-token": token.get_secret_value()}, secrets=[token]
         )
         reply = _ZoneReply.parse(data, "the reply", tolerant=True)
+        if reply.from_sandbox:
+            raise InputError("the token is a sandbox key, whose figures are made up; use a live key")
         for answered in (reply.zone, *(point.zone for point in reply.points)):
             if answered and answered.casefold() != zone.casefold():  # an unknown zone gets the caller's own
                 raise InputError(f"asked for zone {zone!r} but got {answered[:40]!r}; check the zone's name")

@@ -34,6 +34,7 @@ class Role:
 class Cached:
     past: Steps = field(default_factory=dict)
     known_until: datetime | None = None
+    lag: timedelta = timedelta(0)  # the age of the newest value when the provider last answered
     ahead: Steps = field(default_factory=dict)
     issued_at: datetime | None = None
     impossible: str | None = None
@@ -56,7 +57,7 @@ class Feed:
         self._provider = provider
         self._max_age = timedelta(hours=settings.max_age_hours)
         self._timing = timing
-        self._backfill = backfill
+        self._backfill = max(backfill, 2 * self._max_age)  # or a late provider's newest value might lie before it
 
     def _read(self, now: datetime) -> None:
         try:
@@ -71,14 +72,21 @@ class Feed:
 
     def _read_past(self, now: datetime) -> None:
         oldest, known_until = now - self._backfill, self.cached.known_until
-        start = self._timing.floor(max(oldest, min(known_until, now) - _REVISED) if known_until else oldest)
+        start = self._timing.floor(max(oldest, self._unsettled_from(known_until, now)) if known_until else oldest)
         given = [interval for interval in self._provider.past(start, now) if interval.start <= now]
         intervals, impossible = self._possible(given)
-        ends = [interval.end for interval in intervals] + ([known_until] if known_until else [])
+        newest = max(filter(None, [known_until, *(interval.end for interval in intervals)]), default=None)
         past = {**self.cached.past, **since(step_means(intervals, self._timing), start)}
+        lag = now - (newest or now)
         self.cached = replace(
-            self.cached, past=since(past, oldest - _HOUR), known_until=max(ends, default=None), impossible=impossible
+            self.cached, past=since(past, oldest - _HOUR), known_until=newest, lag=lag, impossible=impossible
         )
+
+    def _unsettled_from(self, known_until: datetime, now: datetime) -> datetime:
+        """The latest values, and any gap that is young enough for the provider to fill it yet."""
+        past, revised_from = self.cached.past, min(known_until, now) - _REVISED
+        first = max(self._timing.floor(now - self._max_age), min(past, default=revised_from))
+        return next((time for time in step_starts(first, revised_from, self._timing) if time not in past), revised_from)
 
     def _read_ahead(self, now: datetime) -> None:
         forecast = self._provider.ahead(now, self._timing.window_hours)
@@ -106,6 +114,12 @@ class Feed:
         if not self._fresh(cached.known_until, now):
             return f"its newest value is {(now - cached.known_until) / _HOUR:.0f} h old, {limit}"
         return "its forecast holds no values" if cached.issued_at and not cached.ahead else None
+
+    def whole_steps(self) -> Steps:
+        """The past, without a last step of which the provider has given only a part."""
+        cached = self.cached
+        partial = cached.known_until and self._timing.floor(cached.known_until)
+        return {time: value for time, value in cached.past.items() if time != partial}
 
     def age_seconds(self, now: datetime) -> float | None:
         """Of the newest value or of the forecast, whichever is older."""

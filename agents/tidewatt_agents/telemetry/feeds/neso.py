@@ -1,6 +1,7 @@
 """The Carbon Intensity API of Great Britain's National Energy System Operator."""
 
-from datetime import datetime, timedelta
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
 
 from pydantic import Field
 
@@ -11,6 +12,8 @@ from tidewatt_agents.telemetry.steps import Interval
 from tidewatt_models.base import Record, Time
 
 _LONGEST_RANGE = timedelta(days=13)  # the limit is 14, and a reply may start a period early
+_HORIZON = timedelta(hours=48)
+_ACTUAL_WITHIN = timedelta(hours=2)  # a period that has no actual by then keeps its forecast
 
 
 class _Intensity(Record):
@@ -27,6 +30,9 @@ class _HalfHour(Record):
         known = self.intensity
         return Interval(self.start, self.to, known.forecast if known.actual is None else known.actual)
 
+    def awaits_actual(self, now: datetime) -> bool:
+        return self.intensity.actual is None and now - self.to < _ACTUAL_WITHIN
+
 
 class _Periods(Record):
     data: list[_HalfHour]
@@ -42,25 +48,35 @@ class Neso:
         self._service = Service(settings.url, settings.deadline_seconds)
 
     def past(self, start: datetime, now: datetime) -> list[Interval]:
-        # Neighbouring replies share a period.
-        intervals = {
-            interval.start: interval
-            for begin, end in pieces(start, now, _LONGEST_RANGE)
-            for interval in self._get(f"{_minute(begin)}/{_minute(end)}")
-        }
-        return list(intervals.values())
+        periods = self._periods(f"{_minute(begin)}/{_minute(end)}" for begin, end in _ranges(start, now))
+        return [period.interval() for period in periods if self._region_id or not period.awaits_actual(now)]
 
     def ahead(self, now: datetime, hours: int) -> Forecast:
-        return Forecast(self._get(f"{_minute(now)}/fw48h"))
+        starts = [time for time in (now, _new_year_after(now)) if time < now + _HORIZON]
+        return Forecast([period.interval() for period in self._periods(f"{_minute(time)}/fw48h" for time in starts)])
 
-    def _get(self, span: str) -> list[Interval]:
+    def _periods(self, spans: Iterator[str]) -> list[_HalfHour]:
+        """Each once, though neighbouring replies share some."""
+        return list({period.start: period for span in spans for period in self._get(span)}.values())
+
+    def _get(self, span: str) -> list[_HalfHour]:
         if self._region_id is None:
-            tables = [_Periods.parse(self._service.get(f"/intensity/{span}"), "the reply", tolerant=True)]
-        else:
-            data = self._service.get(f"/regional/intensity/{span}/regionid/{self._region_id}")
-            regions = _Regions.parse(data, "the reply", tolerant=True).data
-            tables = regions if isinstance(regions, list) else [regions]
-        return [period.interval() for table in tables for period in table.data]
+            return _Periods.parse(self._service.get(f"/intensity/{span}"), "the reply", tolerant=True).data
+        data = self._service.get(f"/regional/intensity/{span}/regionid/{self._region_id}")
+        regions = _Regions.parse(data, "the reply", tolerant=True).data if data else []
+        return [period for table in (regions if isinstance(regions, list) else [regions]) for period in table.data]
+
+
+def _ranges(start: datetime, end: datetime) -> Iterator[tuple[datetime, datetime]]:
+    """None crosses New Year, where the service cuts a reply short without an error."""
+    while start < end:
+        new_year = _new_year_after(start)
+        yield from pieces(start, min(end, new_year - timedelta(minutes=1)), _LONGEST_RANGE)
+        start = new_year
+
+
+def _new_year_after(time: datetime) -> datetime:
+    return datetime(time.year + 1, 1, 1, tzinfo=UTC)
 
 
 def _minute(time: datetime) -> str:

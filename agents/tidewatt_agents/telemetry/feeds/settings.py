@@ -1,6 +1,6 @@
 """The tables `[carbon]`, `[pv]` and `[price]`."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -14,6 +14,8 @@ from tidewatt_runtime.http.address import Url
 Deadline = Annotated[Positive, Field(le=300)]
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 QuarterHour = Annotated[str, Field(strict=True, pattern=r"^(([01]\d|2[0-3]):(00|15|30|45)|24:00)$")]
+
+_WATTTIME_AVERAGE_HOURS = 78.0  # it may be published 72 hours late, and then has the usual 6
 
 
 class FeedSettings(Record):
@@ -61,6 +63,12 @@ class WattTimeSettings(Hosted, Carbon):
     region: Name
     username: Name
     password: Secret
+
+    @model_validator(mode="before")
+    @classmethod
+    def _patient(cls, data: Any) -> Any:
+        average = isinstance(data, dict) and data.get("signal") == "average"
+        return {"max_age_hours": _WATTTIME_AVERAGE_HOURS} | data if average else data
 
 
 class NesoSettings(Hosted, Carbon):

@@ -10,12 +10,14 @@ from tidewatt_agents.telemetry.feeds.settings import WattTimeSettings
 from tidewatt_agents.telemetry.service import Service, StatusError
 from tidewatt_agents.telemetry.steps import Interval
 from tidewatt_models.base import Positive, Record, Time
+from tidewatt_models.formats.messages import CarbonSignal
 from tidewatt_models.formats.timing import stamp
 from tidewatt_runtime.files.units import convert
 
 _SIGNAL_TYPES = {"marginal": "co2_moer", "average": "co2_aoer"}
 _LONGEST_RANGE = timedelta(days=30)
 _MOST_HOURS = 72
+_USUAL_SECONDS = {"marginal": 300, "average": 3600}
 
 
 class _Login(Record):
@@ -37,9 +39,9 @@ class _WattTimeReply(Record):
     data: list[_WattTimePoint]
     meta: _Meta
 
-    def intervals(self) -> list[Interval]:
+    def intervals(self, signal: CarbonSignal) -> list[Interval]:
         factor = convert(1.0, self.meta.units, "g/kWh")
-        period = timedelta(seconds=self.meta.data_point_period_seconds or 300)
+        period = timedelta(seconds=self.meta.data_point_period_seconds or _USUAL_SECONDS[signal])
         return [
             Interval(point.point_time, point.point_time + period, None if point.value is None else point.value * factor)
             for point in self.data
@@ -53,17 +55,18 @@ class WattTime:
         self._token: SecretStr | None = None
 
     def past(self, start: datetime, now: datetime) -> list[Interval]:
+        signal = self._settings.signal
         return [
             interval
             for begin, end in pieces(start, now, _LONGEST_RANGE)
-            for interval in self._get("historical", start=stamp(begin), end=stamp(end)).intervals()
+            for interval in self._get("historical", start=stamp(begin), end=stamp(end)).intervals(signal)
         ]
 
     def ahead(self, now: datetime, hours: int) -> Forecast | None:
         if self._settings.signal == "average":  # WattTime gives it for the past only
             return None
         reply = self._get("forecast", horizon_hours=min(hours + 1, _MOST_HOURS))
-        return Forecast(reply.intervals(), reply.meta.generated_at)
+        return Forecast(reply.intervals(self._settings.signal), reply.meta.generated_at)
 
     def _get(self, route: str, **params: Any) -> _WattTimeReply:
         params |= {"region": self._settings.region, "signal_type": _SIGNAL_TYPES[self._settings.signal]}
