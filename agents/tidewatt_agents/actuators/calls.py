@@ -8,12 +8,13 @@ from typing import Any
 from tidewatt_agents.actuators.protocols import DriverError
 from tidewatt_models.errors import InputError
 from tidewatt_runtime.http.client import HttpClient, Reply
+from tidewatt_runtime.http.tls import lenient
 
 
 def tls_context(ca_file: Path | None, ca_text: str | None = None) -> ssl.SSLContext:
     """Trusts the given authority, or else the system's. Certificates are always verified."""
     try:
-        return ssl.create_default_context(cafile=ca_file, cadata=ca_text)
+        return lenient(ssl.create_default_context(cafile=ca_file, cadata=ca_text))
     except OSError as error:
         raise InputError(f"{ca_file or 'the authority'}: cannot be read as certificates: {error.strerror}") from None
 

@@ -10,11 +10,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import httpx
 from pydantic import SecretStr
 
 from tidewatt_models.errors import InputError
 from tidewatt_runtime.http.client import CallError, HttpClient, Reply
+from tidewatt_runtime.http.tls import client_context, lenient
 
 _PAUSES_SECONDS = (0.2, 0.8)  # before the second and the third attempt
 _PASSING_STATUSES = {500, 502, 503, 504}
@@ -107,11 +107,11 @@ def _wait_seconds(reply: Reply) -> float:
 
 @cache
 def _usual_tls() -> ssl.SSLContext:
-    return httpx.create_ssl_context()
+    return client_context(None)
 
 
 def _own_tls(ca_file: Path) -> ssl.SSLContext:
     try:
-        return ssl.create_default_context(cafile=ca_file)
+        return lenient(ssl.create_default_context(cafile=ca_file))
     except OSError as error:
         raise InputError(f"{ca_file}: cannot be read as certificates: {error.strerror}") from None

@@ -4,13 +4,12 @@ import asyncio
 import threading
 from dataclasses import dataclass
 from typing import IO, Any
-from urllib.parse import urlsplit
 
 import httpx
 from pydantic import SecretStr
 
 from tidewatt_runtime.files.documents import parse_json
-from tidewatt_runtime.http.address import is_loopback
+from tidewatt_runtime.http.proxies import proxy_for
 
 MAX_REPLY_BYTES = 64 * 2**20
 
@@ -53,7 +52,8 @@ class HttpClient:
             base_url=url,
             headers=bearer(token) if token else None,
             timeout=None,
-            trust_env=not is_loopback(urlsplit(url).hostname or ""),  # a proxy cannot reach our loopback
+            trust_env=False,
+            proxy=proxy_for(url),
             **options,
         )
 

@@ -31,9 +31,18 @@ def client_context(ca_file: Path | None, cert_file: Path | None = None, key_file
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         _trust(context, ca_file)
     else:
-        context = httpx.create_ssl_context()
+        context = lenient(httpx.create_ssl_context())
     if cert_file:
         _present(context, cert_file, key_file or cert_file)
+    return context
+
+
+def lenient(context: ssl.SSLContext) -> ssl.SSLContext:
+    """Without the checks of form that Python 3.13 turns on. The chain, the dates and the name are still verified.
+
+    They reject authorities that lack key identifiers, as those of older EKS clusters and many server controllers do.
+    """
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     return context
 
 
