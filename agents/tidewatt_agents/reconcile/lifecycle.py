@@ -126,7 +126,7 @@ class Lifecycle:
     def _close(self, status: NodeStatus, chosen: Flags, now: datetime) -> None:
         """One program after another, so that requests end before the pods behind them are evicted."""
         phase, named = self._phases.phase, self._phases.index.named
-        if status.schedulers:
+        if status.schedulers and self._journal.mode == "control":  # the shadow asks the real ones, but only for room
             status.schedulers.close(chosen)
         for drain, seen in status.answers:
             in_use = chosen & (seen.open | seen.busy)
