@@ -1,6 +1,7 @@
 import pytest
+from standardwebhooks import Webhook, WebhookVerificationError
 
-from support.receiver import SECRET, receiver
+from support.receiver import SECRET, keyed_with_text, receiver
 from support.stepping import Stepper
 from tidewatt_agents.actuators.protocols import DriverError, Leg
 from tidewatt_agents.actuators.settings import ActuatorSettings
@@ -78,3 +79,53 @@ def test_an_impossible_share_is_refused(plant, share):
     plant.state["legs"]["west"]["share"] = share
     with pytest.raises(InputError, match="share"):
         plant.build().router.read()
+
+
+def standard(secret, body, headers):
+    try:
+        Webhook(secret).verify(body, dict(headers), json_parse=False)
+    except WebhookVerificationError:
+        return False
+    return True
+
+
+KEY = "dGlkZXdhdHQncyB0ZXN0IGtleSwgMzIgYnl0ZXMhIT8="
+
+
+@pytest.mark.parametrize("refusal", [400, 401, 500])
+@pytest.mark.parametrize(
+    ("verify", "secret", "refused"),
+    [
+        (standard, f"whsec_{KEY}", 0),
+        (standard, f"whsec_{KEY.rstrip('=')}", 0),
+        (standard, KEY, 1),
+        (keyed_with_text, KEY, 0),
+        (keyed_with_text, "Łódź", 0),
+        (keyed_with_text, "whsec_", 0),
+        (keyed_with_text, f"whsec_{KEY}", 1),
+    ],
+)
+def test_either_kind_of_receiver_accepts_after_one_refusal_at_most(
+    plant, monkeypatch, verify, secret, refused, refusal
+):
+    monkeypatch.setenv("HOOK_SECRET", secret)
+    plant.secret, plant.verify, plant.refusal = secret, verify, refusal
+    battery = plant.build().battery
+    for value in (1, 2):
+        battery.set(value)
+        assert battery.read() == value
+    assert (len(plant.posts), plant.refused) == (2, refused)
+
+
+def test_a_receiver_can_move_to_the_standard_library_under_a_running_agent(plant, monkeypatch):
+    monkeypatch.setenv("HOOK_SECRET", KEY)
+    plant.secret = KEY
+    battery = plant.build().battery
+    battery.set(1)
+    plant.status = 500
+    with pytest.raises(DriverError, match="HTTP 500"):
+        battery.set(2)
+    assert plant.refused == 0
+    plant.status, plant.verify = 200, standard
+    battery.set(3)
+    assert (battery.read(), plant.refused) == (3, 1)

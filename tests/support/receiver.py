@@ -11,9 +11,17 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 SECRET = "hook-s3cret"
 
 
+def keyed_with_text(secret, body, headers):
+    """As the manual of version 0.1 has it: the whole header is one signature."""
+    signed = f"{headers['webhook-id']}.{headers['webhook-timestamp']}.".encode() + body
+    expected = base64.b64encode(hmac.new(secret.encode(), signed, hashlib.sha256).digest()).decode()
+    return headers["webhook-signature"] == f"v1,{expected}"
+
+
 class Plant:
     def __init__(self, servers):
         self.posts, self.status = [], 200
+        self.secret, self.verify, self.refusal, self.refused = SECRET, keyed_with_text, 401, 0
         self.state = {
             "legs": {"west": {"share": 0.0, "up": True}},
             "servers": {name: {"open": True, "healthy": True} for name in servers},
@@ -46,9 +54,9 @@ def receiver(servers=(), plant=None):
     class Handler(BaseHTTPRequestHandler):
         def answer(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            signed = f"{self.headers['webhook-id']}.{self.headers['webhook-timestamp']}.".encode() + body
-            expected = base64.b64encode(hmac.new(SECRET.encode(), signed, hashlib.sha256).digest()).decode()
-            status = plant.status if self.headers["webhook-signature"] == f"v1,{expected}" else 401
+            genuine = plant.verify(plant.secret, body, self.headers)
+            plant.refused += not genuine
+            status = plant.status if genuine else plant.refusal
             if status == 200 and self.command == "POST":
                 plant.obey(json.loads(body))
             reply = json.dumps(plant.state).encode()

@@ -1,22 +1,20 @@
 """Any role, through a receiver of the operator's own. GET reads its state, and POST asks for a change."""
 
-import base64
-import hmac
 import json
-import time
-import uuid
 from collections.abc import Collection, Mapping
 from typing import Any, Literal, TypeVar
 from urllib.parse import urlsplit
 
 from tidewatt_agents.actuators.calls import call, successful, tls_context
 from tidewatt_agents.actuators.protocols import DriverError, DriverSettings, Leg, PowerState, Presence, Role
+from tidewatt_agents.actuators.signatures import Keys, signed_headers, signing_forms
 from tidewatt_models.base import Flag, Name, Number, Positive, Record
 from tidewatt_runtime.config import LocalPath, Secret
 from tidewatt_runtime.http.address import Url
 from tidewatt_runtime.http.client import Reply
 
 VALID_SECONDS = 300  # a number is sent again well within this, so a receiver can tell that the agent has died
+_REFUSED = (400, 401, 403)
 
 Entry = TypeVar("Entry")
 
@@ -62,7 +60,8 @@ def _given(table: dict[str, Entry] | None, key: str) -> dict[str, Entry]:
 class Receiver:
     def __init__(self, settings: WebhookSettings, site: str, role: Role, queue: str | None = None) -> None:
         self._settings = settings
-        self._key = settings.secret.read().get_secret_value().encode()
+        self._forms = signing_forms(settings.secret.read().get_secret_value())
+        self._accepted: set[str] = set()  # the methods that have succeeded
         self._tls = tls_context(settings.ca_file)
         self._about = {"site": site, "role": role} | ({"queue": queue} if queue else {})
 
@@ -73,18 +72,20 @@ class Receiver:
         self._call("POST", json.dumps(self._about | {"action": action} | details).encode())
 
     def _call(self, method: str, body: bytes) -> Reply:
-        """Signed as Standard Webhooks does it."""
-        message_id, timestamp = uuid.uuid4().hex, str(int(time.time()))
-        digest = hmac.digest(self._key, f"{message_id}.{timestamp}.".encode() + body, "sha256")
-        headers = {
-            "Content-Type": "application/json",
-            "Webhook-Id": message_id,
-            "Webhook-Timestamp": timestamp,
-            "Webhook-Signature": f"v1,{base64.b64encode(digest).decode()}",
-        }
-        settings = self._settings
-        reply = call(method, settings.url, self._tls, settings.deadline_seconds, content=body, headers=headers)
-        return successful(reply, "the receiver")
+        """A refused call is sent once more with the other form of signature, which is kept if it is accepted."""
+        reply = self._send(method, body, self._forms[0])
+        # A receiver that lets its verifier's exception through answers 500.
+        refused = reply.status in _REFUSED or (reply.status >= 400 and method not in self._accepted)
+        if refused and len(self._forms) > 1 and (second := self._send(method, body, self._forms[1])).status < 300:
+            reply = second
+            self._forms.reverse()
+        successful(reply, "the receiver")
+        self._accepted.add(method)
+        return reply
+
+    def _send(self, method: str, body: bytes, keys: Keys) -> Reply:
+        settings, headers = self._settings, {"Content-Type": "application/json"} | signed_headers(keys, body)
+        return call(method, settings.url, self._tls, settings.deadline_seconds, content=body, headers=headers)
 
 
 class _Webhook:
