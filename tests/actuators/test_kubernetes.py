@@ -178,25 +178,91 @@ def test_a_pause_releases_the_jobs_that_no_actuator_would_and_is_not_over_before
     assert (site.real.unrestored(), site.real.journal.faults) == ([], {})
 
 
-def kueue_of(cluster):
-    """Kueue itself does not run: its resource is a look-alike on the real API server."""
-    schema = {"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": True}}
+def kueue_of(cluster, **more):
+    """Kueue itself does not run: its resource is a look-alike on the real API server, with the same defaults."""
+    anything = {"type": "object", "x-kubernetes-preserve-unknown-fields": True}
+    stop_policy = {"type": "string", "enum": ["None", "Hold", "HoldAndDrain"], "default": "None"}
+    within = {"type": "string", "enum": ["Never", "LowerPriority", "LowerOrNewerEqualPriority"], "default": "Never"}
+    preemption = anything | {"default": {}, "properties": {"withinClusterQueue": within}}
+    fields = {"spec": anything | {"properties": {"stopPolicy": stop_policy, "preemption": preemption}}}
+    version = {"name": "v1beta2", "served": True, "storage": True, "subresources": {"status": {}}}
     definition = {
         "metadata": {"name": "clusterqueues.kueue.x-k8s.io"},
         "spec": {
             "group": "kueue.x-k8s.io",
             "scope": "Cluster",
             "names": {"plural": "clusterqueues", "kind": "ClusterQueue"},
-            "versions": [{"name": "v1beta2", "served": True, "storage": True, "schema": schema}],
+            "versions": [version | {"schema": {"openAPIV3Schema": anything | {"properties": fields}}}],
         },
     }
     cluster.admin.post("/apis/apiextensions.k8s.io/v1/customresourcedefinitions", json=definition)
     resources = [{"name": "memory", "nominalQuota": "64Gi"}, {"name": "cpu", "nominalQuota": 40}]
-    spec = {"cohortName": "all", "resourceGroups": [{"flavors": [{"name": "plain", "resources": resources}]}]}
+    group = {"coveredResources": ["memory", "cpu"], "flavors": [{"name": "plain", "resources": resources}]}
+    spec = {"cohortName": "all", "resourceGroups": [group]} | more
     queue = {"apiVersion": "kueue.x-k8s.io/v1beta2", "kind": "ClusterQueue", "metadata": {"name": "night"}}
+    cluster.admin.delete(f"{QUEUES}/night")
     wait_for(lambda: cluster.admin.post(QUEUES, json=queue | {"spec": spec}).is_success)
     options = {"kubeconfig": cluster.kubeconfig, "rps_per_unit": 2, "deadline_seconds": 60}
-    return KueueSettings(driver="kueue", cluster_queue="night", flavor="plain", **options), spec
+    settings = KueueSettings(driver="kueue", cluster_queue="night", flavor="plain", **options)
+    return settings, cluster.get(f"{QUEUES}/night")["spec"]
+
+
+def change_queue(cluster, part, value):
+    path = f"{QUEUES}/night" + "/status" * (part == "status")
+    headers = {"Content-Type": "application/merge-patch+json"}
+    cluster.admin.patch(path, json={part: value}, headers=headers).raise_for_status()
+
+
+def kueue_runs(cluster, cpus):
+    totals = [{"name": "memory", "total": "8Gi"}, {"name": "cpu", "total": cpus}]
+    change_queue(cluster, "status", {"flavorsReservation": [{"name": "plain", "resources": totals}]})
+
+
+def kueue_state(cluster):
+    spec = cluster.get(f"{QUEUES}/night")["spec"]
+    quota = spec["resourceGroups"][0]["flavors"][0]["resources"][1]["nominalQuota"]
+    return quota, spec["stopPolicy"], spec["preemption"]["withinClusterQueue"]
+
+
+def test_in_a_cohort_the_quota_follows_running_work_down_so_that_none_counts_as_borrowed(cluster):
+    settings, original = kueue_of(cluster)
+    quota = KueueQuota(settings)
+    for cpus, nominal, policy in (("30", "30000m", "Hold"), ("16100m", "16100m", "Hold"), ("8", "10000m", "None")):
+        kueue_runs(cluster, cpus)
+        quota.set(20)
+        assert (kueue_state(cluster), quota.read()) == ((nominal, policy, "Never"), 20)
+    quota.set(0)
+    assert kueue_state(cluster) == ("8000m", "Hold", "Never")
+    KueueQuota(settings).restore()
+    assert cluster.get(f"{QUEUES}/night")["spec"] == original
+
+
+def test_while_the_quota_is_lowered_no_priority_evicts_another(cluster):
+    settings, original = kueue_of(cluster, cohortName=None, preemption={"withinClusterQueue": "LowerPriority"})
+    quota = KueueQuota(settings)
+    kueue_runs(cluster, "30")
+    for rps, nominal, within in ((20, 10, "Never"), (10, 5, "Never"), (80, 40, "LowerPriority"), (20, 10, "Never")):
+        quota.set(rps)
+        assert kueue_state(cluster) == (f"{nominal}000m", "None", within)
+    KueueQuota(settings).restore()
+    restored = cluster.get(f"{QUEUES}/night")
+    assert (restored["spec"], restored["metadata"].get("annotations")) == (original, None)
+
+
+def test_an_operators_stop_policy_stays_and_a_lifted_hold_reads_as_drift(cluster):
+    quota = KueueQuota(kueue_of(cluster, stopPolicy="Hold")[0])
+    kueue_runs(cluster, "30")
+    for rps in (20, 70):
+        quota.set(rps)
+        assert kueue_state(cluster)[1] == "Hold"
+    change_queue(cluster, "spec", {"stopPolicy": "None"})
+    quota.set(20)
+    change_queue(cluster, "spec", {"stopPolicy": "None"})
+    assert quota.read() == 60
+    quota.set(20)
+    change_queue(cluster, "spec", {"stopPolicy": "HoldAndDrain"})
+    quota.restore()
+    assert kueue_state(cluster) == (40, "HoldAndDrain", "Never")
 
 
 def test_kueues_quota_is_lowered_never_raised_and_restored_without_our_state(cluster):

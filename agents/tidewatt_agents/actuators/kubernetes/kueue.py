@@ -1,6 +1,7 @@
-"""A ClusterQueue's quota. Lowering it admits less, and evicts nothing."""
+"""A ClusterQueue's quota. It is lowered so that less is admitted, and none of the queue's running work is preempted."""
 
 import json
+import math
 from typing import Any, Literal
 
 from tidewatt_agents.actuators.kubernetes.api import PREFIX, Api, ApiSettings, part
@@ -8,7 +9,9 @@ from tidewatt_agents.actuators.kubernetes.quantities import number
 from tidewatt_agents.actuators.protocols import DriverError
 from tidewatt_models.base import Name, Positive
 
-_ORIGINAL = PREFIX + "original-quota"  # kept on the object, so that it can be restored without our state
+# Kept on the object, so that it can be restored without our state.
+_ORIGINAL, _ORIGINAL_PREEMPTION = PREFIX + "original-quota", PREFIX + "original-preemption"
+_HELD, _RPS = PREFIX + "held", PREFIX + "rps"
 
 
 class KueueSettings(ApiSettings):
@@ -32,31 +35,53 @@ class KueueQuota:
         notes = queue["metadata"].get("annotations", {})
         if _ORIGINAL not in notes:
             return None
+        if _HELD in notes and _stop_policy(queue) != "None":
+            return float(notes[_RPS])
         # At the operator's own quota, a higher rate is as much in effect as it can be.
         units = _number(quota["nominalQuota"])
         capped = units >= _number(json.loads(notes[_ORIGINAL])["nominalQuota"])
         rps = units * self._settings.rps_per_unit
-        return max(rps, float(notes.get(PREFIX + "rps", 0))) if capped else rps
+        return max(rps, float(notes.get(_RPS, 0))) if capped else rps
 
     def set(self, value: float) -> None:
         queue = self._api.get(self._path)
         place, quota = self._quota(queue)
         notes = {_ORIGINAL: json.dumps(quota)} | queue["metadata"].get("annotations", {})
         original = json.loads(notes[_ORIGINAL])
-        units = min(value / self._settings.rps_per_unit, _number(original["nominalQuota"]))
-        lowered = original | {"nominalQuota": f"{round(units * 1000)}m"}
-        if "lendingLimit" in original and _number(original["lendingLimit"]) > units:
+        most = _number(original["nominalQuota"])
+        units = min(value / self._settings.rps_per_unit, most)
+        limited, in_cohort = units < most, bool(queue["spec"].get("cohortName") or queue["spec"].get("cohort"))
+        # Use above the quota counts as borrowed, and the cohort may reclaim it. So the quota follows the use down,
+        # and the queue is on hold meanwhile, or it would fill each place that comes free.
+        reserved = self._reserved(queue)
+        above = limited and in_cohort and reserved > units
+        milli = math.ceil(round(min(reserved, most) * 1000, 6)) if above else round(units * 1000)
+        lowered = original | {"nominalQuota": f"{milli}m"}
+        if "lendingLimit" in original and _number(original["lendingLimit"]) > milli / 1000:
             lowered["lendingLimit"] = lowered["nominalQuota"]  # Kueue refuses a larger one
-        if queue["spec"].get("cohortName") or queue["spec"].get("cohort"):
+        if in_cohort:
             lowered["borrowingLimit"] = "0"  # or it would borrow what we took away
-        self._write(queue, place, lowered, notes | {PREFIX + "rps": repr(value)})
+        changes = _hold(queue, notes, above) | _spare_lower_priorities(queue, notes, limited)
+        self._write(queue, notes | {_RPS: repr(value)}, changes | {place: lowered})
 
     def restore(self) -> None:
         queue = self._api.get(self._path)
         notes = queue["metadata"].get("annotations", {})
         if _ORIGINAL in notes:
             others = {key: text for key, text in notes.items() if not key.startswith(PREFIX)}
-            self._write(queue, self._quota(queue)[0], json.loads(notes[_ORIGINAL]), others)
+            changes = _hold(queue, others, False) | _spare_lower_priorities(queue, others, False)
+            self._write(queue, others, changes | {self._quota(queue)[0]: json.loads(notes[_ORIGINAL])})
+
+    def _reserved(self, queue: Any) -> float:
+        """The units that running work holds, or that are promised to work about to start."""
+        status = queue.get("status", {})
+        totals = [
+            _number(resource.get("total", 0))
+            for flavor in (*status.get("flavorsReservation", []), *status.get("flavorsUsage", []))
+            for resource in flavor["resources"]
+            if (flavor["name"], resource["name"]) == (self._settings.flavor, self._settings.resource)
+        ]
+        return max(totals, default=0.0)
 
     def _quota(self, queue: Any) -> tuple[str, Any]:
         wanted = self._settings.flavor, self._settings.resource
@@ -67,13 +92,43 @@ class KueueQuota:
                         return f"/spec/resourceGroups/{g}/flavors/{f}/resources/{r}", resource
         raise DriverError("the ClusterQueue has no flavor {!r} with the resource {!r}".format(*wanted))
 
-    def _write(self, queue: Any, place: str, quota: Any, notes: dict[str, str]) -> None:
-        change = [
+    def _write(self, queue: Any, notes: dict[str, str], changes: dict[str, Any]) -> None:
+        """`changes` are by path. A list's item must be replaced, since adding would insert it."""
+        patch = [
             {"op": "test", "path": "/metadata/resourceVersion", "value": queue["metadata"]["resourceVersion"]},
             {"op": "add", "path": "/metadata/annotations", "value": notes},
-            {"op": "replace", "path": place, "value": quota},
         ]
-        self._api.patch(self._path, change)
+        for path, value in changes.items():
+            patch.append({"op": "replace" if path[-1].isdecimal() else "add", "path": path, "value": value})
+        self._api.patch(self._path, patch)
+
+
+def _stop_policy(queue: Any) -> str:
+    return str(queue["spec"].get("stopPolicy", "None"))
+
+
+def _hold(queue: Any, notes: dict[str, str], wanted: bool) -> dict[str, str]:
+    """The changes that begin or end our hold, which is marked in `notes`. The operator's own is left alone."""
+    policy = _stop_policy(queue)
+    ours = policy == "Hold" and _HELD in queue["metadata"].get("annotations", {})
+    notes.pop(_HELD, None)
+    if wanted and (ours or policy == "None"):
+        notes[_HELD] = "true"
+        return {"/spec/stopPolicy": "Hold"}
+    return {"/spec/stopPolicy": "None"} if ours else {}
+
+
+def _spare_lower_priorities(queue: Any, notes: dict[str, str], wanted: bool) -> dict[str, str]:
+    """Likewise for `withinClusterQueue`, by which work that a lower quota keeps out would evict other work."""
+    policy = queue["spec"].get("preemption", {}).get("withinClusterQueue", "Never")
+    if policy == "Never":
+        policy = queue["metadata"].get("annotations", {}).get(_ORIGINAL_PREEMPTION, policy)
+    notes.pop(_ORIGINAL_PREEMPTION, None)
+    if policy == "Never":
+        return {}
+    if wanted:
+        notes[_ORIGINAL_PREEMPTION] = policy
+    return {"/spec/preemption/withinClusterQueue": "Never" if wanted else policy}
 
 
 def _number(quantity: object) -> float:
