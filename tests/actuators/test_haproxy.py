@@ -3,7 +3,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from support.haproxy import Backends, ask, haproxy, short_folder
-from support.processes import wait_for
+from support.processes import running, wait_for
 from tidewatt_agents.actuators.haproxy import HaproxyDrain, HaproxyRouter, HaproxySettings
 from tidewatt_agents.actuators.protocols import DriverError, PartlyReadError, Presence
 
@@ -111,3 +111,19 @@ def test_mistakes_are_named(folder):
         HaproxyRouter(settings(path, "sites"), "south").read()
     with pytest.raises(DriverError, match="No such file"):
         HaproxyDrain(settings(path, "pool", "north")).read()
+
+
+def test_inspection_finds_a_socket_that_only_reads_and_a_balance_that_refuses_weights(program, folder):
+    path, _ = folder
+    assert HaproxyRouter(settings(path, "sites").replace(mode="control"), "east").inspect([], 10) == []
+    config = (path / "east.cfg").read_text().replace(f"{path}/east.", f"{path}/odd.")
+    (path / "odd.cfg").write_text(config.replace("level admin", "level operator").replace("roundrobin", "static-rr"))
+    with running(program("haproxy"), "-db", "-f", path / "odd.cfg", log=path / "odd.log"):
+        wait_for((path / "odd.admin").exists)
+        odd = settings(path, "sites", "east", "odd")
+        assert HaproxyRouter(odd, "east").inspect([], 10) == [
+            f"control needs level admin on the socket {path}/odd.admin",
+            "balance static-rr may refuse or ignore the weights, so use roundrobin",
+        ]
+        with pytest.raises(DriverError, match="needs level admin"):
+            HaproxyDrain(settings(path, "pool", "odd").replace(mode="control")).inspect([], 10)

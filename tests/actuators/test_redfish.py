@@ -1,3 +1,4 @@
+import json
 import os
 import sys
 
@@ -5,11 +6,14 @@ import bcrypt
 import httpx
 import pytest
 
-from live.harness import mock_server
+from live.harness import NOON, SERVERS, mock_server, site_config
 from support.processes import free_port, running, wait_for
 from support.stepping import Stepper
+from tidewatt.onboarding.check_actuators import actuator_findings
 from tidewatt_agents.actuators.protocols import DriverError, Presence
 from tidewatt_agents.actuators.redfish import RedfishPower, RedfishSettings
+from tidewatt_agents.telemetry.source import LiveSource
+from tidewatt_runtime.clock import ManualClock
 
 pytestmark = pytest.mark.redfish
 SYSTEMS = {"web-1": "11111111-1111-1111-1111-111111111111", "web-2": "22222222-2222-2222-2222-222222222222"}
@@ -125,3 +129,76 @@ def test_it_never_forces_a_server_off_nor_follows_a_link_to_another_host():
         reset["target"] = f"{other.url}/reset"
         with pytest.raises(DriverError, match="links to another host"):
             driver.switch("a", True)
+
+
+ILO_4 = ["On", "ForceOff", "ForceRestart", "Nmi", "PushPowerButton"]
+ILO_5 = [*ILO_4, "GracefulShutdown"]
+
+
+class Ilo:
+    """HPE's controller: it wants a slash after each path, and has an `error` object in a reply of success."""
+
+    def __init__(self, reset_types, redirect=308):
+        self.reset_types, self.redirect, self.state, self.resets = reset_types, redirect, "On", []
+
+    def __call__(self, request):
+        if "Authorization" not in request.headers:
+            return 401, {}
+        if not request.path.endswith("/"):
+            return self.redirect, None, {"Location": f"{request.path}/"}
+        if request.method == "POST":
+            self.resets.append(json.loads(request.body)["ResetType"])
+            before, self.state = self.state, "On" if self.resets[-1] == "On" else "Off"
+            status, name = (400, "InvalidOperationForSystemState") if before == self.state else (200, "Success")
+            return status, {"error": {"@Message.ExtendedInfo": [{"MessageId": name}]}}
+        if request.path == "/redfish/v1/Systems/":
+            return {"Members": [{"@odata.id": "/redfish/v1/Systems/1"}]}
+        reset = {"target": f"{request.path}Actions/Reset", "ResetType@Redfish.AllowableValues": self.reset_types}
+        return {"PowerState": self.state, "Actions": {"#ComputerSystem.Reset": reset}}
+
+
+@pytest.mark.parametrize(("path", "redirect"), [("", 308), ("/redfish/v1/", 301), ("/redfish/v1/Systems/1/", 307)])
+def test_redirects_are_followed_with_the_command_and_a_repeat_does_no_harm(path, redirect):
+    with mock_server(ilo := Ilo(ILO_5, redirect)) as bmc:
+        driver = power(None, urls={"a": bmc.url + path})
+        for on, state in ((False, "off"), (False, "off"), (True, "on")):
+            driver.switch("a", on)
+            assert driver.read(["a"]) == {"a": state}
+    assert ilo.resets == ["GracefulShutdown", "On"]
+
+
+def test_a_redirect_takes_the_password_to_no_other_host_and_does_not_loop():
+    with mock_server(lambda _: {}) as other, mock_server(lambda _: (308, None, {"Location": other.url})) as bmc:
+        driver = power(None, urls={"a": bmc.url})
+        with pytest.raises(DriverError, match="links to another host"):
+            driver.read(["a"])
+        bmc.answer = lambda request: (308, None, {"Location": bmc.url + request.path})
+        with pytest.raises(DriverError, match="redirects more than 3 times"):
+            driver.read(["a"])
+    assert other.requests == []
+
+
+def test_a_server_that_could_not_be_started_is_not_shut_down():
+    with mock_server(ilo := Ilo(["GracefulShutdown"])) as bmc, pytest.raises(DriverError, match="does not offer On"):
+        power(None, urls={"a": bmc.url}).switch("a", False)
+    assert ilo.resets == []
+
+
+@pytest.mark.parametrize(("last", "lacking"), [(ILO_5, None), (ILO_4, "GracefulShutdown"), (ILO_5[1:], "On")])
+def test_check_fails_on_a_controller_that_cannot_stop_or_start_its_server(tmp_path, last, lacking):
+    odd = Ilo(last)
+    with mock_server(lambda request: (odd if "web9" in request.path else Ilo(ILO_5))(request)) as bmc:
+        redfish = {"driver": "redfish", "url": bmc.url + "/{name}", "username": "root"}
+        actuators = {"power": redfish | {"password": {"env": "BMC_PASSWORD"}}}
+        actuators["drain"] = [{"driver": "haproxy", "sockets": [str(tmp_path / "none")], "backend": "pool"}]
+        rows = (f"{name},r1,100,50,yes" for name in SERVERS)
+        (tmp_path / "inventory.csv").write_text(
+            "\n".join(["name,model,calendar_age_days,operating_age_days,saving", *rows])
+        )
+        config = site_config(tmp_path, bmc.url, NOON, actuators=actuators, control={"opt_in": {"saving": ["yes"]}})
+        fleet = LiveSource(config.live(), config.state_dir, ManualClock(NOON)).fleet
+        [found] = (one for one in actuator_findings(config, fleet) if one.subject == "power")
+    assert (found.status, odd.resets) == ("fail" if lacking else "ok", [])
+    if lacking:
+        assert f"1 of the {len(SERVERS)} servers asked cannot be switched, such as 'web9'" in found.text
+        assert f"does not offer {lacking};" in found.text

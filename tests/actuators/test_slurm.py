@@ -2,7 +2,7 @@ import getpass
 import os
 import socket
 import subprocess
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -65,6 +65,16 @@ class Slurm:
         wait_for(lambda: not self.run("squeue", "--noheader"))
         (self.folder / "finish").unlink()
 
+    @contextmanager
+    def reservation(self, node, *flags):
+        about = "ReservationName=ours", "StartTime=now", "Duration=60", f"Users={getpass.getuser()}", f"Nodes={node}"
+        self.run("scontrol", "create", "reservation", *about, *flags)
+        try:
+            wait_for(lambda: "RESERVED" in self.run("scontrol", "show", "node", node))
+            yield
+        finally:
+            self.run("scontrol", "delete", about[0])
+
     def updates(self):
         """The controller's own count of requests that change a node or a job."""
         return [line.split()[:4] for line in self.run("sdiag").splitlines() if "REQUEST_UPDATE" in line]
@@ -88,6 +98,7 @@ SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/slurmctld.pid
 SlurmdPidFile={folder}/slurmd-%n.pid
 MailProg=/bin/true
+RebootProgram=/bin/true
 ProctrackType=proctrack/pgid
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
@@ -196,6 +207,56 @@ def test_an_administrators_hold_and_drain_are_left_alone(slurm):
         assert slurm.drain.read()["n2"].held
     finally:
         slurm.run("scontrol", "update", "NodeName=n2", "State=UNDRAIN")
+
+
+@pytest.mark.parametrize("flags", [["Flags=MAINT"], []], ids=["maintenance", "reserved"])
+def test_a_node_in_a_reservation_does_not_serve_and_is_never_stopped(slurm, flags):
+    site = Stepper(NODES, drains=[slurm.drain], power=slurm.power)
+    with slurm.reservation("n1", *flags):
+        # n2 is the first to stop, but now the only one that serves.
+        assert (site.step(active=1), site.real.fleet.serving_rps) == ({}, 10)
+        with pytest.raises(DriverError, match="it is left alone"):
+            slurm.power.switch("n1", False)
+    wait_for(lambda: site.step() == {} and site.real.fleet.serving_rps == 20)
+
+
+def test_our_drain_does_not_outlast_maintenance_that_began_during_it(slurm):
+    site = Stepper(NODES, drains=[slurm.drain], power=slurm.power)
+    assert site.step(active=1) == {"n2": "draining"}
+    with slurm.reservation("n2", "Flags=MAINT"):
+        assert [site.step(active=1) for _ in range(2)] == [{"n2": "draining"}] * 2
+        site.until({}, paused=True)
+    wait_for(lambda: site.step() == {} and site.real.fleet.serving_rps == 20)
+
+
+def test_a_node_whose_partitions_are_all_down_does_not_serve(slurm):
+    slurm.run("scontrol", "create", "PartitionName=spare", "Nodes=n1")
+    slurm.run("scontrol", "update", "PartitionName=main", "State=DOWN")
+    try:
+        assert {name: node.held for name, node in slurm.drain.read().items()} == {"n1": False, "n2": True}
+    finally:
+        slurm.run("scontrol", "update", "PartitionName=main", "State=UP")
+        slurm.run("scontrol", "delete", "PartitionName=spare")
+
+
+def test_a_pending_reboot_is_not_cancelled(slurm):
+    job = slurm.submit("--nodelist=n2")
+    wait_for(lambda: slurm.running_jobs() == {job})
+    slurm.run("scontrol", "reboot", "n2")
+    try:
+        assert Stepper(NODES, drains=[slurm.drain], power=slurm.power).step(active=1) == {"n1": "draining"}
+        with pytest.raises(DriverError, match="reboot_requested"):
+            slurm.power.switch("n2", False)
+    finally:
+        slurm.run("scontrol", "cancel_reboot", "n2")
+        slurm.drain.restore("n1")
+
+
+def test_inspection_finds_what_power_saving_lacks(slurm):
+    assert slurm.power.inspect(NODES, 5) == []
+    assert slurm.power.inspect(NODES, 6) == [
+        "ResumeTimeout is 300 s, less than boot_minutes, so Slurm may mark a waking node down"
+    ]
 
 
 def test_in_shadow_the_controller_sees_no_write(slurm, caplog):

@@ -17,7 +17,7 @@ from tidewatt_models.formats.messages import Levers
 
 pytestmark = pytest.mark.prometheus
 SHIPPED = Path(__file__).parents[2] / "deploy" / "alertmanager"
-KEDA_QUERY = 'tidewatt_agent_setpoint_batch_rps{site="a",queue="night",mode="control"}'
+KEDA_QUERY = 'max(tidewatt_agent_setpoint_batch_rps{site="a",queue="night",mode="control"})'
 
 
 def test_a_scaler_reads_one_series_and_a_resting_server_pages_nobody(new_rig, program, tmp_path):

@@ -42,12 +42,15 @@ def mock_server(answer):
         def do_GET(self):
             url = urlsplit(self.path)
             request = SimpleNamespace(path=unquote(url.path), query=dict(parse_qsl(url.query)), headers=self.headers)
+            request.method, request.body = self.command, self.rfile.read(int(self.headers.get("Content-Length", 0)))
             mock.requests.append(request)
             reply = mock.answer(request)
             with suppress(ConnectionError):
                 reply(self.wfile) if callable(reply) else self.reply(
                     *reply if isinstance(reply, tuple) else (200, reply)
                 )
+
+        do_POST = do_GET
 
         def reply(self, status, data, headers=()):
             body = b"" if data is None else json.dumps(data).encode()

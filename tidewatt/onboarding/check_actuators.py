@@ -1,14 +1,16 @@
 """Reading each of a site's actuators. Nothing is written, whatever its mode."""
 
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from tidewatt.onboarding.findings import CheckResult
-from tidewatt_agents.actuators.protocols import Dial, Drain, JobGate, Power, Router, StrayFinder
+from tidewatt_agents.actuators.protocols import Dial, Drain, Inspectable, JobGate, Power, Router, StrayFinder
 from tidewatt_agents.config import AgentConfig
 from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
 from tidewatt_agents.telemetry.site_inventory import stoppable
 from tidewatt_models.errors import InputError
+from tidewatt_models.fleet import Inventory
 
 _CONTROLLERS_TRIED = 16
 
@@ -24,25 +26,48 @@ def actuator_findings(config: AgentConfig, fleet: LiveFleet) -> Iterator[CheckRe
         yield CheckResult("fail", "actuators", str(error))
         return
     servers = stoppable(fleet, config.control, config.vital_hosts())
-    reads: dict[str, Callable[[], str]] = {}
+    in_turn = _models_in_turn(servers, fleet.inventory)
+    reads: dict[str, tuple[object, Callable[[], str]]] = {}
     if drivers.router:
-        reads["routing"] = partial(_legs, drivers.router)
+        reads["routing"] = drivers.router, partial(_legs, drivers.router)
     for queue, gate in drivers.gates.items():
-        reads[f"batch.{queue}"] = partial(_jobs, gate) if isinstance(gate, JobGate) else partial(_value, gate)
+        reads[f"batch.{queue}"] = gate, partial(_jobs, gate) if isinstance(gate, JobGate) else partial(_value, gate)
     for number, drain in enumerate(drivers.drains, start=1):
-        reads[f"drain {number}"] = partial(_known, drain, servers)
+        reads[f"drain {number}"] = drain, partial(_known, drain, servers)
     if drivers.power:
-        reads["power"] = partial(_answering, drivers.power, sorted(servers)[:_CONTROLLERS_TRIED])
+        reads["power"] = drivers.power, partial(_answering, drivers.power, in_turn[:_CONTROLLERS_TRIED])
         text = f"{len(servers):,} of {len(fleet.inventory):,} servers have opted in and are not protected by name"
         yield CheckResult("ok" if servers else "warn", "opt_in", text)
     if drivers.battery:
-        reads["battery"] = partial(_value, drivers.battery)
-    for place, read in reads.items():
+        reads["battery"] = drivers.battery, partial(_value, drivers.battery)
+    for place, (driver, read) in reads.items():
         mode = f"in {config.actuators.each()[place].mode}"
         try:
-            yield CheckResult("ok", place, f"{mode}; {read()}")
+            yield _finding(place, mode, driver, read, in_turn, config.site.boot_minutes)
         except Exception as error:
-            yield CheckResult("warn" if isinstance(error, _LackingError) else "fail", place, f"{mode}; {error}")
+            yield CheckResult("fail", place, f"{mode}; {error}")
+
+
+def _finding(
+    place: str, mode: str, driver: object, read: Callable[[], str], servers: Sequence[str], boot_minutes: float
+) -> CheckResult:
+    try:
+        text, lacking = read(), False
+    except _LackingError as error:
+        text, lacking = str(error), True
+    warnings = driver.inspect(servers, boot_minutes) if isinstance(driver, Inspectable) else []
+    return CheckResult("warn" if lacking or warnings else "ok", place, "; ".join([mode, text, *warnings]))
+
+
+def _models_in_turn(servers: set[str], inventory: Inventory) -> list[str]:
+    """So that the first few hold every model, and with it every kind of controller."""
+    seen: Counter[str] = Counter()
+    turns = []
+    for name, model in sorted(zip(inventory.names.tolist(), inventory.models.tolist(), strict=True)):
+        if name in servers:
+            seen[model] += 1
+            turns.append((seen[model], name))
+    return [name for _, name in sorted(turns)]
 
 
 def _legs(router: Router) -> str:

@@ -1,10 +1,11 @@
 """HAProxy's runtime API: weights between sites, and the drain of a server."""
 
+import csv
 import math
 import re
 import socket
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from operator import itemgetter
 from typing import Annotated, Literal, NamedTuple
@@ -20,6 +21,7 @@ _FULL_WEIGHT = 256
 _LEG_PREFIX = "to_"
 _DRAIN_BIT = 0x08
 _CHECKED_BIT = 0x04
+_WEIGHTED = ("roundrobin", "random")  # others ignore weights, or refuse most of them
 _MAX_REPLY_BYTES = 64 * 2**20
 
 _STATE_COLUMNS = ("srv_name", "srv_op_state", "srv_admin_state", "srv_uweight", "srv_check_state")
@@ -79,7 +81,7 @@ class _Backend:
     """One back end, in one HAProxy."""
 
     def __init__(self, address: str, settings: HaproxySettings) -> None:
-        self._address = address
+        self.address = address
         self._name = settings.backend
         self._deadline_seconds = settings.deadline_seconds
 
@@ -92,6 +94,14 @@ class _Backend:
             if name in states
         }
 
+    def level(self) -> str:
+        return self._ask("show cli level").strip()
+
+    def algorithm(self) -> str:
+        # The column comes after some that may be quoted.
+        rows = csv.DictReader(self._ask(f"show stat {self._name} 2 -1").splitlines())
+        return next(rows, {}).get("algo") or ""
+
     def _table(self, command: str, separator: str, columns: tuple[str, ...]) -> list[tuple[str, ...]]:
         """Those columns of each row. They come before any that may be quoted, and the rest are not split."""
         reply = self._ask(command)
@@ -99,13 +109,13 @@ class _Backend:
         if not first.startswith("# ") and lines and lines[0].startswith("# "):  # after the format's version
             first, *lines = lines
         if not first.startswith("# "):
-            raise DriverError(f"HAProxy at {self._address}, back end {self._name}: {reply.strip()[:200]}")
+            raise DriverError(f"HAProxy at {self.address}, back end {self._name}: {reply.strip()[:200]}")
         try:
             places = list(map(first[2:].split(separator).index, columns))
             pick, splits = itemgetter(*places), max(places) + 1
             return [pick(line.split(separator, splits)) for line in lines if line]
         except (ValueError, IndexError):
-            raise DriverError(f"HAProxy at {self._address}: the reply to {command!r} lacks columns") from None
+            raise DriverError(f"HAProxy at {self.address}: the reply to {command!r} lacks columns") from None
 
     def set(self, changes: Mapping[str, str]) -> None:
         """Send all changes in one line, so that an agent that dies cannot leave half of them made."""
@@ -113,7 +123,7 @@ class _Backend:
             raise DriverError(f"{odd[0]!r} cannot be the name of a server in HAProxy")
         line = ";".join(f"set server {self._name}/{server} {change}" for server, change in changes.items())
         if refusal := self._ask(line).strip():
-            raise DriverError(f"HAProxy at {self._address} refused: {refusal[:200]}")
+            raise DriverError(f"HAProxy at {self.address} refused: {refusal[:200]}")
 
     def _ask(self, line: str) -> str:
         ends_at = time.monotonic() + self._deadline_seconds
@@ -124,21 +134,21 @@ class _Backend:
                 while chunk := connection.recv(2**16):
                     reply += chunk
                     if len(reply) > _MAX_REPLY_BYTES:
-                        raise DriverError(f"HAProxy at {self._address}: the reply is too large")
+                        raise DriverError(f"HAProxy at {self.address}: the reply is too large")
                     if (left_seconds := ends_at - time.monotonic()) <= 0:
                         raise TimeoutError("timed out")
                     connection.settimeout(left_seconds)
         except OSError as error:
-            raise DriverError(f"HAProxy at {self._address}: {error.strerror or error}") from None
+            raise DriverError(f"HAProxy at {self.address}: {error.strerror or error}") from None
         return reply.decode(errors="replace")
 
     def _connect(self) -> socket.socket:
-        if not self._address.startswith("/"):
-            return socket.create_connection(host_and_port(self._address), self._deadline_seconds)
+        if not self.address.startswith("/"):
+            return socket.create_connection(host_and_port(self.address), self._deadline_seconds)
         connection = socket.socket(socket.AF_UNIX)
         connection.settimeout(self._deadline_seconds)
         try:
-            connection.connect(self._address)
+            connection.connect(self.address)
         except OSError:
             connection.close()
             raise
@@ -150,6 +160,7 @@ class _Backends:
 
     def __init__(self, settings: HaproxySettings) -> None:
         self._all = [_Backend(address, settings) for address in settings.sockets]
+        self._in_control = settings.mode == "control"
 
     def __len__(self) -> int:
         return len(self._all)
@@ -170,6 +181,18 @@ class _Backends:
         """Send the changes to every HAProxy, even if one is down. Then raise the first error."""
         if errors := list(self._errors(changes)):
             raise errors[0]
+
+    def access_warnings(self) -> list[str]:
+        """A socket that only reads is enough for shadow."""
+        weak = [one.address for one in self._all if one.level() in ("user", "operator")]
+        warnings = [f"control needs level admin on the socket {address}" for address in weak]
+        if warnings and self._in_control:
+            raise DriverError(warnings[0])
+        return warnings
+
+    def balance_warnings(self) -> list[str]:
+        odd = sorted({one.algorithm() for one in self._all} - {"", *_WEIGHTED})
+        return [f"balance {name} may refuse or ignore the weights, so use roundrobin" for name in odd]
 
     def _errors(self, changes: Mapping[str, str]) -> Iterator[DriverError]:
         for backend in self._all:
@@ -208,6 +231,9 @@ class HaproxyRouter:
     def restore(self) -> None:
         self._backends.set({_LEG_PREFIX + site: "weight 100%" for site in self._legs()})
 
+    def inspect(self, servers: Sequence[str], boot_minutes: float) -> list[str]:
+        return self._backends.access_warnings() + self._backends.balance_warnings()
+
     def _legs(self) -> dict[str, tuple[_ServerState, ...]]:
         servers, failure = self._backends.servers()
         if failure:
@@ -239,6 +265,9 @@ class HaproxyDrain:
 
     def restore(self, server: str) -> None:
         self._backends.set({server: "state ready"})
+
+    def inspect(self, servers: Sequence[str], boot_minutes: float) -> list[str]:
+        return self._backends.access_warnings()
 
     def _presence(self, rows: tuple[_ServerState, ...]) -> Presence:
         """A server that is open in only some HAProxies neither serves nor is empty, so its last command is repeated."""

@@ -153,6 +153,14 @@ class StrayFinder(Protocol):
 
 
 @runtime_checkable
+class Inspectable(Protocol):
+    """Any driver may also be this, so that `tidewatt check` finds what would fail only at the first command."""
+
+    def inspect(self, servers: Sequence[str], boot_minutes: float) -> Sequence[str]:
+        """Warnings. It raises if its commands cannot work, and changes nothing. The first `servers` matter most."""
+
+
+@runtime_checkable
 class Dial(Protocol):
     """One number: a queue's rate in requests/s, or a battery's power in kW with discharge positive."""
 

@@ -1,7 +1,7 @@
 """Power through each server's management controller."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
 from urllib.parse import quote, urljoin, urlsplit
@@ -18,7 +18,13 @@ from tidewatt_runtime.http.client import CallError, Reply
 _HOST_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9.-]*")
 _STATES: dict[str, PowerState] = {"On": "on", "Off": "off", "PoweringOn": "changing", "PoweringOff": "changing"}
 _AT_ONCE = 16
+_MOST_INSPECTED = 256
 _ALREADY_SO = 409  # as Dell's controllers answer
+_REDIRECTS, _MOST_REDIRECTS = (301, 302, 307, 308), 3
+_SYSTEMS = "/redfish/v1/Systems"
+_UNREADABLE = (CallError, DriverError, AttributeError, KeyError, TypeError, ValueError)
+# Never ForceOff: a server that will not shut down goes back into service. Nor PushPowerButton, which toggles.
+_RESET_TYPES = {True: ("On", "ForceOn"), False: ("GracefulShutdown",)}
 
 
 class RedfishSettings(DriverSettings):
@@ -47,29 +53,46 @@ class RedfishPower:
 
     def switch(self, server: str, on: bool) -> None:
         url, system = self._system(server)
-        reset = system.get("Actions", {}).get("#ComputerSystem.Reset")
-        if not reset:
-            raise DriverError("its controller offers no reset action")
-        allowed = self._reset_types(url, reset)
-        # Never ForceOff: a server that will not shut down goes back into service.
-        wanted = ("On", "ForceOn") if on else ("GracefulShutdown",)
-        kind = next((kind for kind in wanted if not allowed or kind in allowed), None)
-        if kind is None:
-            raise DriverError(f"its controller does not offer {wanted[0]}")
-        reply = self._call("POST", _beside(url, reset["target"]), json={"ResetType": kind})
+        if system.get("PowerState") == ("On" if on else "Off"):  # an iLO would answer 400
+            return
+        target, kind = self._reset(url, system, on)
+        reply = self._call("POST", target, json={"ResetType": kind})
         if reply.status != _ALREADY_SO:
             successful(reply, kind)
+
+    def inspect(self, servers: Sequence[str], boot_minutes: float) -> list[str]:
+        asked = servers[:_MOST_INSPECTED]
+        with ThreadPoolExecutor(_AT_ONCE) as pool:
+            obstacles = {name: one for name, one in zip(asked, pool.map(self._obstacle, asked), strict=True) if one}
+        if obstacles:
+            name = min(obstacles)
+            raise DriverError(
+                f"{len(obstacles)} of the {len(asked)} servers asked cannot be switched, such as {name!r}: "
+                f"{obstacles[name]}; update its firmware, or leave it out of opt_in"
+            )
+        return []
+
+    def _obstacle(self, server: str) -> Exception | None:
+        try:
+            url, system = self._system(server)
+        except _UNREADABLE:
+            return None  # `read` shows which are silent
+        try:
+            self._reset(url, system, on=False)
+        except _UNREADABLE as error:
+            return error
+        return None
 
     def _state(self, server: str) -> PowerState | Exception:
         try:
             return _STATES[self._system(server)[1]["PowerState"]]
-        except (CallError, DriverError, KeyError, TypeError, ValueError) as error:
+        except _UNREADABLE as error:
             return error
 
     def _system(self, server: str) -> tuple[str, Any]:
         url = self._url(server)
-        if not urlsplit(url).path:
-            members = self._get(f"{url}/redfish/v1/Systems")["Members"]
+        if urlsplit(url).path in ("", "/redfish", "/redfish/v1", _SYSTEMS):
+            members = self._get(urljoin(url, _SYSTEMS))["Members"]
             if len(members) != 1:
                 raise DriverError(f"its controller has {len(members)} systems; give the URL of one")
             url = _beside(url, members[0]["@odata.id"])
@@ -85,6 +108,17 @@ class RedfishPower:
             raise DriverError("its name cannot stand in url; give it an entry in urls")
         return template.replace("{name}", quote(server, safe=""))
 
+    def _reset(self, url: str, system: Any, on: bool) -> tuple[str, str]:
+        """Where to send which reset type. A server that could not be started again is not shut down."""
+        reset = system.get("Actions", {}).get("#ComputerSystem.Reset")
+        if not reset:
+            raise DriverError("its controller offers no reset action")
+        allowed = self._reset_types(url, reset)
+        for wanted in (_RESET_TYPES[True], _RESET_TYPES[on]):
+            if not (offered := [kind for kind in wanted if not allowed or kind in allowed]):
+                raise DriverError(f"its controller does not offer {wanted[0]}")
+        return _beside(url, reset["target"]), offered[0]
+
     def _reset_types(self, url: str, reset: Any) -> list[str]:
         if info := reset.get("@Redfish.ActionInfo"):
             for parameter in self._get(_beside(url, info)).get("Parameters", []):
@@ -96,12 +130,23 @@ class RedfishPower:
         return successful(self._call("GET", url), "its controller").json()
 
     def _call(self, method: str, url: str, **options: Any) -> Reply:
-        return call(method, url, self._tls, self._settings.deadline_seconds, auth=self._auth, **options)
+        """HPE's iLO redirects a path to the same with a slash at its end."""
+        for _ in range(_MOST_REDIRECTS + 1):
+            reply = call(method, url, self._tls, self._settings.deadline_seconds, auth=self._auth, **options)
+            if reply.status not in _REDIRECTS or "Location" not in reply.headers:
+                return reply
+            url = _beside(url, reply.headers["Location"])
+        raise DriverError(f"its controller redirects more than {_MOST_REDIRECTS} times")
 
 
 def _beside(url: str, link: str) -> str:
     """A link from a reply. The password goes with each call, so it must not lead to another host."""
     target = urljoin(url, link)
-    if urlsplit(target)[:2] != urlsplit(url)[:2]:
-        raise DriverError("its controller links to another host")
+    if _origin(target) != _origin(url):
+        raise DriverError("its controller links to another host, port or scheme")
     return target
+
+
+def _origin(url: str) -> tuple[str, str | None, int]:
+    parts = urlsplit(url)
+    return parts.scheme, parts.hostname, parts.port or (443 if parts.scheme == "https" else 80)

@@ -4,9 +4,9 @@ import os
 import re
 import secrets
 import subprocess
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from datetime import UTC, datetime
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import Field
 
@@ -21,7 +21,12 @@ _JOB_ID = re.compile(r"\d+(_\d+|\+\d+)?")
 _CONTROLLER = re.compile(r"^SlurmctldHost\[\d+\]\s*=\s*([^\s(]+)", re.MULTILINE)
 _TIME_LIMIT = re.compile(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)")
 _CHANGING = {"powering_up", "powering_down", "power_down", "power_up"}
-_UNWELL = {"down", "not_responding", "powered_down", "fail", "unknown", "future", "invalid_reg", *_CHANGING}
+_OFF = {"powered_down", *_CHANGING}
+_UNWELL = {"down", "error", "not_responding", "fail", "unknown", "future", "invalid_reg", "reboot_issued", *_OFF}
+_NO_PARTITION = "partition_down"  # a flag of our own: none of the node's partitions starts jobs
+_SET_ASIDE = {"maintenance", "reserved", "blocked", _NO_PARTITION}  # it takes no ordinary job
+_REBOOTING = {"reboot_requested", "reboot_issued"}  # powering down would cancel the reboot
+_SETTING = re.compile(r"^(\w+)\s*=\s*(\S+)", re.MULTILINE)
 
 
 class SlurmSettings(DriverSettings):
@@ -33,6 +38,22 @@ class SlurmSettings(DriverSettings):
 class SlurmJobSettings(SlurmSettings):
     rps_per_cpu: Positive = 1.0
     other_queues: list[Name] = Field(default_factory=list)  # those of other agents on this cluster
+
+
+class _Node(NamedTuple):
+    flags: set[str]
+    reason: str
+
+    @property
+    def held(self) -> bool:
+        """Somebody else took it out of service."""
+        if "drain" not in self.flags:
+            return bool(self.flags & _SET_ASIDE)
+        # Powering up keeps the drain but clears its reason. An administrator must give one.
+        if self.reason not in (_REASON, "none", ""):
+            return True
+        # A held node is never undrained, so one with our drain is held only to keep it off during maintenance.
+        return "maintenance" in self.flags and bool(self.flags & _OFF)
 
 
 class _Slurm:
@@ -62,15 +83,23 @@ class _Slurm:
         cells = [cell.strip() for cell in self._run(*command, "--noheader", f"--Format={layout}").split(separator)]
         return [cells[start : start + len(fields)] for start in range(0, len(cells) - 1, len(fields))]
 
-    def _nodes(self) -> dict[str, tuple[set[str], str]]:
-        """Each node's state flags, and the reason for them."""
-        rows = self._rows(["sinfo", "--all", "--Node"], ["NodeList", "StateComplete", "Reason"])
-        return {name: (set(state.lower().split("+")), reason) for name, state, reason in rows}
+    def _nodes(self) -> dict[str, _Node]:
+        # A node has a row for each of its partitions.
+        rows = self._rows(["sinfo", "--all", "--Node"], ["NodeList", "StateComplete", "Reason", "Available"])
+        nodes = {name: _Node(set(state.lower().split("+")), reason) for name, state, reason, _ in rows}
+        for name in nodes.keys() - {
+            name for name, *_, partition in rows if not partition.startswith(("down", "inact"))
+        }:
+            nodes[name].flags.add(_NO_PARTITION)
+        return nodes
 
-    def _update(self, node: str, *changes: str) -> None:
-        if not _NODE_NAME.fullmatch(node) or node not in self._nodes():  # ALL, or a node set, would be many
-            raise DriverError(f"Slurm has no node {node!r}")
-        self._run("scontrol", "update", f"NodeName={node}", *changes)
+    def _update(self, name: str, *changes: str, unless: Collection[str] = ()) -> None:
+        node = self._nodes().get(name) if _NODE_NAME.fullmatch(name) else None  # ALL, or a node set, would be many
+        if node is None:
+            raise DriverError(f"Slurm has no node {name!r}")
+        if flags := node.flags.intersection(unless):
+            raise DriverError(f"it is left alone, since its state in Slurm is {min(flags)}")
+        self._run("scontrol", "update", f"NodeName={name}", *changes)
 
 
 class SlurmDrain(_Slurm):
@@ -80,14 +109,13 @@ class SlurmDrain(_Slurm):
         controllers = set(_CONTROLLER.findall(self._run("scontrol", "show", "config")))
         return {
             name: Presence(
-                open="drain" not in flags,
-                healthy=not flags & _UNWELL,
-                busy=bool(flags & {"allocated", "mixed", "completing"}),
-                # Powering up keeps the drain but clears its reason. An administrator must give one.
-                held="drain" in flags and reason not in (_REASON, "none", ""),
-                protected=name in controllers,
+                open="drain" not in node.flags,
+                healthy=not node.flags & _UNWELL,
+                busy=bool(node.flags & {"allocated", "mixed", "completing"}),
+                held=node.held,
+                protected=name in controllers or bool(node.flags & (_SET_ASIDE | _REBOOTING)),
             )
-            for name, (flags, reason) in self._nodes().items()
+            for name, node in self._nodes().items()
         }
 
     def drain(self, server: str) -> None:
@@ -108,7 +136,23 @@ class SlurmPower(_Slurm):
         }
 
     def switch(self, server: str, on: bool) -> None:
-        self._update(server, "State=POWER_UP" if on else "State=POWER_DOWN")
+        if on:
+            self._update(server, "State=POWER_UP")
+        else:
+            self._update(server, "State=POWER_DOWN", unless=_SET_ASIDE | _REBOOTING)
+
+    def inspect(self, servers: Sequence[str], boot_minutes: float) -> list[str]:
+        settings = dict(_SETTING.findall(self._run("scontrol", "show", "config")))
+        if unset := [name for name in ("SuspendProgram", "ResumeProgram") if settings.get(name) == "(null)"]:
+            raise DriverError(f"Slurm's power saving is off: slurm.conf has no {' and no '.join(unset)}")
+        warnings = []
+        if settings.get("SuspendTime") in ("NONE", "INFINITE"):
+            warnings.append("Slurm saves power only with a SuspendTime, in slurm.conf or on a partition")
+        if (timeout := settings.get("ResumeTimeout", "")).isdecimal() and int(timeout) < 60 * boot_minutes:
+            warnings.append(
+                f"ResumeTimeout is {timeout} s, less than boot_minutes, so Slurm may mark a waking node down"
+            )
+        return warnings
 
 
 class SlurmJobs(_Slurm):
