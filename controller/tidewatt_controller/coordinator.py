@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Literal
 
 from tidewatt_controller.config import Planning
-from tidewatt_controller.planning.admission import objection
-from tidewatt_controller.planning.assembly import build_problem, split_plan
+from tidewatt_controller.planning.admission import StepRefusedError, bookable, crowded_out, objection
+from tidewatt_controller.planning.assembly import build_problem, destinations, split_plan
 from tidewatt_controller.planning.fallback import closed_at, save_for_replay, still_safe
 from tidewatt_controller.planning.levers import all_in_shadow, holding, restricted, shadow_report
 from tidewatt_controller.planning.overrides import Overrides
 from tidewatt_controller.planning.ranks import Ranks
-from tidewatt_controller.planning.relay import Relay
+from tidewatt_controller.planning.relay import Relay, along_links
 from tidewatt_controller.planning.sites import SiteState
 from tidewatt_controller.planning.solver import Failure, SolveError
 from tidewatt_controller.planning.triggers import Triggers
@@ -27,6 +27,7 @@ from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply, Overrid
 from tidewatt_models.formats.messages import CLOCK_TOLERANCE, Assignment, Report
 from tidewatt_models.formats.plan import Plan
 from tidewatt_models.formats.problem import Problem
+from tidewatt_models.formats.ranges import out_of_range
 from tidewatt_models.formats.timing import Timing, stamp
 from tidewatt_models.rules import fallback_plan
 from tidewatt_models.verify import verify
@@ -76,6 +77,7 @@ class Coordinator:
         self._terms: dict[str, object] = {}  # each site's levers and overrides, as last seen
         reports, assignments = store.reports(), store.assignments()
         self._sites = {name: SiteState(reports.get(name), assignment=assignments.get(name)) for name in sites}
+        self._destinations = destinations(sites, planning.links, assignments)
         self.plan = store.latest_plan()
         self.problem = store.problem_of(self.plan) if self.plan else None
         self.last_cycle: Cycle | None = None
@@ -110,7 +112,7 @@ class Coordinator:
         return share and share.replace(served_at=self.clock.now(), age_seconds=age_seconds)
 
     def receive(self, name: str, report: Report) -> None:
-        """Store a report. Its finished steps are booked even if its outlook cannot be used, which raises InputError."""
+        """Store a report. Its outlook and each finished step are judged alone, and a refusal raises InputError."""
         site = self._sites[name]
         if report.outlook and report.outlook.name != name:
             raise InputError(f"the report for site {name!r} describes site {report.outlook.name!r}")
@@ -118,15 +120,18 @@ class Coordinator:
         if any(step.end > now + CLOCK_TOLERANCE for step in report.steps):  # a row is final, so it must not come early
             raise InputError("the report holds steps that have not ended: its clock is ahead of the coordinator's")
         bare = report.replace(steps=[])
-        if report.steps or site.report is None or bare != site.report.replace(sent_at=report.sent_at):
-            self.store.save_report(name, report)
+        refusal = objection(bare, self.timing, self.planning.carbon_signal)
+        steps, refused = bookable(report.steps, self._destinations[name])
+        if steps or site.report is None or bare != site.report.replace(sent_at=report.sent_at):
+            self.store.save_report(name, report.replace(steps=steps))
         with self._lock:
-            refusal = self._outrank(name, report.highest_rank, now)
-            refusal = refusal or objection(report, self.timing, self.planning.carbon_signal)
+            refusal = self._outrank(name, report.highest_rank, now) or refusal
             site.report, site.heard_at, site.refusal = bare, self.clock.monotonic(), refusal
-            site.last_step = report.steps[-1] if report.steps else site.last_step
+            site.note_steps(steps, refused, site.heard_at)
         if refusal:
             raise InputError(refusal)
+        if refused:
+            raise StepRefusedError(refused[min(refused)])
 
     def _outrank(self, name: str, held: tuple[int, int], now: datetime) -> str | None:
         """Make the next plan rank above the one that an agent holds, or say why not."""
@@ -142,7 +147,10 @@ class Coordinator:
 
     def exchange(self, name: str, heartbeat: Heartbeat) -> HeartbeatReply:
         """Hear where a site stands, and tell it where the others do."""
-        taken, ticket = self.relay.hear(name, heartbeat)
+        if refusal := out_of_range(heartbeat):
+            raise InputError(f"heartbeat of site {name!r}: {refusal}")
+        self._sites[name].heartbeat_refusal = None
+        taken, ticket = self.relay.hear(name, along_links(heartbeat, self._destinations[name]))
         shares_cover = self.planning.reserve.site_loss_share > 0
         # While the store fails, neither a new plan nor an operator's pause could call a stop off.
         may_stop = self.planning.may_stop_servers and not self.store.health.faults()
@@ -160,17 +168,16 @@ class Coordinator:
         with self._lock:
             self._sites[name].refusal = reason
 
+    def refuse_heartbeat(self, name: str, reason: str) -> None:
+        """The other sites go by its last one, and in time take it for silent."""
+        self._sites[name].heartbeat_refusal = reason
+
     def cycle(self) -> Cycle | None:
         """Make a plan if one is due. One that cannot be stored is not published, which raises StoreError."""
         now, monotonic = self.clock.now(), self.clock.monotonic()
         start = self.timing.window_start(now)
         sites = self.sites()
-        patience_seconds = self.planning.schedule.silent_after_seconds
-        reports = {
-            name: site.report
-            for name, site in sites.items()
-            if site.report and site.plannable(start) and site.speaks(monotonic, patience_seconds)
-        }
+        reports = self._admitted(sites, start, monotonic)
         overrides = self._overrides_by_site(reports, start, now)
         if change := self._tripped.review(reports, self.relay.positions("real"), monotonic):
             self._triggers.want_plan(change)
@@ -196,6 +203,20 @@ class Coordinator:
             if not stored:  # unlike a failed solve, this is tried until it works
                 self._triggers.want_plan("the last plan could not be stored")
         return self.last_cycle
+
+    def _admitted(self, sites: Mapping[str, SiteState], start: datetime, monotonic: float) -> dict[str, Report]:
+        """The reports to plan on. Every other site counts as silent."""
+        patience_seconds = self.planning.schedule.silent_after_seconds
+        usable = {
+            name: site.report
+            for name, site in sites.items()
+            if site.report and site.plannable(start) and site.speaks(monotonic, patience_seconds)
+        }
+        left_out = crowded_out(usable, self.timing.steps)
+        with self._lock:
+            for name, site in self._sites.items():
+                site.left_out = left_out.get(name)
+        return {name: report for name, report in usable.items() if name not in left_out}
 
     def _overrides_by_site(
         self, reports: Mapping[str, Report], start: datetime, now: datetime
@@ -244,7 +265,8 @@ class Coordinator:
 
     def _awaited(self, sites: dict[str, SiteState]) -> set[str]:
         """At first every site; later those of the last plan, so that a silent site delays only one step."""
-        return sites.keys() & {site.name for site in self.plan.sites} if self.plan and self.last_cycle else set(sites)
+        hopeful = {name for name, site in sites.items() if not (site.refusal or site.left_out)}
+        return hopeful & {site.name for site in self.plan.sites} if self.plan and self.last_cycle else hopeful
 
     def _replan(self, problem: Problem, reason: str, shadow: bool) -> Cycle:
         began = time.perf_counter()

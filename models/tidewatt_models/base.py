@@ -9,7 +9,17 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    AfterValidator,
+    AwareDatetime,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    GetCoreSchemaHandler,
+    ValidationError,
+)
+from pydantic_core import CoreSchema
 
 from tidewatt_models.errors import InputError, describe
 
@@ -68,10 +78,27 @@ PlainName = Annotated[Name, Field(max_length=100), AfterValidator(_no_slash)]  #
 Time = Annotated[AwareDatetime, BeforeValidator(_written_time), AfterValidator(_utc)]
 
 
+def _stop_at_first_fault(schema: Any) -> None:
+    """Or a million bad values would make a million errors, each far larger than its value."""
+    if isinstance(schema, dict):
+        if schema.get("type") in ("list", "tuple", "dict"):
+            schema["fail_fast"] = True
+        schema = [part for key, part in schema.items() if key not in ("default", "metadata")]
+    for part in schema if isinstance(schema, list | tuple) else ():
+        _stop_at_first_fault(part)
+
+
 class Record(BaseModel):
     """An immutable, checked value."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, validate_by_name=True, serialize_by_alias=True)
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: type[BaseModel], handler: GetCoreSchemaHandler, /) -> CoreSchema:
+        schema = handler(source)
+        if not cls.__pydantic_complete__:
+            _stop_at_first_fault(handler.resolve_ref_schema(schema))
+        return schema
 
     @classmethod
     def parse(cls, data: Any, source: str, *, tolerant: bool = False) -> Self:

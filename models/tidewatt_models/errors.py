@@ -6,6 +6,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 _MOST_FAULTS_SHOWN = 10
+_MOST_FAULTS_READ = 10_000
 _LONGEST_VALUE_SHOWN = 60
 _SECRET_WORDS = ("token", "password", "secret", "url", "api_key")
 _NAMED_LISTS = {"sites": "site", "clusters": "cluster", "batch": "queue", "links": "link", "flows": "flow"}
@@ -17,6 +18,8 @@ class InputError(ValueError):
 
 def describe(error: ValidationError, data: Any) -> str:
     """One line per fault, such as `site 'texas', interactive_rps, step 7: should be a finite number (got nan)`."""
+    if error.error_count() > _MOST_FAULTS_READ:  # lists stop at their first fault, so these can only be keys
+        return f"a table holds thousands of unknown keys; there are {error.error_count():,} faults in all"
     faults = error.errors(include_url=False)
     lines = [_sentence(fault, data) for fault in faults[:_MOST_FAULTS_SHOWN]]
     if len(faults) > len(lines):

@@ -67,7 +67,7 @@ def test_refused_steps_hold_up_neither_the_others_nor_the_outlook_and_are_offere
     for _ in range(60):
         ends.heard = []
         ends.cycle(40)
-        assert ends.heard[-1] == "an outlook"
+        assert set(ends.heard) == {"an outlook"}
     assert ends.booked.keys() == set(range(40)) - bad
     assert (len(ends.outbox), bool(ends.outbox.degraded)) == (len(bad), bool(bad))
     ends.refused = set()

@@ -73,3 +73,23 @@ def test_help_and_refusals_load_no_solver(oversize, tmp_path):
     assert "typer" in done.stderr
     assert "linopy" not in done.stderr
     assert "highspy" not in done.stderr
+
+
+def test_a_process_that_is_forked_after_a_plan_can_plan(saved):
+    script = """
+import os, signal, sys, highspy, tidewatt
+threaded = highspy.Highs()
+threaded.setOptionValue("threads", 2)
+threaded.run()
+problem = tidewatt.read_problem(sys.argv[1])
+tidewatt.plan(problem)
+if not os.fork():
+    signal.alarm(60)
+    os._exit(tidewatt.plan(problem, exact=True).termination != "solved")
+sys.exit(os.waitstatus_to_exitcode(os.wait()[1]))
+"""
+    clusters = [
+        cluster(name, servers=9, rate_rps=rate, failure_probability=0.1) for name, rate in (("a", 20), ("b", 30))
+    ]
+    path = saved(site(demand=[45, 83], clusters=clusters))
+    assert subprocess.run([sys.executable, "-c", script, path], check=False).returncode == 0

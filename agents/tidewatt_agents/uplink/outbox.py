@@ -72,12 +72,17 @@ class Outbox:
         steps = self._batch()
         if not steps:
             self._uplink.send(report)
-        elif self._deliver(report, steps) is not None:
-            bare = report.replace(outlook=None, shadow=None)
-            if (refusal := self._deliver(bare, steps)) is not None:
-                self._uplink.send(bare)  # if this is refused too, the steps are not to blame
+        elif (refusal := self._deliver(report, steps)) is not None:
+            try:
+                self._uplink.send(report)  # first, since a report without its outlook takes the site out of the plan
+            except InputError:
+                bare = report.replace(outlook=None, shadow=None)
+                if (refusal := self._deliver(bare, steps)) is not None:
+                    self._uplink.send(bare)  # if this is refused too, the steps are not to blame
+                    self._narrow(steps, refusal, report.sent_at)
+                self._uplink.send(report)
+            else:
                 self._narrow(steps, refusal, report.sent_at)
-            self._uplink.send(report)
 
     def _batch(self) -> list[StepRecord]:
         steps = self._memory.state.outbox[: self._at_once]

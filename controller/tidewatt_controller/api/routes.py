@@ -12,6 +12,7 @@ from tidewatt_controller.coordinator import Coordinator
 from tidewatt_controller.metrics.collector import Metrics
 from tidewatt_controller.overview.routes import overview_routes
 from tidewatt_controller.overview.status import Status, status_of
+from tidewatt_controller.planning.admission import StepRefusedError
 from tidewatt_controller.store import Published
 from tidewatt_models.base import Name, Record
 from tidewatt_models.errors import InputError
@@ -70,6 +71,8 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
         """A site's state and forecasts. Success means that it is stored."""
         try:
             coordinator.receive(site, Report.parse(body, f"report of site {site!r}", tolerant=True))
+        except StepRefusedError:
+            raise
         except InputError as error:
             coordinator.refuse(site, str(error))
             raise
@@ -107,7 +110,11 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
     @app.post("/v1/sites/{site}/standing", dependencies=own_site, openapi_extra=takes(Heartbeat, tolerant=True))
     def standing(site: str, body: Body) -> HeartbeatReply:
         """What the site claims and grants. The answer holds what the others do, and the overrides."""
-        return coordinator.exchange(site, Heartbeat.parse(body, f"heartbeat of site {site!r}", tolerant=True))
+        try:
+            return coordinator.exchange(site, Heartbeat.parse(body, f"heartbeat of site {site!r}", tolerant=True))
+        except InputError as error:
+            coordinator.refuse_heartbeat(site, str(error))
+            raise
 
     @app.get("/v1/overrides", dependencies=reader)
     def overrides(ended: bool = False) -> OverrideList:

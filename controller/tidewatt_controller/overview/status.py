@@ -96,10 +96,12 @@ def _imbalance(steps: list[StepRecord | None]) -> str | None:
 
 def _site_status(site: SiteState, planned: bool, paused: bool, now: datetime, coordinator: Coordinator) -> SiteStatus:
     monotonic = coordinator.clock.monotonic()
-    degraded = [f"its report was refused: {site.refusal}"] if site.refusal else []
+    degraded = site.refusals(monotonic)
     silent = not site.speaks(monotonic, coordinator.planning.schedule.silent_after_seconds)
     if silent:
         degraded.append("its agent is silent")
+    elif site.left_out:
+        degraded.append(f"it is left out of the plan: {site.left_out}")
     elif coordinator.plan and not planned:
         degraded.append("it is left out of the plan, for want of a usable report on the plan's first step")
     levers = site.report.levers if site.report else None

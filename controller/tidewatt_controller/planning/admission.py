@@ -1,33 +1,73 @@
-"""Whether a site's report can be planned on beside the others'."""
+"""What the coordinator takes from a site: an outlook to plan on, and finished steps to book."""
 
-import numpy as np
+from collections.abc import Collection, Mapping, Sequence
+from datetime import datetime
 
-from tidewatt_models.formats.messages import Report
-from tidewatt_models.formats.problem import Site
-from tidewatt_models.formats.timing import Timing
+from tidewatt_models.errors import InputError
+from tidewatt_models.formats.messages import Changes, Report, StepRecord
+from tidewatt_models.formats.problem import Problem
+from tidewatt_models.formats.ranges import out_of_range
+from tidewatt_models.formats.timing import Timing, stamp
 
-_MOST_RPS = _MOST_KW = 1e10  # beyond this, one site's nonsense could leave all without a plan
+
+class StepRefusedError(InputError):
+    """A finished step was not booked. The rest of its report was taken."""
 
 
 def objection(report: Report, timing: Timing, carbon_signal: str) -> str | None:
-    if report.outlook is None:
-        return None
-    theirs, ours = (report.outlook.steps, report.step_minutes), (timing.steps, timing.step_minutes)
-    if theirs != ours:
-        return "the agent plans {} steps of {} minutes, but the coordinator {} of {}".format(*theirs, *ours)
-    if carbon_signal not in (report.carbon_signal, "mixed"):
-        return (
-            f"the site reports {report.carbon_signal} carbon intensity, but the coordinator plans on "
-            f'{carbon_signal}; they compare only if you set carbon_signal = "mixed"'
-        )
-    outlooks = filter(None, (report.outlook, report.shadow.outlook if report.shadow else None))
-    return next(filter(None, map(_beyond_belief, outlooks)), None)
+    """Why a report, without its finished steps, cannot be planned on."""
+    if report.outlook is not None:
+        theirs, ours = (report.outlook.steps, report.step_minutes), (timing.steps, timing.step_minutes)
+        if theirs != ours:
+            return "the agent plans {} steps of {} minutes, but the coordinator {} of {}".format(*theirs, *ours)
+        if carbon_signal not in (report.carbon_signal, "mixed"):
+            return (
+                f"the site reports {report.carbon_signal} carbon intensity, but the coordinator plans on "
+                f'{carbon_signal}; they compare only if you set carbon_signal = "mixed"'
+            )
+    return out_of_range(report)
 
 
-def _beyond_belief(site: Site) -> str | None:
-    load_rps = max(site.interactive_rps) * (1 + float(np.max(site.headroom))) + max(site.pinned_rps or [0])
-    if load_rps + sum(queue.released[-1] for queue in site.batch) > _MOST_RPS:
-        return f"its load, with headroom and batch, is above {_MOST_RPS:g} requests/s"
-    if site.base_load_kw + site.pue * sum(cluster.servers * cluster.peak_kw for cluster in site.clusters) > _MOST_KW:
-        return f"its power is above {_MOST_KW:g} kW"
-    return None
+def bookable(
+    steps: Sequence[StepRecord], destinations: Collection[str]
+) -> tuple[list[StepRecord], dict[datetime, str]]:
+    """The steps to book, and why each other one is refused. `destinations` are those of the site's links."""
+    taken, refused = [], {}
+    for step in steps:
+        if fault := out_of_range(step):
+            refused[step.time] = f"the finished step at {stamp(step.time)}, {fault}"
+        else:
+            taken.append(_along_links(step, destinations))
+    return taken, refused
+
+
+def _along_links(step: StepRecord, destinations: Collection[str]) -> StepRecord:
+    """Traffic that tidewatt cannot have sent would change another site's baseline, so the saving becomes unknown."""
+
+    def strays(changes: Changes | None) -> bool:
+        return changes is not None and any(rps and to not in destinations for to, rps in changes.sent_rps.items())
+
+    if strays(step.changes):
+        step = step.replace(changes=None)
+    if step.imagined and strays(step.imagined.changes):
+        step = step.replace(imagined=step.imagined.replace(changes=None))
+    return step
+
+
+def crowded_out(reports: Mapping[str, Report], steps: int) -> dict[str, str]:
+    """The largest sites, as far as the others would not fit in one problem with them, each with the cause."""
+    sizes = {name: steps * _clusters(report) for name, report in reports.items()}
+    if (total := sum(sizes.values())) <= Problem.max_cluster_steps:
+        return {}
+    cause = f"with it, clusters x steps of all sites would pass the limit of {Problem.max_cluster_steps:,}"
+    left_out = {}
+    for name in sorted(sizes, key=sizes.__getitem__)[::-1]:  # of equals, the last in the configuration
+        if total > Problem.max_cluster_steps:
+            left_out[name] = f"{cause}; it has {sizes[name]:,}, so give it fewer clusters or shorten the window"
+            total -= sizes[name]
+    return left_out
+
+
+def _clusters(report: Report) -> int:
+    outlooks = (report.outlook, report.shadow and report.shadow.outlook)
+    return max(len(outlook.clusters) if outlook else 0 for outlook in outlooks)

@@ -1,7 +1,7 @@
 """From the sites' reports to one problem, and from its plan to each site's share."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 
 import numpy as np
@@ -10,7 +10,7 @@ from tidewatt_controller.config import Planning
 from tidewatt_controller.planning.end_values import with_end_values
 from tidewatt_controller.store import Published
 from tidewatt_models.formats.messages import Assignment, Outbound, Report
-from tidewatt_models.formats.problem import Problem, Site
+from tidewatt_models.formats.problem import Link, Problem, Site
 from tidewatt_models.formats.timing import Timing
 
 
@@ -18,6 +18,14 @@ def available_servers(report: Report) -> dict[str, int]:
     """Each cluster's servers, less those that wait for a hardware repair."""
     clusters = report.outlook.clusters if report.outlook else []
     return {cluster.name: cluster.working(report.failed.get(cluster.name, 0)) for cluster in clusters}
+
+
+def destinations(sites: Iterable[str], links: Iterable[Link], shares: Mapping[str, Assignment]) -> dict[str, set[str]]:
+    """Where each site may be sending traffic. A link that was just removed is still in the site's last share."""
+    found = {name: {flow.to for flow in shares[name].outbound} if name in shares else set() for name in sites}
+    for link in links:
+        found[link.source].add(link.to)
+    return found
 
 
 def build_problem(

@@ -2,7 +2,7 @@
 
 import secrets
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Literal
 
 from tidewatt_models.formats.heartbeat import Heartbeat, Peers, Position
@@ -45,6 +45,16 @@ class Relay:
             tripped=[name for name, other in others.items() if other.tripped],
             may_stop=may_stop and not (shares_cover and (silent or _behind(others, own))),
         )
+
+
+def along_links(heartbeat: Heartbeat, destinations: Collection[str]) -> Heartbeat:
+    """Without claims on sites that no link leads to, which would keep servers on there for nothing."""
+    for side in ("real", "shadow"):
+        position: Position = getattr(heartbeat, side)
+        if any(to not in destinations for to in position.claims):
+            claims = {to: claim for to, claim in position.claims.items() if to in destinations}
+            heartbeat = heartbeat.replace(**{side: position.replace(claims=claims)})
+    return heartbeat
 
 
 def _new_ticket() -> int:

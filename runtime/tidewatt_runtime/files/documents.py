@@ -18,6 +18,8 @@ def parse_json(text: str | bytes, source: str) -> Any:
         raise InputError(f"{source}: line {error.lineno}, column {error.colno}: not JSON: {error.msg}") from None
     except RecursionError:
         raise InputError(f"{source}: nested too deeply") from None
+    except MemoryError:
+        raise InputError(f"{source}: holds more values than fit in memory") from None
     except ValueError as error:
         raise InputError(f"{source}: {error}") from None
 

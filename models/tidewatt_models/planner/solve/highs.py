@@ -1,6 +1,7 @@
 """A thin cover over HiGHS: arrays in, points out, within a time limit."""
 
 import math
+import os
 import time
 from dataclasses import dataclass
 from typing import Literal
@@ -21,6 +22,9 @@ _OPTIONS: dict[Method, dict[str, Option]] = {
     "first_order": {"solver": "hipdlp", "kkt_tolerance": 1e-4, "pdlp_iteration_limit": 20_000, "presolve": "off"},
     "branch": {"solver": "choose", "simplex_strategy": 1},
 }
+
+# A forked child has none of HiGHS's worker threads, and would wait for them for ever. The next run starts new ones.
+os.register_at_fork(before=lambda: highspy.Highs.resetGlobalScheduler(True))
 
 
 @dataclass
