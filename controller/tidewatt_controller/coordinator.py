@@ -121,7 +121,8 @@ class Coordinator:
             raise InputError("the report holds steps that have not ended: its clock is ahead of the coordinator's")
         bare = report.replace(steps=[])
         refusal = objection(bare, self.timing, self.planning.carbon_signal)
-        steps, refused = bookable(report.steps, self._destinations[name])
+        # With no link at all, routing has been turned off, and steps from before that may still come.
+        steps, refused = bookable(report.steps, self._destinations[name] if self.planning.links else self._sites)
         if steps or site.report is None or bare != site.report.replace(sent_at=report.sent_at):
             self.store.save_report(name, report.replace(steps=steps))
         with self._lock:
