@@ -9,13 +9,16 @@ import pytest
 
 from support.haproxy import get, short_folder
 from support.processes import free_port, running, wait_for
-from support.prometheus import prometheus, query
+from support.prometheus import prometheus, query, victoria_metrics
 from tidewatt_agents.telemetry.prometheus.client import Prometheus
 from tidewatt_agents.telemetry.prometheus.settings import PrometheusSettings
 from tidewatt_models.errors import InputError
 
 pytestmark = [pytest.mark.prometheus, pytest.mark.haproxy]
 
+SERVERS = {"prometheus": prometheus, "victoria-metrics": victoria_metrics}
+# These series are younger than a rate's window. VictoriaMetrics divides by their age, and Prometheus by the window.
+young_series_as_in_prometheus = pytest.mark.parametrize("read", ["prometheus"], indirect=True)
 REQUESTS = 240  # for each site: 4 a second, over the guard's minute
 HOME = "server to_home {site}.from"
 
@@ -66,18 +69,19 @@ def haproxy_config(folder, port):
 
 
 @pytest.fixture(scope="module")
-def read(program, tmp_path_factory):
-    """A query's values by destination, or its one value, `later` seconds after the last request."""
+def scraped(program, tmp_path_factory):
+    """The address of each server that has scraped the load, and a time just after its last request."""
     with ExitStack() as stack:
         folder, port = stack.enter_context(short_folder()), free_port()
         config = folder / "haproxy.cfg"
         config.write_text(haproxy_config(folder, port))
         stack.enter_context(running(program("haproxy"), "-db", "-f", config, log=folder / "haproxy.log"))
         job = {"job_name": "haproxy", "scrape_interval": "1s", "static_configs": [{"targets": [f"127.0.0.1:{port}"]}]}
-        url = stack.enter_context(
-            prometheus(program("prometheus"), tmp_path_factory.mktemp("prometheus"), {"scrape_configs": [job]})
-        )
-        wait_for(lambda: query(url, "up == 1"))
+        urls = {
+            name: stack.enter_context(start(program(name), tmp_path_factory.mktemp(name), {"scrape_configs": [job]}))
+            for name, start in SERVERS.items()
+        }
+        wait_for(lambda: all(query(url, "up == 1") for url in urls.values()))
 
         async def load():
             for site in [*SITES, *TIMED * 9]:
@@ -85,16 +89,22 @@ def read(program, tmp_path_factory):
 
         asyncio.run(load())
         ended = time.time()
-        wait_for(lambda: query(url, f"timestamp(up) > {ended + 4}"))
-        now = datetime.fromtimestamp(ended + 4, UTC)
+        wait_for(lambda: all(query(url, f"timestamp(up) > {ended + 6}") for url in urls.values()))
+        yield urls, datetime.fromtimestamp(ended + 6, UTC)
 
-        def values(site, name, later=0, **changes):
-            settings = PrometheusSettings(url=url, presets=["haproxy"], selector=f'proxy=~".*[.]{site}"', **changes)
-            found = Prometheus(settings).at(settings.queries_in("requests/s")[name], now + timedelta(seconds=later))
-            by_destination = {series.labels.get("to"): series.value for series in found}
-            return by_destination.get(None, by_destination)
 
-        yield values
+@pytest.fixture(params=SERVERS)
+def read(request, scraped):
+    """A query's values by destination, or its one value, `later` seconds after the last request."""
+    url, now = scraped[0][request.param], scraped[1]
+
+    def values(site, name, later=0, **changes):
+        settings = PrometheusSettings(url=url, presets=["haproxy"], selector=f'proxy=~".*[.]{site}"', **changes)
+        found = Prometheus(settings).at(settings.queries_in("requests/s")[name], now + timedelta(seconds=later))
+        by_destination = {series.labels.get("to"): series.value for series in found}
+        return by_destination.get(None, by_destination)
+
+    return values
 
 
 @pytest.mark.parametrize(
@@ -119,14 +129,18 @@ def test_every_error_of_the_sites_own_counts_once_and_no_other_sites_does(read, 
 
 def test_flows_and_their_errors_go_by_destination(read):
     assert read("both", "sent_error_share") == pytest.approx({"home": 1 / 3, "west": 1}, abs=0.005)
-    # Eighty requests in a minute are fewer than the least that a share is taken of, which is 120.
-    assert read("sending", "sent_error_share") == pytest.approx({"home": 0, "west": 2 / 3, "north": 2 / 3}, rel=0.1)
     arrivals_rps = read("sending", "arrivals_rps")
-    assert arrivals_rps == pytest.approx(REQUESTS / 300, rel=0.1)
     assert read("sending", "sent_rps") == pytest.approx(
         {"home": arrivals_rps / 3, "west": arrivals_rps / 3, "north": 0}
     )
     assert read("alone", "sent_rps") == read("alone", "sent_error_share") == {}
+
+
+@young_series_as_in_prometheus
+def test_few_requests_count_for_less(read):
+    # Eighty requests in a minute are fewer than the least that a share is taken of, which is 120.
+    assert read("sending", "sent_error_share") == pytest.approx({"home": 0, "west": 2 / 3, "north": 2 / 3}, rel=0.1)
+    assert read("sending", "arrivals_rps") == pytest.approx(REQUESTS / 300, rel=0.1)
 
 
 @pytest.mark.parametrize(("slow", "far"), [("slow", "far"), ("slowmixed", "farmixed")])
@@ -140,6 +154,7 @@ def test_an_idle_site_has_no_errors_and_no_latency(read):
         assert [read(site, name, rate_window_seconds=3) for name in ("error_share", "latency_ms")] == [0, 0], site
 
 
+@young_series_as_in_prometheus
 def test_scrapes_too_rare_for_the_guards_minute_still_give_readings(read):
     assert read("dark", "error_share", later=90) == pytest.approx(REQUESTS / 600, rel=0.1)
     assert read("slow", "latency_ms", later=90) > 0

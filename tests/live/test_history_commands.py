@@ -1,4 +1,4 @@
-"""`check`, `calibrate` and `export`, on a real Prometheus that holds four days of known history."""
+"""`check`, `calibrate` and `export`, on a real Prometheus and VictoriaMetrics that hold four days of known history."""
 
 import json
 import tomllib
@@ -6,40 +6,51 @@ import tomllib
 import pytest
 import tomli_w
 
-from live.harness import DAY, HOUR, NOON, merged, site_config, write_series
+from live.harness import DAY, HOUR, MINUTE, NOON, merged, site_config, write_series
 from support.cli import tidewatt
-from support.history import FIRST, FLEET, prometheus_with_history, utilization
+from support.history import FIRST, FLEET, open_metrics, prometheus_with_history, utilization
+from support.prometheus import victoria_metrics
 from tidewatt.onboarding.calibrate import calibrate
 from tidewatt.onboarding.check import check
 from tidewatt.onboarding.export import TooLittleHistoryError, export
 from tidewatt_agents.ports import CARBON, DEMAND
+from tidewatt_agents.telemetry.prometheus.client import Prometheus, QueryError
 from tidewatt_agents.telemetry.source import LiveSource
 from tidewatt_runtime.clock import ManualClock
 from tidewatt_simulation.inputs import load_inputs
 
 pytestmark = pytest.mark.prometheus
+on_both = pytest.mark.parametrize("server", ["prometheus", "victoria-metrics"])
 
 
 @pytest.fixture(scope="module")
-def url(program, tmp_path_factory):
-    with prometheus_with_history(program, tmp_path_factory.mktemp("history")) as address:
-        yield address
+def urls(program, tmp_path_factory):
+    with (
+        prometheus_with_history(program, tmp_path_factory.mktemp("history")) as first,
+        victoria_metrics(program("victoria-metrics"), tmp_path_factory.mktemp("vm"), lines=open_metrics()) as second,
+    ):
+        yield {"prometheus": first, "victoria-metrics": second}
 
 
 @pytest.fixture
-def site(url, tmp_path):
+def server():
+    return "prometheus"
+
+
+@pytest.fixture
+def site(urls, server, tmp_path):
     """The path of an agent's file."""
 
     def write(name="a", **changes):
         folder = tmp_path / name
         folder.mkdir(exist_ok=True)
-        rows = [f"{server};{model};2024-01-01;600" for server, (model, *_) in FLEET.items()]
+        rows = [f"{host};{model};2024-01-01;600" for host, (model, *_) in FLEET.items()]
         (folder / "inventory.csv").write_text("\n".join(["Hostname;Model;Purchased;operating_age_days", *rows]))
         (folder / "now").write_text(NOON.isoformat())
         write_series(folder / "carbon.csv", "carbon_g_per_kwh", FIRST, [100 + hour for hour in range(5 * 24)])
         base = {"clock_file": "now", "backfill_days": 7, "carbon": {"file": "carbon.csv"}}
         prometheus = {"presets": ["node_exporter", "haproxy"], "queries": None} | changes.pop("prometheus", {})
-        config = site_config(folder, url, **merged(base, changes), prometheus=prometheus)
+        config = site_config(folder, urls[server], **merged(base, changes), prometheus=prometheus)
         write.config = config
         return folder / "agent.toml"
 
@@ -47,6 +58,7 @@ def site(url, tmp_path):
 
 
 @pytest.mark.parametrize(("preset", "up"), [("kubernetes", {"a1", "b1"}), ("node_exporter", set(FLEET))])
+@on_both
 def test_the_ready_queries_count_cores(site, preset, up):
     site(work_unit="cores", site={"movable_share": 0}, prometheus={"presets": [preset]})
     source = LiveSource(site.config.live(), site.config.state_dir, ManualClock(NOON), 60)
@@ -57,6 +69,33 @@ def test_the_ready_queries_count_cores(site, preset, up):
     assert source.history(NOON - DAY, NOON)[DEMAND] == pytest.approx(expected, rel=0.01)
 
 
+@on_both
+def test_samples_come_at_the_times_that_were_asked_for(site):
+    site()
+    first, client = FIRST + 30 * MINUTE, Prometheus(site.config.prometheus)
+    (series,) = client.between("vector(time())", first, first + 71 * HOUR, HOUR)
+    assert series.samples == {seconds: seconds for seconds in (first.timestamp() + 3600 * n for n in range(72))}
+
+
+@pytest.mark.parametrize(("server", "cause"), [("prometheus", "parse error"), ("victoria-metrics", "unexpected token")])
+def test_a_long_querys_refusal_gives_the_cause(site, cause):
+    site()
+    with pytest.raises(QueryError, match=cause):
+        Prometheus(site.config.prometheus).at("up + " * 100 + "sum(", NOON)
+
+
+@on_both
+def test_a_gauge_is_back_filled_as_each_steps_mean(site):
+    site(prometheus={"queries": {"power_kw": "sum(node_hwmon_power_average_watt{$selector}) / 1000"}})
+    source = LiveSource(site.config.live(), site.config.state_dir, ManualClock(NOON), 60)
+    source.observe(NOON)
+    records = source.records(NOON - 3 * DAY, NOON)
+    # Three servers idle at 310 W together, and peak at 850.
+    expected = [0.31 + 0.54 * utilization(NOON - 3 * DAY + (hour + 0.5) * HOUR) for hour in range(72)]
+    assert [record.power_kw for record in records] == pytest.approx(expected, rel=0.005)
+
+
+@on_both
 def test_calibrate_finds_each_models_figures_and_its_output_is_configuration(site):
     path = site()
     done = tidewatt("calibrate", "--config", path)
@@ -105,6 +144,7 @@ def test_moved_traffic_adds_up_over_the_sites(site):
     assert [found.status for found in check(paths[:1])["together"]] == ["warn"]
 
 
+@on_both
 def test_an_export_loads_as_a_scenario(site, tmp_path):
     queue = {"backlog_rps_hours": "vector(0)", "deadline": "time()", "arrivals_rps": "vector(22)"}
     tariff = {"provider": "time_of_use", "price_per_kwh": 0.2}

@@ -83,11 +83,64 @@ def test_bad_arrivals_never_reach_a_plan(configure, start, telemetry, value, cau
     assert loop.agent.outlook.clusters[0].min_active == 10
 
 
-def test_a_partial_result_is_not_taken_for_low_load(configure, start, prometheus_mock, telemetry):
-    prometheus_mock.answer = lambda request: telemetry(request) | {"warnings": ["a store is down"]}
+HINT = 'PromQL info: metric might not be a counter, name does not end in _total/_sum/_count/_bucket: "hits" (1:10)'
+STORE_DOWN = "fetch series for {replica=a} Addr: 192.0.2.4:10901: rpc error: code = Unavailable"
+PARTIAL = [{"isPartial": True}, {"warnings": [HINT, STORE_DOWN]}]
+
+
+@pytest.mark.parametrize("notes", [*PARTIAL, {"warnings": ["PromQL warning: encountered a mix of histograms"]}])
+def test_a_partial_result_is_not_taken_for_low_load(configure, start, prometheus_mock, telemetry, notes):
+    prometheus_mock.answer = lambda request: telemetry(request) | notes
     loop = start(configure())
     assert loop.turn() is None
-    assert "a store is down" in loop.degraded()
+    assert (loop.source.readings.arrivals_rps, loop.source.readings.up) == (None, None)
+    assert "a part of its result" in loop.degraded()
+
+
+@pytest.mark.parametrize(
+    ("notes", "harmless"),
+    [
+        ({"isPartial": False, "infos": [HINT], "warnings": []}, []),
+        ({"warnings": [HINT, "2 more info annotations omitted"]}, []),
+        ({"warnings": ["our proxy is deprecated"]}, ["is deprecated"]),
+    ],
+)
+def test_a_harmless_note_costs_no_reading(configure, start, prometheus_mock, telemetry, notes, harmless):
+    prometheus_mock.answer = lambda request: telemetry(request) | notes
+    loop = start(configure(prometheus={"harmless_warnings": harmless}))
+    loop.turn()
+    assert (loop.source.readings.arrivals_rps, loop.source.fleet.up, loop.degraded()) == (40, set(SERVERS), "")
+
+
+@pytest.mark.parametrize("notes", PARTIAL)
+def test_what_came_in_part_is_read_again_and_booked_whole(configure, start, prometheus_mock, telemetry, notes):
+    def halved(request):
+        telemetry.values["arrivals"] = 20
+        return telemetry(request) | notes
+
+    prometheus_mock.answer = halved
+    loop = start(configure(backfill_days=3))
+    for hours in (0, 1, 1, 1):
+        loop.turn(hours * HOUR)
+    assert loop.store.ledger.rows() == []
+    prometheus_mock.answer, telemetry.values["arrivals"] = telemetry, 40
+    loop.turn(MINUTE)
+    assert [row.interactive_arrived_rps for row in loop.store.ledger.rows()] == [40] * 3
+    assert loop.source.history(NOON - 2 * DAY, NOON)[DEMAND] == [40] * 48
+
+
+def test_old_storage_that_stays_away_holds_back_no_step(configure, start, prometheus_mock, telemetry):
+    def answer(request):
+        old = float(request.query.get("start", "inf")) < (NOON - DAY).timestamp()
+        return telemetry(request) | ({"warnings": [STORE_DOWN]} if old else {})
+
+    prometheus_mock.answer = answer
+    loop = start(configure(backfill_days=5))
+    loop.turn()
+    prometheus_mock.requests.clear()
+    loop.turn(HOUR)
+    assert [row.interactive_arrived_rps for row in loop.store.ledger.rows()] == [40]
+    assert [sent.query["query"] for sent in prometheus_mock.requests if "start" in sent.query].count("arrivals") == 2
 
 
 def test_credentials_and_the_selector_reach_prometheus(configure, start, prometheus_mock):

@@ -21,7 +21,7 @@ _PASSING_STATUSES = {500, 502, 503, 504}
 _LEAST_ATTEMPT_SECONDS = 0.2
 _RATE_LIMIT_SECONDS = 300.0  # when a 429 does not say how long
 _LONGEST_WAIT_SECONDS = 86_400.0
-_LONGEST_EXCERPT = 200
+_EXCERPT_HEAD, _EXCERPT_TAIL = 200, 120
 
 
 class StatusError(CallError):
@@ -62,10 +62,10 @@ class Service:
         encoded = {name.encode(): value.encode() for name, value in (headers or {}).items()}
         reply = self._reply(path, {"params": params, "headers": encoded, "auth": auth})
         if not 200 <= reply.status < 300:
-            text = reply.body[:10_000].decode(errors="replace")
+            text = reply.body.decode(errors="replace")
             for secret in secrets:
                 text = text.replace(secret.get_secret_value(), "***")
-            raise StatusError(reply.status, " ".join(text.split())[:_LONGEST_EXCERPT], _wait_seconds(reply))
+            raise StatusError(reply.status, _excerpt(text), _wait_seconds(reply))
         return reply
 
     def _reply(self, path: str, options: dict[str, Any]) -> Reply:
@@ -92,6 +92,12 @@ class Service:
     def _attempt(self, path: str, options: dict[str, Any], deadline_seconds: float) -> Reply:
         with closing(HttpClient(self._url, deadline_seconds, verify=self._tls)) as client:
             return client.call("GET", path, **options)
+
+
+def _excerpt(text: str) -> str:
+    """With its end, since VictoriaMetrics quotes the whole query before it gives the cause."""
+    text = " ".join(text.split())
+    return text if len(text) <= _EXCERPT_HEAD + _EXCERPT_TAIL else f"{text[:_EXCERPT_HEAD]} ... {text[-_EXCERPT_TAIL:]}"
 
 
 def _wait_seconds(reply: Reply) -> float:

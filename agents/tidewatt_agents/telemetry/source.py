@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
+from itertools import takewhile
 from pathlib import Path
 
 from tidewatt_agents.ports import CARBON, DEMAND, PRICE, PV, Observation, Signals, batch_signal
@@ -172,7 +173,7 @@ class LiveSource:
         if self._held is None:  # a restart may have lost some, and the ledger skips those that it has
             self._held = [time for time in step_starts(oldest, start, timing) if self.fleet.usage(time)]
         due = sorted({*self._held, *step_starts(start, end, timing)})
-        ready = [time for time in due if time <= oldest or self._complete(time + timing.step)]
+        ready = list(takewhile(lambda time: time <= oldest or self._complete(time), due))
         pasts = self.pasts() | {CARBON: self.feeds[CARBON].whole_steps()}
         series: Mapping[str, Steps] = self.recorder.means | {name: pasts[name] for name in self.feeds}
         if ready:
@@ -194,11 +195,11 @@ class LiveSource:
         believed = {name: mean for name, mean in means.items() if name not in objections}
         return step_record(self.settings, time, believed, usage).replace(sent_rps=sent_rps)
 
-    def _complete(self, until: datetime) -> bool:
+    def _complete(self, step: datetime) -> bool:
         """No step waits for a feed that runs so far behind that the wait would be in vain."""
-        carbon = self.feeds[CARBON].cached
-        awaited = [self.recorder.read_until] + ([] if carbon.lag > _HELD_BACK else [carbon.known_until])
-        return all(time and time >= until for time in awaited)
+        carbon, end = self.feeds[CARBON].cached, step + self.settings.timing.step
+        has_carbon = carbon.known_until is not None and carbon.known_until >= end
+        return self.recorder.has_read(step, end) and (has_carbon or carbon.lag > _HELD_BACK)
 
     def late_intensities(self, times: Sequence[datetime], most: int) -> LateIntensities:
         known, live = self.feeds[CARBON].whole_steps(), self.settings

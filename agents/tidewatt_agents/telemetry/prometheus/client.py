@@ -11,6 +11,8 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 import numpy as np
 
+from tidewatt_agents.telemetry.prometheus.notes import QueryError as QueryError
+from tidewatt_agents.telemetry.prometheus.notes import require_whole
 from tidewatt_agents.telemetry.prometheus.settings import PrometheusSettings
 from tidewatt_agents.telemetry.service import Service, StatusError
 from tidewatt_models.base import Floats, is_visible
@@ -19,10 +21,6 @@ from tidewatt_runtime.http.client import Reply
 
 _QUERY_STATUSES = (400, 422)
 _LONGEST_NAME = 200
-
-
-class QueryError(InputError):
-    """One query is at fault, and the others may still work."""
 
 
 class TimeSeries(NamedTuple):
@@ -48,21 +46,37 @@ class Prometheus:
         self._service = Service(settings.url, settings.deadline_seconds, settings.ca_file)
 
     def at(self, query: str, time: datetime) -> list[TimeSeries]:
-        return _parse(self._ask("query", query, {"time": time.timestamp()}), "value")
+        return self._parse(self._ask("query", query, {"time": time.timestamp()}), "value")
 
     def by_server(self, query: str, time: datetime, server_labels: Sequence[str]) -> ServerSamples:
         """As `at`, but quick for a large fleet. Of each series it keeps the first of `server_labels` that is there."""
         reply = self._ask("query", query, {"time": time.timestamp()})
+        samples = None
         with suppress(msgspec.DecodeError, ValueError, RecursionError):
-            return _parse_by_server(reply.body, tuple(dict.fromkeys(server_labels)))
-        series = _parse(reply, "value")  # reads any other reply, or says what is wrong with it
+            samples, notes = _parse_by_server(reply.body, tuple(dict.fromkeys(server_labels)))
+        if samples:
+            require_whole(notes, self._settings.harmless_warnings)
+            return samples
+        series = self._parse(reply, "value")  # reads any other reply, or says what is wrong with it
         labels = [next(filter(None, map(one.labels.get, server_labels)), "") for one in series]
         return ServerSamples(labels, np.array([one.value for one in series]))
 
     def between(self, query: str, start: datetime, end: datetime, spacing: timedelta) -> list[TimeSeries]:
         """Samples from `start` to `end`, both included."""
         span = {"start": start.timestamp(), "end": end.timestamp(), "step": spacing.total_seconds()}
-        return _parse(self._ask("query_range", query, span), "values")
+        exact = {"nocache": 1}  # or VictoriaMetrics moves the times to multiples of the step; others ignore it
+        return self._parse(self._ask("query_range", query, span | exact), "values")
+
+    def _parse(self, reply: Reply, field: str) -> list[TimeSeries]:
+        data: Any = reply.json() if reply.body else None
+        try:
+            series = _series(data["data"], field)
+        except QueryError:
+            raise
+        except (KeyError, TypeError, ValueError):
+            raise InputError("the reply is not one of Prometheus's query API; check the url") from None
+        require_whole(data, self._settings.harmless_warnings)
+        return series
 
     def _ask(self, route: str, query: str, params: dict[str, Any]) -> Reply:
         settings = self._settings
@@ -83,28 +97,16 @@ class Prometheus:
             raise
 
 
-def _parse(reply: Reply, field: str) -> list[TimeSeries]:
-    data: Any = reply.json() if reply.body else None
-    try:
-        series, warnings = _series(data["data"], field), data.get("warnings")
-    except QueryError:
-        raise
-    except (KeyError, TypeError, ValueError):
-        raise InputError("the reply is not one of Prometheus's query API; check the url") from None
-    if warnings:  # too little load would switch servers off
-        raise QueryError(f"gave what may be a part of its result: {str(warnings)[:200]}")
-    return series
-
-
-def _parse_by_server(body: bytes, server_labels: tuple[str, ...]) -> ServerSamples:
-    """The samples of an instant vector without warnings. Any other reply raises."""
-    series = _vector_decoder(server_labels).decode(body).data.result
+def _parse_by_server(body: bytes, server_labels: tuple[str, ...]) -> tuple[ServerSamples, dict[str, Any]]:
+    """The samples of an instant vector, and the reply's notes on them. Any other reply raises."""
+    reply = _vector_decoder(server_labels).decode(body)
+    series, notes = reply.data.result, {"warnings": reply.warnings, "isPartial": reply.isPartial}
     metrics = [one.metric for one in series]
     labels = [""] * len(series)
     for number in range(len(server_labels)):
         found = list(map(attrgetter(f"label{number}"), metrics))
         labels = [first or second for first, second in zip(labels, found, strict=True)] if any(labels) else found
-    return ServerSamples(labels, np.array([one.value.number for one in series], dtype=float))
+    return ServerSamples(labels, np.array([one.value.number for one in series], dtype=float)), notes
 
 
 class _Sample(msgspec.Struct, array_like=True, forbid_unknown_fields=True, gc=False):
@@ -123,7 +125,7 @@ def _vector_decoder(server_labels: tuple[str, ...]) -> msgspec.json.Decoder[Any]
     metric = struct(*((name, str, "") for name in names), rename=names)
     series = GenericAlias(list, struct(("metric", metric), ("value", _Sample)))
     data = struct(("resultType", Literal["vector"]), ("result", series))
-    return msgspec.json.Decoder(struct(("data", data), ("warnings", tuple[()] | None, None)))
+    return msgspec.json.Decoder(struct(("data", data), ("warnings", Any, None), ("isPartial", Any, None)))
 
 
 def _series(data: dict[str, Any], field: str) -> list[TimeSeries]:

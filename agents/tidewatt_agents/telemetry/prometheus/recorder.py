@@ -8,12 +8,14 @@ from tidewatt_agents.telemetry.gate.battery import BatteryStep, battery_objectio
 from tidewatt_agents.telemetry.gate.limits import Range
 from tidewatt_agents.telemetry.gate.surges import LASTING_SECONDS
 from tidewatt_agents.telemetry.poll import Poll
-from tidewatt_agents.telemetry.prometheus.client import Prometheus, QueryError, by_destination, single
+from tidewatt_agents.telemetry.prometheus.client import Prometheus, TimeSeries, by_destination, single
+from tidewatt_agents.telemetry.prometheus.notes import PartialError, QueryError
 from tidewatt_agents.telemetry.prometheus.quantities import Quantity, queue_quantities, site_quantities
 from tidewatt_agents.telemetry.prometheus.samples import Samples
 from tidewatt_agents.telemetry.settings import LiveSettings
 from tidewatt_agents.telemetry.steps import Bounds, Steps
 from tidewatt_runtime.clock import Clock
+from tidewatt_runtime.http.client import CallError
 
 SPACING = timedelta(minutes=5)  # of a query that is a mean over as long, such as a rate over [5m]
 _GAUGE_SPACING = timedelta(seconds=15)
@@ -29,11 +31,16 @@ Allowed = Callable[[str, datetime], Range]
 """The values that a query's samples may have in a step."""
 
 
+_Span = tuple[datetime, datetime]
+
+
 @dataclass
 class _Progress:
     series: dict[str, Samples] = field(default_factory=dict)  # by destination, or else the one under ""
     resume_at: datetime | None = None  # after a read that was cut short
     averaged_until: datetime | None = None
+    partial: list[_Span] = field(default_factory=list)  # answered only in part, oldest first
+    partial_now: dict[datetime, datetime] = field(default_factory=dict)  # in the read that is under way
 
 
 class Recorder:
@@ -64,6 +71,8 @@ class Recorder:
         oldest = self._timing.floor(now - self._live.backfill)
         faults = {}
         for name, progress in self._progress.items():
+            if progress.resume_at is None:
+                self._go_back_if_mended(name)
             # Late samples may show that a surge before them has lasted.
             start = min(progress.averaged_until or oldest, now) - _LATE_SAMPLES - timedelta(seconds=LASTING_SECONDS)
             start = self._timing.floor(max(oldest, start))
@@ -75,7 +84,30 @@ class Recorder:
             progress.averaged_until, progress.resume_at = now, None
             if fault := self._publish(name, start, now) or fault or objection:
                 faults[name] = fault
+            kept = ((max(begin, oldest), end) for begin, end in progress.partial)
+            earlier = {begin: end for begin, end in kept if begin < min(start, end)}
+            progress.partial, progress.partial_now = sorted((earlier | progress.partial_now).items()), {}
         self.faults, self.read_until = faults, now
+
+    def has_read(self, start: datetime, end: datetime) -> bool:
+        """Whether every query has been answered in whole for that time."""
+        read_until = self.read_until  # first, since it is set last
+        partial = [span for progress in self._progress.values() for span in progress.partial]
+        return bool(read_until and read_until >= end) and not any(a < end and start < b for a, b in partial)
+
+    def _go_back_if_mended(self, name: str) -> None:
+        """Ask again for what came in part, newest first, so that a fault that lasts costs one query a read."""
+        progress = self._progress[name]
+        for start, end in reversed(progress.partial):
+            try:
+                self._between(name, start, end)
+            except (QueryError, CallError):
+                return
+            progress.averaged_until = start
+
+    def _between(self, name: str, start: datetime, end: datetime) -> list[TimeSeries]:
+        spacing = self._spacing(name, start)
+        return self._prometheus.between(self._quantities[name].query, start + spacing, end, spacing)
 
     def _spacing(self, name: str, time: datetime) -> timedelta:
         """A gauge, or a rate over a shorter window, must be sampled often for its mean to be the step's."""
@@ -92,11 +124,13 @@ class Recorder:
             if start < self._old_until and spacing != self._spacing(name, self._old_until):
                 end = min(end, self._old_until)
             try:
-                found = self._prometheus.between(self._quantities[name].query, start + spacing, end, spacing)
+                found = self._between(name, start, end)
                 for label, values in (by_destination(found) if name == _SENT else {"": single(found)}).items():
                     progress.series.setdefault(label, Samples(self._timing)).add(values)
             except QueryError as error:
                 fault = str(error)
+                if isinstance(error, PartialError):
+                    progress.partial_now[start] = end
             progress.resume_at, start = self._timing.floor(end), end
         return fault
 

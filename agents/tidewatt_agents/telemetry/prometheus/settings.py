@@ -58,6 +58,7 @@ class PrometheusSettings(Record):
     ca_file: LocalPath | None = None
     deadline_seconds: Annotated[Positive, Field(le=300)] = 10.0  # of one query, retries included
     max_age_seconds: Positive = 120.0
+    harmless_warnings: list[Name] = Field(default_factory=list, max_length=50)  # a part of the text of each
     presets: list[PresetName] = Field(default_factory=list)  # of two that give a query, the first counts
     selector: Annotated[str, Field(strict=True, max_length=2000)] = ""
     rate_window_seconds: Annotated[int, Field(strict=True, ge=2, le=300)] = 300  # `$window`; two scrapes at least
