@@ -1,6 +1,6 @@
 """The agent's metrics, read from its state at each scrape, so what is unknown has no sample."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime
 from typing import get_args
 
@@ -53,6 +53,10 @@ LIVE_SPECS = {
     "unschedulable_pods": Spec("Pods that cannot be placed now, by the query of that name.", SITE),
     "unschedulable_pods_limit": Spec("The guard's limit on such pods.", SITE),
     "servers": Spec("Servers by state: failed, else up, else off on purpose, else down.", ("site", "cluster", "state")),
+    "resting_address_info": Spec(
+        "1 for a server that tidewatt has really taken out of service, if the inventory has an address_column.",
+        ("site", "server", "address"),
+    ),
     "failure_events_total": Spec(
         f"Alerts and events, by outcome: {', '.join(get_args(Outcome))}.", ("site", "outcome")
     ),
@@ -70,6 +74,7 @@ def build_registry(
         readings = [("reload_failed", (), reload_failed()), *_agent(agent, clock)]
         if source:
             readings += [*_sources(source, clock.now()), *_fleet(source.fleet)]
+            readings += _resting_addresses(agent, source.fleet.names.addresses)
             readings += _guarded(source, agent.control.rules.settings.guard)
         elif agent.observed_at is not None:
             readings.append(("source_age_seconds", ("simulator",), clock.monotonic() - agent.observed_at))
@@ -110,6 +115,12 @@ def _sources(source: LiveSource, now: datetime) -> Iterator[Reading]:
         yield "source_up", labels, age_seconds is not None and not feed.poll.fault
         yield "source_age_seconds", labels, age_seconds
         yield "estimated_steps", labels, estimated.get(signal)
+
+
+def _resting_addresses(agent: Agent, addresses: Mapping[str, str]) -> Iterator[Reading]:
+    for server in agent.control.real.phases.resting() if addresses else ():
+        if server in addresses:
+            yield "resting_address_info", (server, addresses[server]), 1
 
 
 def _guarded(source: LiveSource, limits: GuardSettings) -> Iterator[Reading]:

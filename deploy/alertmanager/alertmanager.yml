@@ -12,3 +12,6 @@ inhibit_rules:
   - source_matchers: ['alertname="TidewattServerResting"']
     target_matchers: ['alertname!="TidewattServerResting"']
     equal: [server]
+  - source_matchers: ['alertname="TidewattServerResting"', 'server_host!=""']
+    target_matchers: ['alertname!="TidewattServerResting"']
+    equal: [server_host]

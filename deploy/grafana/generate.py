@@ -11,8 +11,10 @@ from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models.dashboard import Dashboard
 from panels import BAD, DOUBTFUL, GOOD, LIVE_ONLY, Panel, Query, board, chart, listing, site_variable, tile, timeline
 
-# Grafana's own unit would call a tonne a megagram.
-KG, KG_PER_HOUR, G_PER_KWH = "suffix: kg", "suffix: kg/h", "suffix: g/kWh"
+from tidewatt_runtime.metrics import twin_name
+
+# Grafana's own unit would call a tonne a megagram, and a suffix groups no digits. So legends name the unit of mass.
+KG, G_PER_KWH = "locale", "suffix:g/kWh"
 KW, RPS, SHARE, SECONDS, COUNT = "kwatt", "reqps", "percentunit", "s", "locale"
 
 SITE, SITES = 'site="$site"', 'site=~"$sites"'
@@ -23,8 +25,13 @@ LAG = "A step shows during the one after it."
 
 def one(name: str, by: str = "", *matchers: str) -> str:
     """One series of a metric for each value of the labels `by`, whichever instance gives it."""
-    selector = f"tidewatt_{name}" + (f"{{{', '.join(matchers)}}}" if matchers else "")
-    return f"max by ({by}) ({selector})" if by else f"max({selector})"
+    chosen = f"{{{', '.join(matchers)}}}" if matchers else ""
+    plain = f"max by ({by}) (tidewatt_{name}{chosen})" if by else f"max(tidewatt_{name}{chosen})"
+    if "cluster" not in by:
+        return plain
+    # Thanos may overwrite the label `cluster`, so the plain metric serves only where version 0.1 gave no twin.
+    twin = f"max by ({by.replace('cluster', 'server_cluster')}) (tidewatt_{twin_name(name)}{chosen})"
+    return f'(max by ({by}) (label_replace({twin}, "cluster", "$1", "server_cluster", "(.*)")) or on (site) {plain})'
 
 
 def summed(expr: str, by: str = "") -> str:
@@ -41,7 +48,7 @@ def saved(kind: str) -> Query:
         return summed(one(name, "site, signal"), "signal")
 
     expr = side_by_side(realised=total(f"saved_{kind}_carbon_kg"), estimated=total(f"estimated_saved_{kind}_carbon_kg"))
-    return Query(expr, "{{basis}}, {{signal}} signal")
+    return Query(expr, "kg {{basis}}, {{signal}} signal")
 
 
 def overview() -> Dashboard:
@@ -69,7 +76,6 @@ def overview() -> Dashboard:
             Query(one("plan_valid_seconds"), "valid"),
             SECONDS,
             colours=[(None, BAD), (1800, DOUBTFUL), (2 * 3600, GOOD)],
-            decimals=1,
         ),
         tile(
             "Degraded sites",
@@ -103,7 +109,7 @@ def overview() -> Dashboard:
             "Each has an entry in docs/runbook.md.",
             {1: ("Firing", BAD)},
             Query(f"max by (alertname, site) ({FIRING % 'critical|warning|info'})", "{{alertname}} {{site}}"),
-            missing="None has fired, or the rules are not loaded",
+            missing="None fires, or the rules are not loaded",
         ),
     ]
     gain = [(None, BAD), (0, GOOD)]
@@ -112,7 +118,7 @@ def overview() -> Dashboard:
         tile(
             "Operating carbon emitted",
             "Over all sites since the ledger began. Average and marginal signals do not add.",
-            Query(summed(one("operating_carbon_kg_total", "site, signal"), "signal"), "{{signal}} signal"),
+            Query(summed(one("operating_carbon_kg_total", "site, signal"), "signal"), "kg, {{signal}} signal"),
             KG,
             width=7,
         ),
@@ -121,8 +127,8 @@ def overview() -> Dashboard:
         chart(
             "Operating carbon",
             f"Grid power times intensity. {LAG}",
-            KG_PER_HOUR,
-            Query(f"{kg_per_hour} / 1000", "{{site}}, {{signal}}"),
+            KG,
+            Query(f"{kg_per_hour} / 1000", "kg/h at {{site}}, {{signal}}"),
             width=8,
         ),
         chart(
@@ -214,8 +220,8 @@ def site() -> Dashboard:
         chart(
             "Batch backlog",
             "Work that is waiting.",
-            "suffix: requests",
-            Query(one("backlog_requests", "", SITE), "backlog"),
+            COUNT,
+            Query(one("backlog_requests", "", SITE), "requests"),
         ),
         chart(
             "Load and capacity now",
@@ -312,7 +318,7 @@ def fleet() -> Dashboard:
             "Mean age",
             "Calendar age of the available servers.",
             Query(f"{summed(f'{age} * {available}')} / {summed(available)} / {year}", "age"),
-            "suffix: years",
+            "suffix:years",
             decimals=1,
             width=8,
         ),
@@ -339,7 +345,7 @@ def fleet() -> Dashboard:
         chart("Chance of being down in a step", "For one server, as plans assume.", SHARE, Query(chance, cluster)),
     ]
     wear = [
-        chart("Age", "It jumps when servers are clustered anew.", "suffix: years", Query(f"{age} / {year}", cluster)),
+        chart("Age", "It jumps when servers are clustered anew.", "suffix:years", Query(f"{age} / {year}", cluster)),
         chart(
             "Share of servers on",
             f"Of those available. Only servers that are on wear. {LAG}",

@@ -1,5 +1,6 @@
 """The few kinds of panel that the dashboards are made of, and their layout."""
 
+import re
 from collections.abc import Mapping, Sequence
 from itertools import count
 from string import ascii_uppercase
@@ -18,6 +19,7 @@ _SITE_URL = (
     "/d/tidewatt-site?var-site=${__field.labels.site:percentencode}&${datasource:queryparam}&${__url_time_range}"
 )
 _TILE_HEIGHT, _CHART_HEIGHT = 4, 8
+_ABSENT = -1
 
 Panel = stat.Panel | timeseries.Panel | statetimeline.Panel | table.Panel
 _Panel = TypeVar("_Panel", stat.Panel, timeseries.Panel, statetimeline.Panel, table.Panel)
@@ -52,7 +54,7 @@ def tile(
         _begin(stat.Panel(), title, description, width, _TILE_HEIGHT)
         .with_target(_target(query, "A").instant())
         .unit(unit)
-        .decimals(decimals)
+        .decimals(max(decimals, 1) if unit == "s" else decimals)  # or 88 minutes would read "1 hours"
         .no_value(missing[0])
         .mappings([*_mappings(words or {}), null])
         .thresholds(_thresholds(colours))
@@ -101,9 +103,15 @@ def chart(
 def timeline(
     title: str, description: str, words: Words, *queries: Query, missing: str = "No data", width: int = 12
 ) -> statetimeline.Panel:
+    """With no series at all, Grafana shows an error. So the first query gets a row for the times when it has none."""
+    first, *others = queries
+    absent = f"{_ABSENT} * absent(max({first.expr}))"
+    if label := re.search(r"\{\{(\w+)", first.legend):
+        absent = f'label_replace({absent}, "{label[1]}", "All", "", "")'
+    queries = (first._replace(expr=f"({first.expr}) or {absent}"), *others)
     panel = (
         _begin(statetimeline.Panel(), title, description, width, _CHART_HEIGHT)
-        .mappings(_mappings(words))
+        .mappings(_mappings({**words, _ABSENT: (missing, "gray")}))
         # With colours by threshold, this panel would show the thresholds' ranges in place of the words.
         .color_scheme(dashboard.FieldColor().mode(models.FieldColorModeId.FIXED).fixed_color(PLAIN))
         .merge_values(True)

@@ -9,7 +9,7 @@ from tidewatt_controller.api import standby
 from tidewatt_controller.metrics import specs as coordinator
 from tidewatt_runtime import guard_metrics
 from tidewatt_runtime.http import gate
-from tidewatt_runtime.metrics import Spec, type_of
+from tidewatt_runtime.metrics import Spec, type_of, with_twins
 
 PAGE = """\
 # Metrics
@@ -20,7 +20,9 @@ Both daemons serve `/metrics`. [Monitoring](monitoring.md) covers scraping, dash
 
 - What is unknown has no sample. It is never 0.
 - Labels take their values from a fixed list, the configuration or the inventory. Only `tidewatt_agent_server_resting`
-  has a series for each server, and only while that server rests.
+  and `tidewatt_agent_resting_address_info` have a series for each server, and only while that server rests.
+- Each metric with the label `cluster` has a twin with the same values and the label `server_cluster`. Prefer the twin,
+  since [Thanos may overwrite `cluster`](monitoring.md#thanos-and-external-labels).
 - `signal` is `average` or `marginal`, and for a plan also `mixed`. Never add carbon over signals.
 - `rps` stands for the sites' `work_unit`. Power is in kW and carbon in kg, as everywhere in tidewatt.
 - Times are in seconds. `promtool check metrics` passes on both daemons.
@@ -65,7 +67,7 @@ def tables(prefix: str, sections: Mapping[str, Mapping[str, Spec]]) -> str:
     for heading, specs in sections.items():
         lines = [f"### {heading}", "", *([NOTES[heading], ""] if heading in NOTES else [])]
         lines += ["| Metric | Type | Labels | Meaning |", "|---|---|---|---|"]
-        for name, spec in specs.items():
+        for name, spec in with_twins(specs).items():
             labels = ", ".join(f"`{label}`" for label in spec.labels)
             lines.append(f"| `{prefix}{name}` | {type_of(name, spec)} | {labels} | {spec.help} |")
         parts.append("\n".join(lines) + "\n")

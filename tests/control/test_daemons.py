@@ -26,8 +26,9 @@ def site(tmp_path):
     folder = tmp_path / "east"
     folder.mkdir()
     rows = [f"{name},r1,{1000 + index},{'no' if name == 'web9' else 'yes'}" for index, name in enumerate(SERVERS)]
-    lines = [f"{row},{500 + index}" for index, row in enumerate(rows)]
-    (folder / "inventory.csv").write_text("\n".join(["name,model,calendar_age_days,saving,operating_age_days", *lines]))
+    lines = [f"{row},{500 + index},192.0.2.{index + 1}/24" for index, row in enumerate(rows)]
+    header = "name,model,calendar_age_days,saving,operating_age_days,address"
+    (folder / "inventory.csv").write_text("\n".join([header, *lines]))
     (folder / "hook").write_text(SECRET)
     (tmp_path / "operator").write_text("operator-token")
     coordinator, agent = (f"127.0.0.1:{free_port()}" for _ in range(2))
@@ -46,6 +47,7 @@ def site(tmp_path):
             listen=agent,
             timing={"window_hours": 3, "lead_minutes": 0},
             coordinator={"url": f"http://{coordinator}"},
+            inventory={"address_column": "address"},
             actuators={"drain": [hook], "power": hook},
             control=OPT_IN | {"protected": ["web10"], "min_on_minutes": 0, "min_off_minutes": 0},
         )
@@ -84,6 +86,8 @@ def test_one_command_restores_everything_with_the_agent_running_or_dead(site, tm
     coordinator, agent = site.start("coordinator", tmp_path / "coordinator.toml"), site.start("agent", site.config)
     wait_for(resting, 200)
     assert 'tidewatt_agent_servers{cluster="repair-1",site="east",state="failed"} 0.0' in site.metrics()
+    assert 'resting_address_info{address="192.0.2.8",server="web8",site="east"} 1.0' in site.metrics()
+    assert 'server="web9"' not in site.metrics()
 
     made = tidewatt("override", "pause", "east", "--hours", 2, "--by", "kim", "--reason", "storm\x1b[2J", *site.through)
     assert made.stdout.startswith("1: pause of east, until "), made.stderr

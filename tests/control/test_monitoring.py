@@ -6,7 +6,7 @@ from pathlib import Path
 import httpx
 import pytest
 import yaml
-from prometheus_client import CollectorRegistry, start_http_server
+from prometheus_client import CollectorRegistry, Info, start_http_server
 
 from support.processes import free_port, running, wait_for
 from support.prometheus import prometheus, query
@@ -29,8 +29,19 @@ def test_a_scaler_reads_one_series_and_a_resting_server_pages_nobody(new_rig, pr
     assert "a-23" in site.off
     registry = CollectorRegistry()
     registry.register(control_collector(rig.agents["a"].control, "a"))
+    nodes = Info("kube_node", "As kube-state-metrics has it.", ["node"], registry=registry)
+    for node, address in (("a-23", "192.0.2.7"), ("a-22", "2001:db8::7"), ("a-00", "192.0.2.8")):
+        nodes.labels(node).info({"internal_ip": address})
+    listed = {"site": "a", "server": "a-21", "address": "a-21.lan.example.org"}
+    Info("tidewatt_agent_resting_address", "As a live agent has it.", registry=registry).info(listed)
 
     about = {
+        "address": {"instance": "192.0.2.7:9100"},
+        "IPv6": {"instance": "[2001:db8::7]:9100"},
+        "whole name": {"node": "a-21.lan.example.org"},
+        "serving address": {"instance": "192.0.2.8:9100"},
+        "serving IPv6": {"instance": "[2001:db8::8]:9100"},
+        "serving node": {"node": "a-00", "instance": "192.0.2.7:8080"},
         "resting": {"instance": "a-23.example.org:9100"},
         "node": {"node": "a-22", "instance": "kube-state-metrics:8080"},
         "serving": {"instance": "a-00.example.org:9100"},
@@ -61,8 +72,10 @@ def test_a_scaler_reads_one_series_and_a_resting_server_pages_nobody(new_rig, pr
                 one for one in httpx.get(f"http://{address}/api/v2/alerts").json() if one["labels"]["alertname"] == name
             ]
 
-        expected = {"resting": "suppressed", "node": "suppressed", "serving": "active", "nothing": "active"}
+        expected = {case: "active" if case.startswith(("serving", "nothing")) else "suppressed" for case in about}
         wait_for(lambda: {one["labels"]["case"]: one["status"]["state"] for one in alerts("Down")} == expected)
+        servers = {one["labels"]["case"]: one["labels"].get("server") for one in alerts("Down")}
+        assert (servers["address"], servers["IPv6"], servers["resting"]) == ("192.0.2.7", "2001:db8::7", "a-23")
         assert {one["receivers"][0]["name"] for one in alerts("TidewattServerResting")} == {"nobody"}
         [series] = query(url, KEDA_QUERY)
         assert float(series["value"][1]) == pytest.approx(110 - 105)

@@ -143,11 +143,36 @@ def test_only_an_agent_that_acts_as_its_pod_gets_a_token_and_roles(helm):
 def test_a_packaged_chart_holds_the_rules_and_dashboards_unchanged(helm, tmp_path):
     subprocess.run([helm, "package", CHART, "--destination", tmp_path], check=True, capture_output=True)
     objects = render(helm, EVERYTHING, chart=next(tmp_path.glob("*.tgz")))
-    rules = yaml.safe_load((DEPLOY / "prometheus" / "alerts.rules.yml").read_text())
-    assert objects["PrometheusRule", "tidewatt"]["spec"] == rules
+    files = {"": "prometheus/alerts", "-resting": "alertmanager/resting", "-targets": "alertmanager/targets"}
+    rules = {
+        f"tidewatt{end}": yaml.safe_load((DEPLOY / f"{file}.rules.yml").read_text()) for end, file in files.items()
+    }
+    assert {name: one["spec"] for name, one in of_kind(objects, "PrometheusRule").items()} == rules
     maps = [one for one in of_kind(objects, "ConfigMap").values() if "grafana_dashboard" in one["metadata"]["labels"]]
     dashboards = {f"tidewatt-{path.name}": path.read_text() for path in (DEPLOY / "grafana" / "dashboards").iterdir()}
     assert {file: text for one in maps for file, text in one["data"].items()} == dashboards
+
+
+@pytest.mark.parametrize(
+    ("values", "labels", "release"),
+    [
+        ({}, {}, "kube-prometheus-stack"),
+        ({"prometheusRelease": "monitoring"}, {"team": "sre"}, "monitoring"),
+        ({}, {"release": "theirs"}, "theirs"),
+        ({"prometheusRelease": ""}, {}, None),
+    ],
+)
+def test_monitors_and_rules_have_the_label_that_kube_prometheus_stack_selects(helm, values, labels, release):
+    both = {kind: {"enabled": True, "labels": labels} for kind in ("serviceMonitor", "prometheusRule")}
+    objects = render(helm, values | both)
+    selected = [*of_kind(objects, "ServiceMonitor").values(), *of_kind(objects, "PrometheusRule").values()]
+    assert [one["metadata"]["labels"].get("release") for one in selected] == [release] * 2
+
+
+def test_the_values_for_kube_prometheus_stack_relabel_alerts_as_the_tested_file_does():
+    stack = yaml.safe_load((DEPLOY / "helm" / "kube-prometheus-stack.values.yaml").read_text())["prometheus"]
+    plain = yaml.safe_load((DEPLOY / "alertmanager" / "prometheus.yml").read_text())["alerting"]
+    assert stack["prometheusSpec"]["additionalAlertRelabelConfigs"] == plain["alert_relabel_configs"]
 
 
 def test_the_example_in_the_values_is_a_whole_agent(helm, tmp_path):

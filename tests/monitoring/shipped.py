@@ -32,7 +32,7 @@ def undocumented(promql):
     return lacking
 
 
-def promtool_test(promtool, folder, tests):
+def promtool_test(promtool, folder, tests, rule_files=(RULES_FILE,)):
     """`tests` maps a name to series, and to checks: a minute, a query, and its value for each set of labels."""
 
     def notation(values, minutes):
@@ -59,6 +59,8 @@ def promtool_test(promtool, folder, tests):
         for name, (series, checks) in tests.items()
     ]
     path = folder / "test.yml"
-    path.write_text(json.dumps({"rule_files": [str(RULES_FILE)], "evaluation_interval": "5m", "tests": groups}))
+    path.write_text(
+        json.dumps({"rule_files": list(map(str, rule_files)), "evaluation_interval": "5m", "tests": groups})
+    )
     done = subprocess.run([promtool, "test", "rules", path], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -48,7 +48,7 @@ def test_each_panel_is_described_and_uses_its_variables_as_grafana_escapes_them(
             assert variables["datasource"]["query"] == "prometheus"
             assert (undocumented(target["expr"]), "vector(" in target["expr"]) == ([], False), place
             uses = re.findall(r'(=~|=)"\$(\w+)"', target["expr"])
-            assert len(uses) == target["expr"].count("$"), place
+            assert len(uses) == target["expr"].replace('"$1"', "").count("$"), place
             assert all(variables[variable]["multi"] == (match == "=~") for match, variable in uses), place
 
 
@@ -129,3 +129,46 @@ def test_the_overview_is_healthy_only_if_it_knows_so(program, tmp_path):
         "nothing is scraped": ({"up": 0}, shows(None)),
     }
     promtool_test(program("promtool"), tmp_path, tests)
+
+
+@pytest.mark.prometheus
+def test_clusters_stay_apart_under_an_external_label_and_the_releases_series_still_show(program, tmp_path):
+    def twin(cluster, prometheus):
+        return (
+            f'tidewatt_server_cluster_available_servers{{site="a",server_cluster="{cluster}",cluster="{prometheus}"}}'
+        )
+
+    thanos = {twin(name, one): count for name, count in (("old", 30), ("new", 70)) for one in ("eu-1", "eu-2")}
+    thanos['tidewatt_available_servers{site="a",cluster="eu-1"}'] = 70
+    release = {f'tidewatt_available_servers{{site="a",cluster="{name}"}}': n for name, n in (("old", 30), ("new", 70))}
+    checks = [
+        (1, expr_of("fleet", title).replace("$sites", ".+"), samples)
+        for title, samples in (
+            ("Available servers", {"{}": 100}),
+            ("Clusters", {'{site="a",cluster="old"}': 30, '{site="a",cluster="new"}': 70}),
+        )
+    ]
+    promtool_test(program("promtool"), tmp_path, {"thanos": (thanos, checks), "release": (release, checks)})
+
+
+@pytest.mark.prometheus
+def test_a_timeline_with_nothing_to_show_has_a_row_that_says_so(program, tmp_path):
+    """Grafana answers an empty one with "Data does not have a time field"."""
+    timelines = [panel for _, panel in PANELS if panel["type"] == "state-timeline"]
+    empty = [(1, f"sum({panel['targets'][0]['expr']})", {"{}": -1}) for panel in timelines]
+    assert all("-1" in panel["fieldConfig"]["defaults"]["mappings"][0]["options"] for panel in timelines)
+    alerts, well = expr_of("overview", "Alerts"), {"tidewatt_leader": 0, "tidewatt_store_up": 0}
+    tests = {
+        "nothing": ({"up": 1}, [*empty, (1, alerts, {'{alertname="All"}': -1})]),
+        "an alert fires": (well, [(5, alerts, {'{alertname="TidewattStoreAway"}': 1})]),
+    }
+    promtool_test(program("promtool"), tmp_path, tests)
+
+
+def test_units_add_no_second_space_group_large_sums_and_do_not_round_a_scaled_figure_to_one_digit():
+    for name, panel in PANELS:
+        shown, place = panel["fieldConfig"]["defaults"], (name, panel["title"])
+        assert not shown.get("unit", "").startswith("suffix: "), place
+        assert shown.get("unit") not in ("s", "kwatt", "reqps") or shown.get("decimals") != 0, place
+        if any("carbon_kg" in target["expr"] for target in panel["targets"]):
+            assert (shown["unit"], panel["targets"][0]["legendFormat"][:2]) == ("locale", "kg"), place

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from contextlib import ExitStack, suppress
 from datetime import UTC, datetime
 from types import SimpleNamespace
@@ -114,13 +115,11 @@ def test_every_query_gives_finite_data_and_each_series_its_own_legend(run, panel
     for target in panel["targets"]:
         found = results(run, target, ["east"] if live else ["texas", "arizona"])
         assert found, target["expr"]
+        if panel["type"] == "state-timeline":  # -1 stands for no data
+            assert any(value != "-1" for series in found for _, value in series["values"]), target["expr"]
         for series in found:
             assert all(math.isfinite(float(value)) for _, value in series.get("values") or [series["value"]])
-            labels = (
-                series["metric"] | {"site": series["metric"].get("site", "")}
-                if "ALERTS" in target["expr"]
-                else series["metric"]
-            )
+            labels = defaultdict(str, series["metric"]) if panel["type"] == "state-timeline" else series["metric"]
             legends.append(target["legendFormat"].replace("{{", "{").replace("}}", "}").format_map(labels))
     assert panel["type"] == "table" or len(set(legends)) == len(legends)
 
@@ -139,6 +138,7 @@ def test_the_servers_of_each_site_add_up_and_the_simulated_site_kept_to_its_plan
         return [float(series["value"][1]) for series in results(run, {"expr": expr, "instant": True}, ["texas"])]
 
     assert values("sum by (site) (tidewatt_servers)") == [3750, 3750]
+    assert values("sum by (site) (tidewatt_server_cluster_servers)") == [3750, 3750]
     # Servers boot before the step that wants them and stop within the next, so a step's mean is not the plan's count.
     assert values("max(abs(tidewatt_active_servers - tidewatt_planned_active_servers))")[0] <= 0.1 * 3750
 

@@ -57,7 +57,7 @@ EVERYTHING = {
         "priorityClassName": "system-cluster-critical",
     },
     "serviceMonitor": {"enabled": True, "tlsConfig": {"ca": {"secret": {"name": "certificate", "key": "ca.crt"}}}},
-    "prometheusRule": {"enabled": True},
+    "prometheusRule": {"enabled": True, "resting": True},
     "dashboards": {"enabled": True, "annotations": {"grafana_folder": "tidewatt"}},
 }
 

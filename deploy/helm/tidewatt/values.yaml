@@ -58,6 +58,10 @@ pod:
 rbac:
   create: true # roles for the Kubernetes actuators in each agent's config
 
+# The name of your kube-prometheus-stack release. It selects only monitors and rules with that label `release`.
+# "" sets no such label, and one in `labels` below comes first.
+prometheusRelease: kube-prometheus-stack
+
 serviceMonitor:
   enabled: false
   interval: 30s # the alerts need a minute or less
@@ -66,6 +70,7 @@ serviceMonitor:
 
 prometheusRule:
   enabled: false
+  resting: false # also the rules for resting servers; first route TidewattServerResting to nobody
   labels: {}
 
 dashboards: # ConfigMaps for Grafana's sidecar

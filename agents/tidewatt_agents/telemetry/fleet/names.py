@@ -29,7 +29,9 @@ class ServerNames:
         names: list[str] = inventory.names.tolist()
         self.rows = {name: row for row, name in enumerate(names)}
         hosts = [(name.casefold(), name) for name in names]
-        self._by_host = _unambiguous(hosts + _addresses(inventory, settings))
+        addresses = _addresses(inventory, settings)
+        self._by_host = _unambiguous(hosts + addresses)
+        self.addresses = {name: address for address, name in addresses if self._by_host[address]}  # none that is shared
         self._by_first_part = _unambiguous((host.partition(".")[0], name) for host, name in hosts)
         self._row_of_label: dict[str, int] = {}  # -1 if it names no server
 

@@ -173,7 +173,7 @@ kind: ServiceMonitor
 metadata:
   name: {{ .name }}
   namespace: {{ .root.Release.Namespace | quote }}
-  labels: {{- merge (deepCopy $labels) $values.serviceMonitor.labels | toYaml | nindent 4 }}
+  labels: {{- list .root $labels $values.serviceMonitor.labels | include "tidewatt.selectedLabels" | nindent 4 }}
 spec:
   selector:
     matchLabels: {{- merge (dict "tidewatt/scrape" "true") .selector | toYaml | nindent 6 }}

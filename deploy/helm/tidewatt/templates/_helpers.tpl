@@ -15,6 +15,13 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 helm.sh/chart: {{ .Chart.Name }}-{{ .Chart.Version | replace "+" "_" }}
 {{- end }}
 
+{{/* The labels of a monitor or of rules. Takes root, the object's own labels, and the user's. */}}
+{{- define "tidewatt.selectedLabels" -}}
+{{- $labels := merge (deepCopy (index . 1)) (last .) }}
+{{- with (first .).Values.prometheusRelease }}{{ $labels = merge $labels (dict "release" .) }}{{ end }}
+{{- toYaml $labels }}
+{{- end }}
+
 {{/* A `config`, whether YAML or TOML text, as JSON. Takes its place in the values, and itself. */}}
 {{- define "tidewatt.config" -}}
 {{- $config := last . | default dict }}

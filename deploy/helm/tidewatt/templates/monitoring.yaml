@@ -1,14 +1,16 @@
-{{/* The files are links to deploy/prometheus and deploy/grafana. `helm package` puts their contents in. */}}
+{{/* The files are links to other folders of deploy/. `helm package` puts their contents in. */}}
 {{- $labels := include "tidewatt.labels" . | fromYaml }}
 {{- if .Values.prometheusRule.enabled }}
+{{- range .Values.prometheusRule.resting | default false | ternary (list "alerts" "resting" "targets") (list "alerts") }}
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata:
-  name: {{ include "tidewatt.name" . }}
-  namespace: {{ .Release.Namespace | quote }}
-  labels: {{- merge (deepCopy $labels) .Values.prometheusRule.labels | toYaml | nindent 4 }}
-spec: {{- .Files.Get "files/alerts.rules.yml" | nindent 2 }}
+  name: {{ include "tidewatt.name" $ }}{{ if ne . "alerts" }}-{{ . }}{{ end }}
+  namespace: {{ $.Release.Namespace | quote }}
+  labels: {{- list $ $labels $.Values.prometheusRule.labels | include "tidewatt.selectedLabels" | nindent 4 }}
+spec: {{- printf "files/%s.rules.yml" . | $.Files.Get | nindent 2 }}
+{{- end }}
 {{- end }}
 
 {{- if .Values.dashboards.enabled }}

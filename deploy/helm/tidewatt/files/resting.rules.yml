@@ -1,0 +1,1 @@
+../../../alertmanager/resting.rules.yml

@@ -1,0 +1,1 @@
+../../../alertmanager/targets.rules.yml
