@@ -2,7 +2,6 @@
 
 from types import SimpleNamespace
 
-import httpx
 import pytest
 
 from live.harness import DAY, HOUR, MINUTE, NOON, write_series
@@ -85,18 +84,3 @@ def test_only_the_sites_own_token_completes_its_row(fork, tmp_path):
             uplink("west").send_intensities(late)
         assert uplink("east").send_intensities(late)
         assert [row["operating_kg"] for row in coordinator.get("/v1/ledger")["steps"]] == [pytest.approx(4)]
-
-
-def test_an_intensity_waits_for_a_coordinator_that_takes_it(configure, start, tmp_path, monkeypatch):
-    path = tmp_path / "late.csv"
-    loop = start(configure(carbon=late_file(path, [300] * 6, max_age_hours=24)))
-    loop.turn()
-    loop.turn(HOUR)
-    late_file(path, [300] * 25)
-    older = HttpUplink(SimpleNamespace(call=lambda *_, **__: Reply(404, httpx.Headers(), b"")), "a")
-    with monkeypatch.context() as patch:
-        patch.setattr(loop.store, "book_intensities", lambda _, late: older.send_intensities(late))
-        loop.turn(15 * MINUTE)
-    assert "too old to take them" in "".join(loop.agent.degraded)
-    loop.turn(MINUTE)
-    assert (loop.store.ledger.rows()[0].carbon_g_per_kwh, loop.agent.degraded) == (300, [])

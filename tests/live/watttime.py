@@ -24,6 +24,8 @@ class WattTime:
         average = request.query["signal_type"] == "co2_aoer"
         meta = {"units": self.units, "data_point_period_seconds": 3600 if average else 300, "warnings": []}
         if request.path == "/v3/forecast":
+            if average:
+                return 400, {"error": "co2_aoer has no forecast"}
             start, end = NOON, NOON + int(request.query["horizon_hours"]) * HOUR
             meta["generated_at"] = NOON.isoformat()
         else:

@@ -8,6 +8,7 @@ from pathlib import Path
 import httpx
 import pytest
 
+from live.harness import DAY, NOON, write_series
 from release.stores import daemon_on, report, unpack
 from support.cli import tidewatt
 from support.installation import Installation, all_serving, hours, resting
@@ -85,6 +86,25 @@ def test_an_agent_is_degraded_just_while_its_coordinator_skips_a_rule(mixed):
         coordinator.start()
         wait_for(lambda: not coordinator.get("/v1/status")["sites"]["east"]["silent"])
         wait_for(lambda: len(losses()) == 2 * len(old))  # noqa: B023
+
+
+def test_a_late_intensity_waits_for_the_upgrade_and_completes_the_releases_row(mixed):
+    mixed.old = {"coordinator"}
+    coordinator = mixed.coordinator().start()
+    path = mixed.folder / "late.csv"
+    write_series(path, "carbon_g_per_kwh", NOON - DAY, [300] * 6)
+    agent = mixed.agent(carbon={"file": str(path), "max_age_hours": 24}).start()
+    wait_for(lambda: agent.state("following"))
+    mixed.advance()
+    wait_for(lambda: hours(coordinator) == [0])
+
+    write_series(path, "carbon_g_per_kwh", NOON - DAY, [300] * 24 + [123])
+    mixed.advance()
+    wait_for(lambda: any("too old to take them" in cause for cause in degraded(coordinator)))
+    coordinator.kill()
+    mixed.old = set()
+    coordinator.start()
+    wait_for(lambda: coordinator.get("/v1/ledger")["steps"][0]["carbon_g_per_kwh"] == 123)
 
 
 def test_the_release_verifies_todays_plan_with_its_problem(mixed, release_python):

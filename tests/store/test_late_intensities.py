@@ -16,6 +16,12 @@ LEVERS = {"battery": BatteryRating(capacity_kwh=100, efficiency=0.9), "queues": 
 INTENSITIES = [600, 100, 300, 500, 200]
 
 
+@pytest.fixture
+def store(database):
+    database.upgrade()
+    return Store(database.engine)
+
+
 def complete(store, g_per_kwh, **changes):
     steps = [StepIntensity(time=START + hour * HOUR, carbon_g_per_kwh=value) for hour, value in g_per_kwh.items()]
     late = LateIntensities(**{"step_minutes": 60, "carbon_signal": "average", "steps": steps} | changes)
