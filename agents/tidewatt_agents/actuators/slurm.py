@@ -83,9 +83,9 @@ class _Slurm:
         cells = [cell.strip() for cell in self._run(*command, "--noheader", f"--Format={layout}").split(separator)]
         return [cells[start : start + len(fields)] for start in range(0, len(cells) - 1, len(fields))]
 
-    def _nodes(self) -> dict[str, _Node]:
+    def _nodes(self, *filters: str) -> dict[str, _Node]:
         # A node has a row for each of its partitions.
-        rows = self._rows(["sinfo", "--all", "--Node"], ["NodeList", "StateComplete", "Reason", "Available"])
+        rows = self._rows(["sinfo", "--all", "--Node", *filters], ["NodeList", "StateComplete", "Reason", "Available"])
         nodes = {name: _Node(set(state.lower().split("+")), reason) for name, state, reason, _ in rows}
         for name in nodes.keys() - {
             name for name, *_, partition in rows if not partition.startswith(("down", "inact"))
@@ -94,7 +94,8 @@ class _Slurm:
         return nodes
 
     def _update(self, name: str, *changes: str, unless: Collection[str] = ()) -> None:
-        node = self._nodes().get(name) if _NODE_NAME.fullmatch(name) else None  # ALL, or a node set, would be many
+        # ALL, or a node set, would be many.
+        node = self._nodes(f"--nodes={name}").get(name) if _NODE_NAME.fullmatch(name) else None
         if node is None:
             raise DriverError(f"Slurm has no node {name!r}")
         if flags := node.flags.intersection(unless):

@@ -34,6 +34,7 @@ class ServerNames:
         self.addresses = {name: address for address, name in addresses if self._by_host[address]}  # none that is shared
         self._by_first_part = _unambiguous((host.partition(".")[0], name) for host, name in hosts)
         self._row_of_label: dict[str, int] = {}  # -1 if it names no server
+        self._last: tuple[list[str], Ints] = [], np.zeros(0, dtype=np.int64)  # a repeated reply has the same list
 
     def of_labels(self, labels: Mapping[str, str]) -> str | None:
         return self.find(next((labels[label] for label in self._labels if labels.get(label)), ""))
@@ -50,11 +51,14 @@ class ServerNames:
 
     def values(self, samples: ServerSamples) -> Floats:
         """Each server's value, in the inventory's order: the highest if it has several series, NaN if it has none."""
-        try:
-            rows = self._rows_of(samples.labels)
-        except KeyError:
-            self._learn(samples.labels)
-            rows = self._rows_of(samples.labels)
+        labels, rows = self._last
+        if labels is not samples.labels:
+            try:
+                rows = self._rows_of(samples.labels)
+            except KeyError:
+                self._learn(samples.labels)
+                rows = self._rows_of(samples.labels)
+            self._last = samples.labels, rows
         usable = (rows >= 0) & np.isfinite(samples.values)
         values = np.full(len(self.rows), -np.inf)
         np.maximum.at(values, rows[usable], samples.values[usable])

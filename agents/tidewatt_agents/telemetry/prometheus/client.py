@@ -13,6 +13,7 @@ import numpy as np
 
 from tidewatt_agents.telemetry.prometheus.notes import QueryError as QueryError
 from tidewatt_agents.telemetry.prometheus.notes import require_whole
+from tidewatt_agents.telemetry.prometheus.repeats import cut_at_samples, updated
 from tidewatt_agents.telemetry.prometheus.settings import PrometheusSettings
 from tidewatt_agents.telemetry.service import Service, StatusError
 from tidewatt_models.base import Floats, is_visible
@@ -44,6 +45,7 @@ class Prometheus:
     def __init__(self, settings: PrometheusSettings) -> None:
         self._settings = settings
         self._service = Service(settings.url, settings.deadline_seconds, settings.ca_file)
+        self._last: dict[tuple[str, ...], tuple[list[bytes], ServerSamples]] = {}  # by query and server labels
 
     def at(self, query: str, time: datetime) -> list[TimeSeries]:
         return self._parse(self._ask("query", query, {"time": time.timestamp()}), "value")
@@ -51,11 +53,15 @@ class Prometheus:
     def by_server(self, query: str, time: datetime, server_labels: Sequence[str]) -> ServerSamples:
         """As `at`, but quick for a large fleet. Of each series it keeps the first of `server_labels` that is there."""
         reply = self._ask("query", query, {"time": time.timestamp()})
-        samples = None
+        key, pieces, samples = (query, *server_labels), cut_at_samples(reply.body), None
+        if (last := self._last.get(key)) and (values := updated(last[1].values, last[0], pieces)) is not None:
+            self._last[key] = pieces, (samples := ServerSamples(last[1].labels, values))
+            return samples
         with suppress(msgspec.DecodeError, ValueError, RecursionError):
             samples, notes = _parse_by_server(reply.body, tuple(dict.fromkeys(server_labels)))
         if samples:
             require_whole(notes, self._settings.harmless_warnings)
+            self._last[key] = pieces, samples
             return samples
         series = self._parse(reply, "value")  # reads any other reply, or says what is wrong with it
         labels = [next(filter(None, map(one.labels.get, server_labels)), "") for one in series]
