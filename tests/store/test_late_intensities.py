@@ -50,7 +50,8 @@ def test_the_ledger_ends_as_if_the_intensities_had_come_in_time(store, tmp_path,
     with closing(Store(open_database(tmp_path / "timely", durable=False))) as timely:
         book(timely, INTENSITIES)
         assert store.ledger.rows() == timely.ledger.rows()
-        for late, expected in zip(store.ledger.totals(), timely.ledger.totals(), strict=True):
+        totals = (sorted(one.ledger.totals(), key=lambda total: total.site) for one in (store, timely))
+        for late, expected in zip(*totals, strict=True):
             assert (late.unmeasured_steps, late.real.known_steps) == (0, 5)
             assert (late.operating_kg, late.real.saved_kg) == pytest.approx(
                 (expected.operating_kg, expected.real.saved_kg)
