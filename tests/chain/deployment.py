@@ -156,6 +156,7 @@ class Deployment:
                 "min_on_minutes": pace.lead_minutes,
                 "min_off_minutes": 0,
                 "shift_per_minute": pace.shift_per_minute,
+                "weights_skip_unmovable": bool(self.estate.local_tenths),
             },
         }
 

@@ -104,7 +104,8 @@ def test_a_step_of_the_clock_does_not_end_the_hold(new_rig):
     assert guard(rig).tripped
 
 
-def test_no_server_stops_while_a_reading_that_it_had_is_missing(new_rig):
+@pytest.mark.parametrize("ending", [{}, {"error_share": None, "queries": ["arrivals_rps"]}], ids=["back", "removed"])
+def test_no_server_stops_while_a_reading_that_it_had_is_missing(new_rig, ending):
     rig, east = new_rig(guarded("east", forecast_rps=200, arrivals_rps=200))
     rig.run(10)
     east.readings, east.forecast_rps, east.arrivals_rps = {"error_share": None}, 100, 100
@@ -112,8 +113,12 @@ def test_no_server_stops_while_a_reading_that_it_had_is_missing(new_rig):
     rig.run(20)
     assert stops(east, since) == []
     assert "the guard cannot read errors, so no server will stop" in rig.agents["east"].degraded
-    east.readings = {}
-    rig.run(1)
+    rig.start_agent("east")
+    rig.run(5)
+    assert stops(east, since) == []
+    east.readings = ending
+    rig.start_agent("east")
+    rig.run(2)
     assert stops(east, since)
 
 
@@ -139,6 +144,16 @@ def test_passing_errors_with_good_hours_between_them_leave_the_rate_alone(new_ri
         east.readings = {}
         rig.run(45)
     assert (guard(rig).trips, guard(rig).trusted_share, east.serving) == (2, 1, 11)
+
+
+def test_errors_that_end_before_any_woken_server_serves_leave_the_rate_alone(new_rig):
+    rig, east = settled(new_rig, guarded("east"))
+    for _ in range(3):  # each comes while the guard lets go of the last
+        east.readings = {"error_share": 0.02}
+        rig.run(1)
+        east.readings = {}
+        rig.run_until(lambda: guard(rig).releasing and east.serving < 22, 60)
+    assert (guard(rig).trips, guard(rig).trusted_share) == (3, 1)
 
 
 def test_surges_beyond_the_servers_that_were_on_leave_the_rate_alone(new_rig):
@@ -215,8 +230,38 @@ def test_a_failing_site_does_not_bring_home_what_is_well_served_elsewhere(new_ri
     east = guarded("east", lambda time: 600 if time < START + 15 * MINUTE else 100, settings=HALF)
     rig, east, _ = settled(new_rig, east, guarded("west"))
     east.readings = {"error_share": 0.3}
-    rig.run(14)
+    rig.run(30)
     assert (rig.planned_share("east"), east.shares["west"]) == (0, pytest.approx(0.5, abs=0.01))
+    assert guard(rig).unhelped
+    east.readings = {}
+    rig.run(20)
+    assert not any(east.shares.values())
+
+
+@pytest.mark.parametrize("coordinator_is_away", [False, True])
+def test_a_slow_destination_is_judged_by_the_senders_limit_only_while_it_cannot_be_heard(new_rig, coordinator_is_away):
+    east = guarded("east", 600, settings=HALF, guard=QUICK | {"latency_ms": 900})
+    rig, east, west = settled(new_rig, east, guarded("west"))
+    rig.coordinator = None if coordinator_is_away else rig.coordinator
+    west.readings = {"latency_ms": 5000}
+    rig.run(8)
+    if coordinator_is_away:
+        assert guard(rig).cause == "requests to 'west' take 5,000 ms, and the limit is 900 ms"
+    assert any(east.shares.values()) != coordinator_is_away
+
+
+def test_a_standing_trip_does_not_hide_a_further_sign(new_rig):
+    east = guarded("east", levers=Levers(servers=True, queues=["jobs"]))
+    east.gates = {"jobs": Gate(east, [])}
+    rig, east = settled(new_rig, east)
+    east.readings = {"unschedulable_pods": 1}
+    rig.run(30)
+    assert guard(rig).unhelped
+    east.gates["jobs"].jobs["j"] = Job("j", 20, 9, START, admitted=True, interruptible=True)
+    east.readings |= {"error_share": 0.4}
+    rig.run(1)
+    assert (guard(rig).breached, guard(rig).trips, east.gates["jobs"].running()) == (["errors", "pods"], 1, [])
+    assert guard(rig).cause.startswith("40% of requests fail")
 
 
 def test_in_shadow_it_says_when_it_would_have_tripped_and_writes_nothing(new_rig):

@@ -84,8 +84,9 @@ def routing_faults(rig):
     return [cause for cause in rig.agents["east"].degraded if cause.startswith("actuator routing")]
 
 
-def test_weights_rise_where_a_rule_keeps_what_may_not_move_at_home(new_rig):
-    rig, east, _ = new_rig(Metered("east", 600, settings={"movable_share": 0.6}, reach=0.6), Site("west"))
+def test_weights_rise_where_a_declared_rule_keeps_what_may_not_move_at_home(new_rig):
+    east = Metered("east", 600, settings={"movable_share": 0.6}, control={"weights_skip_unmovable": True}, reach=0.6)
+    rig, east, _ = new_rig(east, Site("west"))
     rig.run(31, safe=False)
     assert rig.planned_share("east") == pytest.approx(0.6, abs=0.01)
     assert east.sent_rps["west"] == pytest.approx(60, abs=2)
@@ -94,6 +95,43 @@ def test_weights_rise_where_a_rule_keeps_what_may_not_move_at_home(new_rig):
     rig.start_agent("east")
     rig.run(3)
     assert east.sent_rps["west"] == pytest.approx(60, abs=2)
+
+
+def test_an_undeclared_rule_is_reported_and_booked_as_measured(new_rig):
+    rig, *_ = new_rig(Metered("east", 600, settings={"movable_share": 0.6}, reach=0.6), Site("west"))
+    rig.run(31)
+    assert booked_rps(rig) == {"west": pytest.approx(36, abs=1)}
+    assert "sends 36% of arrivals to 'west', where the weights should send 60%" in routing_faults(rig)[0]
+
+
+@pytest.mark.parametrize("readings", [{"sent_rps": {"west": 0}}, {"sent_rps": {"west": 15}}, {"arrivals_rps": 200}])
+def test_a_reading_that_misses_a_part_of_the_flow_sends_no_more(new_rig, readings):
+    rig, east, _ = new_rig(Metered("east", 600, settings={"movable_share": 0.3}, reach=1), Site("west"))
+    rig.run(20)
+    east.readings = readings
+    for _ in range(8):
+        rig.run(1)
+        assert east.shares["west"] <= 0.301
+
+
+@pytest.mark.parametrize(("minutes", "queries", "believed"), [(1, None, 1), (2, None, 0), (2, ["arrivals_rps"], 1)])
+def test_a_gap_is_believed_once_it_repeats_and_until_its_query_is_removed(new_rig, minutes, queries, believed):
+    rig, east, _ = new_rig(Metered("east", 600, settings={"movable_share": 0.3}, reach=1), Site("west"))
+    rig.run(20)
+    east.readings = {"sent_rps": {"west": 0}}
+    rig.run(minutes)
+    east.readings = {"sent_rps": None, "queries": queries}
+    rig.start_agent("east")
+    rig.run(2)
+    assert rig.agents["east"].control.real.routes.delivered == believed
+
+
+def test_no_more_is_booked_as_sent_than_arrived(new_rig):
+    rig, east, _ = new_rig(Metered("east", 600, reach=1), Site("west"))
+    rig.run(31)
+    east.arrivals_rps = 115  # but the step's record says 100
+    assert east.sent_rps["west"] > 103
+    assert booked_rps(rig) == {"west": pytest.approx(100)}
 
 
 def test_a_gap_that_nothing_explains_is_reported_served_at_home_and_booked_as_measured(new_rig):

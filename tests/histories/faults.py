@@ -172,6 +172,14 @@ def wild_reading(world):
     site.wild.pop(name, None)
 
 
+def missed_flows(world):
+    site = _site(world)
+    site.seen_share = world.random.choice([0.0, 0.5])
+    world.note("flows read too low", f"{site.name}: {site.seen_share}")
+    yield _ticks(world)
+    site.seen_share = 1.0
+
+
 def slow_servers(world):
     site = _site(world)
     site.rate_rps = RATE_RPS / 2
@@ -265,6 +273,7 @@ WEIGHTS = {
     fewer_arrivals: 1,
     more_arrivals: 4,
     wild_reading: 4,
+    missed_flows: 1,
     slow_servers: 1,
     outside_errors: 1,
     other_modes: 1,

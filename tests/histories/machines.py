@@ -83,7 +83,8 @@ class Inventory(rig.Inventory):
         site.reads_breach = errors[site.name] > 0.01
         sent = {to: errors[to] for to, share in site.shares.items() if share}
         load = Load(site.true_rps, site.world.landed()[site.name], error_share=errors[site.name], sent_error_share=sent)
-        return load._replace(**site.wild)
+        flows = {to: site.seen_share * site.shares.get(to, 0.0) * site.true_rps for to in errors if to != site.name}
+        return load._replace(sent_rps=flows, **site.wild)
 
     def set_off(self, servers):
         self.site.fuse.burn()
@@ -108,6 +109,7 @@ class Site(rig.Site):
 
     wild: dict = field(default_factory=dict)  # readings, in place of the true ones
     spiked: bool = False
+    seen_share: float = 1.0  # of its flows, by their query
     outside_errors: float = 0.0  # a share that no number of servers cures
     reads_breach: bool = False  # in the last reading that its agent took
 

@@ -350,6 +350,6 @@ class Judge:
 
 def _expected(cause):
     """The faults' own messages. Anything else that degrades a cycle is an exception in the agent."""
-    return cause.endswith(("no answer", "cannot connect", "was reset")) or cause.startswith(
+    return cause.endswith(("no answer", "cannot connect", "was reset", "until the fleet is known")) or cause.startswith(
         ("cannot report", "cannot hear")
     )

@@ -27,6 +27,7 @@ def test_no_history_breaks_a_rule_and_together_they_reach_the_dangerous_states(r
         faults += outcome.faults
     assert {"fail-safe with servers off or traffic away", "old plan offered", "boot failed"} <= states
     assert {"agent killed in mid-cycle", "clock jump", "late request", "store restored"} <= faults.keys()
+    assert {"wild reading", "servers at half speed", "flows read too low"} <= faults.keys()
 
 
 def test_a_seed_always_gives_the_same_history(run):

@@ -55,6 +55,8 @@ def test_what_was_worked_out_from_false_arrivals_does_not_stay():
         with_readings(first, {"interactive_arrived_rps": 100})
     row = with_readings(first, {"interactive_arrived_rps": 100, "sent_rps.b": 50})
     assert (row.changes.sent_rps, row.imagined.interactive_served_rps) == ({"b": 50}, None)
+    with pytest.raises(InputError, match="more than the 100 requests/s that arrived"):
+        with_readings(row, {"sent_rps.b": 5000})
 
 
 @pytest.mark.parametrize(

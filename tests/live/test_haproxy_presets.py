@@ -147,6 +147,7 @@ def test_few_requests_count_for_less(read):
 def test_latency_is_that_of_the_sites_own_servers(read, slow, far):
     assert read(slow, "latency_ms") >= 190
     assert read(far, "latency_ms") < read(slow, "latency_ms") / 2
+    assert read(far, "sent_latency_ms")["west"] > 2 * read(slow, "sent_latency_ms")["west"]
 
 
 def test_an_idle_site_has_no_errors_and_no_latency(read):

@@ -189,7 +189,7 @@ def test_check_counts_a_drains_pods_as_a_guard_and_no_limit_excuses_them(configu
 def test_check_warns_of_jobs_whose_queue_has_no_actuator(checked, monkeypatch):
     strays = {}
     gate = SimpleNamespace(read=list, admit=print, interrupt=print, strays=lambda: strays)
-    monkeypatch.setattr(ActuatorSettings, "build", lambda *_: Drivers(gates={"night": gate}))
+    monkeypatch.setattr(ActuatorSettings, "build", lambda *_, **__: Drivers(gates={"night": gate}))
     monkeypatch.setattr(ActuatorSettings, "each", lambda _: {"batch.night": DriverSettings()})
     assert checked()["batch.night"].startswith("ok")
     strays["nihgt"] = []

@@ -212,13 +212,19 @@ class Site:
         rps = self.landed_rps
         return max(0.0, 1 - self.serving * (self.rate_rps or RATE_RPS) / rps) if rps > 1e-6 else 0.0
 
-    def vital_signs(self):
+    @property
+    def latency_ms(self):
         """Each machine is an M/M/1 queue."""
+        spare_rps = (self.rate_rps or RATE_RPS) - self.landed_rps / max(1, self.serving)
+        return self.readings.get("latency_ms", 1000 / max(0.1, spare_rps))
+
+    def vital_signs(self):
         signs = {"sent_rps": self.sent_rps} if self.reach else {}
         if self.rate_rps:
             signs["error_share"] = self.error_share
-            signs["latency_ms"] = 1000 / max(0.1, self.rate_rps - self.landed_rps / max(1, self.serving))
+            signs["latency_ms"] = self.latency_ms
             signs["sent_error_share"] = {to: peer.error_share for to, peer in self.peers.items() if self.shares.get(to)}
+            signs["sent_latency_ms"] = {to: peer.latency_ms for to, peer in self.peers.items() if self.shares.get(to)}
         return signs | self.readings
 
     @property

@@ -30,7 +30,7 @@ from tidewatt_models.fleet import assumed_hardware
 
 _GOOD_HISTORY = timedelta(days=7)  # a whole week's rhythm
 _SHOWN_READINGS = ("arrivals_rps", "served_rps", "power_kw", "grid_kw", "pv_kw", "battery_kw", "battery_soc")
-_NEEDED_ONLY_IN_CONTROL = {*GUARDED, "sent_rps", "sent_error_share"}
+_NEEDED_ONLY_IN_CONTROL = {*GUARDED, "sent_rps", "sent_error_share", "sent_latency_ms"}
 
 
 class SiteCheck:

@@ -147,7 +147,8 @@ class Control:
         vitals = self.real.vitals(load)
         if not vitals.acts:
             vitals = vitals._replace(change=self.shadow.memory.steering.last_change)
-        return self._guard.watch(load, vitals, self._memory.real.peers.tripped, now)
+        peers = self._memory.real.peers
+        return self._guard.watch(load, vitals, peers.tripped, vitals.sending if self._unheard else peers.silent, now)
 
     def setpoints(self, plans: Sequence[Assignment], now: datetime) -> tuple[Setpoint | None, Setpoint | None]:
         """For now, and for the step that servers are booting for."""

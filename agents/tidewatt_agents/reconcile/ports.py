@@ -21,8 +21,10 @@ class Load(NamedTuple):
     unschedulable_pods: float | None = None
     sent_rps: Mapping[str, float] | None = None  # by destination, over the same time as the arrivals
     sent_error_share: Mapping[str, float] | None = None  # of the requests that went to each
+    sent_latency_ms: Mapping[str, float] | None = None
     doubted_rps: float | None = None  # a load too high to believe yet; the reading that gave it is None
     doubt_repeats: bool = False  # more than one reading in a row was that high
+    queries: tuple[str, ...] | None = None  # the names of those that are set, answered or not
 
 
 class SiteInventory(Protocol):

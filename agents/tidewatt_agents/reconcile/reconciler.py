@@ -146,7 +146,8 @@ class Reconciler:
         seeing = orders.load.arrivals_rps is not None and self.routes.legs is not None and not self.fleet.blind
         site, caution = self._rules.site, orders.caution
         if self.drivers.in_control.routing:
-            self.routes.measure(orders.load, site.movable_share, now)
+            least_reach = site.movable_share if self._rules.settings.weights_skip_unmovable else 1.0
+            self.routes.measure(orders.load, least_reach, now)
         limits = Limits(site.movable_share, self.routes.delivered, caution.shunned, caution.failing and routed)
         trusted = seeing and orders.informed
         traffic = Traffic(self.memory, self.routes.legs or {}, arrivals_rps, routing, trusted, limits)

@@ -28,6 +28,7 @@ class Routes:
         self._save = save
         self._drifted = False
         self._meter = FlowMeter()
+        self._departs = False  # the last measure ruled out the believed reach; it takes two to change that
         self._weights: Mapping[str, Leg] | None = {}
         self.legs: Mapping[str, Leg] | None = {}  # none while the router cannot be read
 
@@ -53,12 +54,16 @@ class Routes:
         if self._weights and scale != 1:
             self.legs = {to: replace(leg, share=leg.share * scale) for to, leg in self._weights.items()}
 
-    def measure(self, load: Load, movable_share: float, now: datetime) -> None:
-        """Weights rise to make up for traffic that may not move, but never for a gap that nothing explains."""
+    def measure(self, load: Load, least_reach: float, now: datetime) -> None:
+        """A query that misses a part of the flow looks just like a rule, so weights rise only for a declared one."""
         memory, flows = self._memory, self._meter.compare(self._weights, load, now)
-        if flows:
-            memory.reach = total(flows).reach(memory.reach)
-        if (scale := min(1.0, max(memory.reach, movable_share)) or 1.0) != memory.weight_scale:
+        reach = total(flows).reach(memory.reach) if flows else memory.reach
+        departed, self._departs = self._departs, reach != memory.reach
+        if departed:
+            memory.reach = reach
+        if load.queries is not None and "sent_rps" not in load.queries:
+            memory.reach = 1.0
+        if (scale := min(1.0, max(memory.reach, least_reach)) or 1.0) != memory.weight_scale:
             memory.shares = {to: share * scale / memory.weight_scale for to, share in memory.shares.items()}
             memory.weight_scale = scale
             self._scale_legs()

@@ -45,6 +45,7 @@ class ControlSettings(Record):
     stops_per_hour: Budget = 120
     drains_at_once: Budget = 10
     shift_per_minute: Annotated[Share, Field(gt=0)] = 0.2  # of the site's arrivals, on each link
+    weights_skip_unmovable: bool = False  # a rule of the router keeps what is not in `movable_share` at home
     margin: Share = 0.05  # capacity kept above the live load, as a share of it
     guard: GuardSettings = GuardSettings()
 

@@ -10,7 +10,7 @@ from tidewatt_agents.reconcile.ports import Load
 from tidewatt_agents.telemetry.feeds.build import build_feeds
 from tidewatt_agents.telemetry.feeds.feed import FeedWindow
 from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
-from tidewatt_agents.telemetry.gate.limits import Range
+from tidewatt_agents.telemetry.gate.limits import STEP_SLACK, Range
 from tidewatt_agents.telemetry.gate.past import judge_signals
 from tidewatt_agents.telemetry.gate.present import JudgedLoad, LoadGate, judge_backlog
 from tidewatt_agents.telemetry.poll import refresh
@@ -85,6 +85,8 @@ class LiveSource:
             readings.unschedulable_pods,
             readings.sent_rps,
             readings.sent_error_share,
+            readings.sent_latency_ms,
+            queries=tuple(self.settings.queries),
         )
         running = self.fleet.fewest_running(self.settings.timing.floor(self._clock.now()))
         return self._gate.judge(load, readings.asked_at, self.fleet.limits, running)
@@ -189,7 +191,7 @@ class LiveSource:
         limits, usage, sent_rps = self.fleet.limits, self.fleet.usage(time), self.recorder.sent_rps.get(time)
         running = sum(count for _, count in usage.running()) if usage else self.fleet.fewest_running(time)
         objections = limits.step_objections(means, running, SPACING / timedelta(hours=1))
-        if sent_rps and (objection := limits.sent_objection(sent_rps, means.get("arrivals_rps"))):
+        if sent_rps and (objection := limits.sent_objection(sent_rps, means.get("arrivals_rps"), STEP_SLACK)):
             sent_rps, objections["sent_rps"] = None, objection
         self._step_objections |= {name: f"gave in the step at {stamp(time)} {why}" for name, why in objections.items()}
         believed = {name: mean for name, mean in means.items() if name not in objections}

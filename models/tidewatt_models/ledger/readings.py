@@ -66,8 +66,11 @@ def _with_traffic(first: StepRecord, record: StepRecord, given: Readings) -> Ste
         record = record.replace(changes=record.changes.replace(sent_rps=sent_rps))
     arrived_rps, sent = record.interactive_arrived_rps, _sent_rps(record)
     arrivals_changed = arrived_rps != first.interactive_arrived_rps
-    if arrivals_changed and arrived_rps is not None and sum(sent.values()) > arrived_rps + _ROUNDING:
-        raise InputError(f"would send away more than arrived; correct {', '.join(SENT + to for to in sent)} too")
+    if arrived_rps is not None and sum(sent.values()) > arrived_rps + _ROUNDING:
+        if arrivals_changed:
+            raise InputError(f"would send away more than arrived; correct {', '.join(SENT + to for to in sent)} too")
+        if sent != _sent_rps(first):
+            raise InputError(f"would send away more than the {arrived_rps:g} requests/s that arrived")
     queues_changed = [one.arrived_rps for one in record.queues] != [one.arrived_rps for one in first.queues]
     if record.imagined and (arrivals_changed or queues_changed):  # the shadow was simulated on the wrong arrivals
         record = record.replace(imagined=record.imagined.replace(interactive_served_rps=None))

@@ -85,6 +85,9 @@ class ChangeLog:
         if activity.shares and arrived_rps is None:
             return None
         sent_rps = {to: share * (arrived_rps or 0.0) for to, share in activity.shares.items()} | dict(measured_rps)
+        total_rps = sum(sent_rps.values())
+        if arrived_rps is not None and total_rps > arrived_rps:  # two queries never quite agree
+            sent_rps = {to: rps * arrived_rps / total_rps for to, rps in sent_rps.items()}
         return Changes(
             off=activity.off,
             starts={name: rate * self._timing.step_hours for name, rate in activity.starts_per_hour.items()},

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from typing import TypeVar
 
 from tidewatt_agents.reconcile.guard.memory import Breach, GuardMemory, Sign, Trip
-from tidewatt_agents.reconcile.guard.signs import leg_breaches, own_signs
+from tidewatt_agents.reconcile.guard.signs import leg_breaches, own_signs, still_asked
 from tidewatt_agents.reconcile.guard.trust import Trust
 from tidewatt_agents.reconcile.guard.vitals import Caution, Vitals
 from tidewatt_agents.reconcile.ports import Load
@@ -32,22 +32,28 @@ class Guard:
         self._unread: list[Sign] = []
         self.report = self._report([], 0.0, acts)  # replaced in one step, for another thread
 
-    def watch(self, load: Load, vitals: Vitals, tripped_sites: Collection[str], now: datetime) -> Caution:
+    def watch(
+        self, load: Load, vitals: Vitals, tripped_sites: Collection[str], unheard_sites: Collection[str], now: datetime
+    ) -> Caution:
         memory, was_tripped, was_unwell = self._memory, self._tripped, bool(self._memory.signs)
         signs = own_signs(load, vitals.stranded_pods, self._settings)
-        legs = leg_breaches(load, vitals.sending, tripped_sites, self._settings)
+        legs = leg_breaches(load, vitals.sending, tripped_sites, unheard_sites, self._settings)
         breached = {sign: words for sign, words in signs.items() if words}
         self._ever_read |= signs.keys()
-        self._unread = sorted(self._ever_read - signs.keys())
+        queried = own_signs(load, None, self._settings)
+        memory.read = sorted(still_asked(load, self._settings) & {*memory.read, *queried})
+        self._unread = sorted({*self._ever_read, *memory.read} - signs.keys())
 
         if (breached and not was_unwell) or (legs and not was_tripped):
             self._trip(breached, legs, vitals, was_tripped, now)
+        elif memory.trip and breached.keys() - memory.signs.keys():
+            _widen(memory.trip, breached)
         if breached.keys() - {"pods"} and not was_unwell:
             self.trust.breach_began(vitals, now)
         self._hold(memory.signs, signs, now)
         self._hold(memory.legs, dict.fromkeys(memory.legs) | legs, now)
         well = bool(signs) and not (self._tripped or self._unread)
-        self.trust.watch(vitals, load.error_share, well, now)
+        self.trust.watch(vitals, load.error_share, bool(breached), well, now)
 
         batch_yields, kept_share, trip = False, 0.0, memory.trip
         if trip and self._tripped:
@@ -65,7 +71,7 @@ class Guard:
         return Caution(
             tripped=self._tripped,
             unwell=bool(memory.signs),
-            failing=bool(breached) and not self.report.unhelped,
+            failing=bool(memory.signs.keys() - {"pods"} or (breached and not self.report.unhelped)),
             batch_yields=batch_yields,
             shunned=frozenset(memory.legs),
             kept_share=kept_share,
@@ -152,3 +158,11 @@ class Guard:
         if self._unread:
             causes.append(f"the guard cannot read {listed(self._unread)}, so no server will stop")
         return causes
+
+
+def _widen(trip: Trip, breached: Mapping[Sign, str]) -> None:
+    """A further sign is news, so it is told, and what did not help against the first is tried again."""
+    trip.cause = "; ".join(breached.values())[:MAX_SENTENCE_LENGTH]
+    trip.breached = sorted(breached)
+    trip.undone_at = trip.unhelped_at = None
+    logger.warning("guard: %s", trip.cause)

@@ -55,6 +55,7 @@ class Onset(Timed):
     trusted_share: float
     load_rps: float = 0.0
     error_share: float = 0.0
+    relieved: bool = False  # it ended only once each server had less to carry
 
 
 class Suspicion(Timed):
@@ -72,6 +73,7 @@ class Distrust(Timed):
 
 
 class GuardMemory(Timed):
+    read: list[Sign] = Field(default_factory=list)  # by a query that is still set
     signs: dict[Sign, Breach] = Field(default_factory=dict)  # within their hold
     legs: dict[str, Breach] = Field(default_factory=dict)  # the same, of the sites that were sent traffic
     trip: Trip | None = None  # the latest

@@ -14,9 +14,7 @@ def own_signs(load: Load, stranded_pods: int | None, limits: GuardSettings) -> d
     if load.error_share is not None:
         signs["errors"] = _failing(load.error_share, "requests", limits)
     if load.latency_ms is not None and limits.latency_ms is not None:
-        signs["latency"] = None
-        if load.latency_ms > limits.latency_ms:
-            signs["latency"] = f"requests take {number(load.latency_ms)} ms, and the limit is {limits.latency_ms:g} ms"
+        signs["latency"] = _slow(load.latency_ms, "requests", limits)
     if stranded_pods:
         signs["pods"] = f"{counted(stranded_pods, 'pod')} cannot be placed without the servers that are closed"
     elif (pods := load.unschedulable_pods) is not None and pods > limits.unschedulable_pods:
@@ -27,16 +25,33 @@ def own_signs(load: Load, stranded_pods: int | None, limits: GuardSettings) -> d
 
 
 def leg_breaches(
-    load: Load, sending: Collection[str], tripped: Collection[str], limits: GuardSettings
+    load: Load, sending: Collection[str], tripped: Collection[str], unheard: Collection[str], limits: GuardSettings
 ) -> dict[str, str]:
-    """By destination. The site's own load balancer shows them even while the coordinator is away."""
+    """By destination. Each judges its own latency, so ours is the limit only for those that are `unheard`."""
     breaches = {}
     for to in sorted(sending):
         if words := _failing((load.sent_error_share or {}).get(to, 0.0), f"the requests sent to {to!r}", limits):
             breaches[to] = words
         elif to in tripped:
             breaches[to] = f"the guard of {to!r} tripped while traffic was sent there"
+        elif to in unheard and (
+            words := _slow((load.sent_latency_ms or {}).get(to, 0.0), f"requests to {to!r}", limits)
+        ):
+            breaches[to] = words
     return breaches
+
+
+def still_asked(load: Load, limits: GuardSettings) -> set[Sign]:
+    """The signs that the settings may give a reading of."""
+    queries: dict[Sign, str] = {"errors": "error_share", "latency": "latency_ms", "pods": "unschedulable_pods"}
+    asked = {sign for sign, query in queries.items() if load.queries is None or query in load.queries}
+    return asked if limits.latency_ms else asked - {"latency"}
+
+
+def _slow(latency_ms: float, requests: str, limits: GuardSettings) -> str | None:
+    if limits.latency_ms is None or latency_ms <= limits.latency_ms:
+        return None
+    return f"{requests} take {number(latency_ms)} ms, and the limit is {limits.latency_ms:g} ms"
 
 
 def _failing(share: float, requests: str, limits: GuardSettings) -> str | None:

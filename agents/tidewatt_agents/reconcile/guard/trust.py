@@ -44,8 +44,12 @@ class Trust:
         if vitals.tightened and vitals.serving_rps:
             self._memory.onset = Onset(time=now, believed_rps=vitals.serving_rps, trusted_share=self.share)
 
-    def watch(self, vitals: Vitals, error_share: float | None, well: bool, now: datetime) -> None:
+    def watch(self, vitals: Vitals, error_share: float | None, breached: bool, well: bool, now: datetime) -> None:
         memory = self._memory
+        if (onset := memory.onset) and not breached and not onset.relieved:
+            eased_rps = _AS_HIGH * onset.load_rps * vitals.serving_rps / onset.believed_rps
+            onset.relieved = vitals.load_rps is not None and vitals.load_rps < eased_rps
+            memory.onset = onset if onset.relieved else None  # or it passed by itself
         if memory.onset and now - memory.onset.time <= _READING_LAG:
             if vitals.load_rps is None:
                 memory.onset = None

@@ -21,7 +21,7 @@ class Caution(NamedTuple):
 
     tripped: bool = False  # wake everything, and stop nothing
     unwell: bool = False  # by the site's own readings, so it takes no other site's traffic
-    failing: bool = False  # right now, so traffic that is served elsewhere stays there
+    failing: bool = False  # or lately, so traffic that is served elsewhere stays there
     batch_yields: bool = False
     shunned: frozenset[str] = frozenset()  # the sites that are to be sent nothing
     kept_share: float = 0.0  # of the servers that the plan does not want, which still stay on

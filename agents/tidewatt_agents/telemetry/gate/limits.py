@@ -12,6 +12,7 @@ from tidewatt_models.physics.power import standing_kw, with_overhead_kw
 from tidewatt_runtime.files.series import MAX_G_PER_KWH
 
 SLACK = 2.0  # no figure of a site is known so badly that a reading may be more than this many times as high
+STEP_SLACK = 1.25  # between two means over the same step
 _MOST_LOAD_TIMES = 100.0  # of the fleet's full rate; more is a wrong unit
 _LEAST_POWER_SHARE = 0.25  # of the idle draw
 _ASSUMED_POWER_TIMES = 25.0  # further slack while power figures are defaults: a GPU server draws 50 times as much
@@ -119,11 +120,13 @@ class Limits:
             running = max(0.0, running - servers)
         return _LEAST_POWER_SHARE * idle_kw / self._leeway
 
-    def sent_objection(self, sent_rps: Mapping[str, float], arrivals_rps: float | None) -> str | None:
+    def sent_objection(
+        self, sent_rps: Mapping[str, float], arrivals_rps: float | None, slack: float = SLACK
+    ) -> str | None:
         """A site sends away only what arrives at it."""
         most_rps = self.of("sent_rps").usual
         if arrivals_rps is not None:
-            most_rps = SLACK * arrivals_rps + _STRAY_SENT_SHARE * self._full_rate_rps
+            most_rps = slack * arrivals_rps + _STRAY_SENT_SHARE * self._full_rate_rps
         total_rps = sum(sent_rps.values())
         if total_rps <= most_rps and all(rps >= 0 for rps in sent_rps.values()):
             return None

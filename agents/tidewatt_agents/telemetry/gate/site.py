@@ -10,7 +10,7 @@ from tidewatt_agents.reconcile.ports import Load, SiteInventory
 from tidewatt_agents.servers import Servers
 from tidewatt_agents.settings import SiteSettings
 from tidewatt_agents.telemetry.gate.battery import BatteryStep, battery_objections
-from tidewatt_agents.telemetry.gate.limits import SLACK, Limits
+from tidewatt_agents.telemetry.gate.limits import SLACK, STEP_SLACK, Limits
 from tidewatt_agents.telemetry.gate.past import judge_signals, means_of, without
 from tidewatt_agents.telemetry.gate.present import JudgedLoad, LoadGate, judge_backlog
 from tidewatt_models.base import LARGEST_NUMBER
@@ -123,7 +123,7 @@ class GatedSite:
             if name not in found and value > limits.of(name).usual and not self._has_lasted(name, value, record):
                 found[name] = limits.of(name).objection(value)
         arrivals_rps = None if "arrivals_rps" in found else record.interactive_arrived_rps
-        if record.sent_rps and (objection := limits.sent_objection(record.sent_rps, arrivals_rps)):
+        if record.sent_rps and (objection := limits.sent_objection(record.sent_rps, arrivals_rps, STEP_SLACK)):
             found["sent_rps"] = objection
         objections = {name: f"gave in the step at {stamp(record.time)} {text}" for name, text in found.items()}
         if "battery_kw" in means.keys() - found and (objection := self._battery_objection(record, means["battery_kw"])):

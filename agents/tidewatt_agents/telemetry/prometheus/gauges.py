@@ -26,7 +26,7 @@ from tidewatt_runtime.clock import Clock
 _UTILIZATION_EVERY_SECONDS = 300  # the dearest query, and wear is slow
 _FARTHEST_DEADLINE = timedelta(days=3650)
 _GUARD_BOUNDS = {"error_share": Bounds(0, 1), "latency_ms": Bounds(), "unschedulable_pods": Bounds()}
-_SENT_BOUNDS = {"sent_rps": Bounds(), "sent_error_share": Bounds(0, 1)}
+_SENT_BOUNDS = {"sent_rps": Bounds(), "sent_error_share": Bounds(0, 1), "sent_latency_ms": Bounds()}
 _NO_MATCH = "matches no series; check its metric names, its labels and the selector"
 
 
@@ -46,6 +46,7 @@ class Readings:
     unschedulable_pods: float | None = None
     sent_rps: dict[str, float] | None = None  # by destination
     sent_error_share: dict[str, float] | None = None
+    sent_latency_ms: dict[str, float] | None = None
     backlog: dict[str, list[Work]] = field(default_factory=dict)
     up: ServerSamples | None = None
     faults: dict[str, str] = field(default_factory=dict)  # by query

@@ -63,20 +63,26 @@ def _share(part: str, whole: str) -> str:
     return _or_longer(f"clamp_max(clamp_min({part}, 0) / clamp_min({whole}, {_LEAST_RPS}), 1)")
 
 
+def _seconds(kind: str, matchers: str = "") -> str:
+    stages = ("queue", "connect", "response")
+    return " + ".join(f"haproxy_{kind}_{stage}_time_average_seconds{{{matchers}$selector}}" for stage in stages)
+
+
+def _sent_latency_ms() -> str:
+    rates = _recent("server_http_responses", _AWAY)
+    waited = _by_destination(f"{rates} * ({_seconds('server', _AWAY)})")
+    return _or_longer(f"1000 * {waited} / clamp_min({_by_destination(rates)}, {_LEAST_RPS})")
+
+
 def _latency_ms() -> str:
     """HAProxy averages over its last requests, however old, so each average is weighted by its present rate.
 
     A back end's average follows sooner than its servers' do, but is of no use if it includes other sites.
     """
-
-    def seconds(kind: str, matchers: str = "") -> str:
-        stages = ("queue", "connect", "response")
-        return " + ".join(f"haproxy_{kind}_{stage}_time_average_seconds{{{matchers}$selector}}" for stage in stages)
-
     routing = f"ignoring (server) haproxy_server_weight{{{_AWAY}$selector}}"
     pools = f"({_recent('backend_http_responses')} unless {routing})"
     servers = f"({_recent('server_http_responses', _LOCAL)} and {routing})"
-    waited = f"{pools} * ({seconds('backend')}) or {servers} * ({seconds('server', _LOCAL)})"
+    waited = f"{pools} * ({_seconds('backend')}) or {servers} * ({_seconds('server', _LOCAL)})"
     return _or_longer(f"1000 * sum({waited}) / clamp_min(sum({pools} or {servers}), {_LEAST_RPS})")
 
 
@@ -115,6 +121,7 @@ PRESETS: dict[PresetName, Preset] = {
             "error_share": _share(_own(_FAILED), _own()),
             "sent_error_share": _share(_by_destination(_sent(_FAILED)), _by_destination(_sent())),
             "latency_ms": _latency_ms(),
+            "sent_latency_ms": _sent_latency_ms(),
         },
     ),
     "kubernetes": Preset(

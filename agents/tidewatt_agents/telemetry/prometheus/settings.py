@@ -26,6 +26,7 @@ class Queries(Record):
     error_share: PromQl | None = None  # from 0 to 1, of the requests for this site's servers
     sent_error_share: PromQl | None = None
     latency_ms: PromQl | None = None
+    sent_latency_ms: PromQl | None = None
     unschedulable_pods: PromQl | None = None
     power_kw: PromQl | None = None  # the whole site's use, cooling included
     grid_kw: PromQl | None = None
