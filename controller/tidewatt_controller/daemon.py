@@ -149,6 +149,7 @@ class _Parts:
                 metrics.count(cycle)
                 logger.log(logging.WARNING if cycle.outcome != "ok" else logging.INFO, cycle.sentence)
             coordinator.store.continue_corrections()
+            coordinator.store.continue_summing()
             self._prune(coordinator)
         except SolverClosedError:
             return

@@ -85,6 +85,7 @@ class Leadership:
         store = Store(self._database.engine, lease, self.health, self._settings.timeout_seconds, self._state_dir)
         try:
             with self.health.watching("state"):
+                store.continue_summing()  # a short ledger is then whole from the first answer on
                 serve(store)
         except Exception:
             lease.give_up()

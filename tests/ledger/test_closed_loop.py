@@ -4,7 +4,6 @@ import csv
 import io
 import json
 from contextlib import closing
-from datetime import datetime
 
 import pytest
 
@@ -14,11 +13,9 @@ from support.installation import hours, resting
 from support.processes import wait_for
 from support.records import save, step
 from support.scenarios import both_ways, inputs_of, lively_sites
-from tidewatt.cli import ledger as command
 from tidewatt_agents import daemon
 from tidewatt_agents.config import AgentConfig
 from tidewatt_controller.api.ledger_csv import as_csv
-from tidewatt_models.ledger.rows import LedgerPage
 from tidewatt_models.planner import RollingPlanner
 from tidewatt_runtime.clock import ManualClock
 from tidewatt_runtime.config import load_config
@@ -91,18 +88,6 @@ def test_a_real_agent_books_what_its_resting_servers_save_or_would(installation,
     assert ("Estimate only" in text) == (mode == "shadow")
     assert "the baseline lies beyond what was ever metered in 1 step" in text  # the site has no meter
     assert (total["estimate"] or total["saving"])["beyond_metered_kg"] == kg
-
-
-def test_pages_that_end_within_a_step_give_each_row_once(store, monkeypatch):
-    def get(_, params):
-        end = params.get("end") and datetime.fromisoformat(params["end"])
-        rows = store.ledger.rows(end=end, limit=params["limit"] + 1)
-        return LedgerPage(steps=rows[-params["limit"] :], truncated=len(rows) > params["limit"]).model_dump(mode="json")
-
-    for site in "abc":
-        save(store, *map(step, range(7)), site=site)
-    monkeypatch.setattr(command, "PAGE_ROWS", 5)
-    assert command.fetch_rows(get, None, None, None) == store.ledger.rows()
 
 
 def test_a_name_stays_text_in_the_table_and_what_is_unknown_is_empty(store):

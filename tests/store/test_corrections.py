@@ -8,6 +8,7 @@ from sqlalchemy import text
 
 from support.records import save, step
 from support.scenarios import HOUR, START
+from support.sums import assert_sums_follow_from_rows, flat
 from tidewatt_controller.store import Store, corrections
 from tidewatt_controller.store import store as store_module
 from tidewatt_controller.store.backup import back_up, restore
@@ -21,13 +22,14 @@ BATTERY = BatteryRating(capacity_kwh=100, efficiency=0.9)
 
 
 @pytest.fixture
-def store(database):
+def store(database, monkeypatch):
+    monkeypatch.setattr(store_module, "REPLAY_SECONDS", 60)  # so that a slow machine finishes too
     database.upgrade()
     return Store(database.engine)
 
 
 @pytest.fixture
-def step_by_step(monkeypatch):
+def step_by_step(store, monkeypatch):
     monkeypatch.setattr(store_module, "REPLAY_SECONDS", 0)
 
 
@@ -91,6 +93,7 @@ def test_a_wild_reading_no_longer_vouches_for_later_baselines(store):
     correct(store, 0, power_kw=None)
     save(store, metered(3, 6))
     assert [row.saving.beyond_metered for row in store.ledger.rows()[1:]] == [True, True, True]
+    assert_sums_follow_from_rows(store)
 
 
 def test_neither_a_step_nor_a_correction_that_is_sent_again_changes_anything(store):
@@ -172,13 +175,6 @@ def spoiled(draw, right):
     )
 
 
-def flat(value, place=""):
-    if not isinstance(value, dict | list | tuple):
-        return {place: value}
-    parts = value.items() if isinstance(value, dict) else enumerate(value)
-    return {key: leaf for name, part in parts for key, leaf in flat(part, f"{place}.{name}").items()}
-
-
 def figures(store):
     records = [*store.ledger.rows(), *sorted(store.ledger.totals(), key=lambda totals: totals.site)]
     return flat([record.model_dump(mode="json", exclude={"corrected", "pv_used_kw"}) for record in records])
@@ -216,6 +212,7 @@ def test_a_corrected_ledger_is_the_one_that_right_readings_would_have_given(stor
     for one in (store, right):
         save(one, last)
     assert figures(store) == pytest.approx(figures(right), abs=1e-9)
+    assert_sums_follow_from_rows(store)
 
 
 @pytest.mark.postgres

@@ -20,6 +20,7 @@ from tidewatt_controller.store.lease import Lease
 from tidewatt_controller.store.settings import DatabaseSettings, Retention
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.heartbeat import Override
+from tidewatt_models.ledger.rows import DamagedRow
 
 PAUSE = Override(kind="pause", by="kim", id=1, made_at=START, reason='it\'s "Zürich"; --')
 FIRST_SCHEMA_ROW = (
@@ -159,8 +160,8 @@ def test_a_damaged_row_is_named_and_one_that_can_be_replaced_is_set_aside(databa
     store = Store(database.engine, state_dir=tmp_path)
     assert store.reports() == {}
     assert "a damaged row was set aside" in store.degraded()[0]
-    with pytest.raises(DamagedError, match="the ledger's row of site 'a' at 2026-03-02T00:00:00Z is damaged"):
-        store.ledger.rows()
+    (page,) = store.ledger.pages(store.ledger.window("a", None, None, 1))
+    assert page == [DamagedRow(site="a", time=START + timedelta(hours=2))]
 
 
 @pytest.mark.postgres

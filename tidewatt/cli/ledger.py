@@ -2,8 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Callable, Iterator
-from datetime import datetime, timedelta
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,16 +13,13 @@ from tidewatt.cli.text import table
 from tidewatt.onboarding.findings import printable
 from tidewatt_models.base import Record, Time
 from tidewatt_models.errors import InputError
-from tidewatt_models.formats.timing import stamp
 from tidewatt_models.wording import counted, dated, number
 
 if TYPE_CHECKING:
-    from tidewatt_models.ledger.rows import LedgerRow
     from tidewatt_models.ledger.summary import LedgerSummary, SavingSum, SignalSummary, Sums
 
 app = typer.Typer()
 
-PAGE_ROWS = 2000  # more than there can be sites
 _PARTS = ("servers", "traffic", "batch", "battery")
 
 
@@ -43,46 +39,26 @@ def ledger(
     as_json: Annotated[bool, typer.Option("--json", help="Print the sums as JSON.")] = False,
 ) -> None:
     """Sum the carbon that was emitted and saved. Exit status 1 means that nothing is booked for the period."""
-    from tidewatt_controller.api.ledger_csv import as_csv
-    from tidewatt_models.ledger.summary import summary_of
-    from tidewatt_runtime.files.text import write_text
+    from tidewatt.cli.ledger_reading import read_ledger
 
     period = _Period.parse({"start": at_midnight(start), "end": at_midnight(end)}, "options")
     if period.start and period.end and period.end <= period.start:
         raise InputError("--end: should be after --start")
-    rows = fetch_rows(remote.get, site, period.start, period.end)
-    if csv and rows:
-        try:
-            write_text(csv, as_csv(rows))
-        except OSError as error:
-            raise InputError(f"{csv}: cannot be written: {error.strerror}") from None
-    summary = summary_of(rows)
+    try:
+        summary = read_ledger(remote, site, period.start, period.end, csv)
+    except OSError as error:
+        raise InputError(f"{csv}: cannot be written: {error.strerror}") from None
     typer.echo(summary.model_dump_json() if as_json else "\n".join(map(printable, _lines(summary))))
-    raise typer.Exit(0 if rows else 1)
+    raise typer.Exit(0 if summary.signals else 1)
 
 
 def at_midnight(text: str | None) -> str | None:
     return f"{text}T00:00:00Z" if text and re.fullmatch(r"\d{4}-\d\d-\d\d", text) else text
 
 
-def fetch_rows(
-    get: Callable[..., object], site: str | None, start: datetime | None, end: datetime | None
-) -> "list[LedgerRow]":
-    """Page by page, from the newest. A page may end within a step, which the next one then gives whole."""
-    from tidewatt_models.ledger.rows import LedgerPage
-
-    rows: list[LedgerRow] = []
-    while True:
-        query = {"site": site, "start": start and stamp(start), "end": end and stamp(end), "limit": PAGE_ROWS}
-        reply = get("/v1/ledger", params={key: value for key, value in query.items() if value is not None})
-        page = LedgerPage.parse(reply, "the coordinator's ledger", tolerant=True)
-        oldest = page.steps[0].time if page.truncated else None
-        if oldest is None or oldest == page.steps[-1].time:
-            return page.steps + rows
-        rows, end = [row for row in page.steps if row.time > oldest] + rows, oldest + timedelta(minutes=1)
-
-
 def _lines(summary: "LedgerSummary") -> Iterator[str]:
+    for site, steps in summary.damaged_steps.items():
+        yield f"Left out: {counted(steps, 'damaged row')} of {site}."
     if not (summary.start and summary.end):
         yield "No step is booked for that site and period."
         return
@@ -105,6 +81,9 @@ def _signal(signal: "SignalSummary") -> Iterator[str]:
         yield f"Left out: {counted(lacking, 'site-step')} without power or intensity."
     if missing := signal.total.missing_steps:
         yield f"Left out: {counted(missing, 'site-step')} with no row."
+    for sums in signal.sites:
+        if impossible := sums.impossible_steps:
+            yield f"Left out: the impossible embodied carbon of {counted(impossible, 'step')} at {sums.site}."
     if corrected := signal.total.corrected_steps:
         yield f"Corrected by an operator: {counted(corrected, 'site-step')}; see `tidewatt corrections`."
     yield from ("", "Saved")

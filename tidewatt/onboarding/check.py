@@ -77,7 +77,8 @@ def _running(config: CoordinatorConfig, remote: Remote) -> Iterator[CheckResult]
                 yield CheckResult("warn", "running", f"{url}: HTTP {reply.status}; {mend}")
                 return
             status = reply.content()
-            rows = client.fetch("GET", "/v1/ledger", params={"limit": 2 * _COMPARED_STEPS * len(config.sites)})
+            query = {"limit": 2 * _COMPARED_STEPS * len(config.sites), "opening": False}
+            rows = client.fetch("GET", "/v1/ledger", params=query)
         causes = status["degraded"] + [
             f"{name}: {cause}" for name, site in status["sites"].items() for cause in site["degraded"]
         ]

@@ -1,43 +1,107 @@
 """The ledger's routes."""
 
-from typing import Annotated
+import asyncio
+import json
+from collections.abc import AsyncIterator, Iterator
+from typing import Annotated, Any
 
-from fastapi import APIRouter, Depends, Query, Response
+from fastapi import APIRouter, HTTPException, Query, Response
+from fastapi.responses import StreamingResponse
+from starlette.concurrency import run_in_threadpool
 
-from tidewatt_controller.api.ledger_csv import as_csv
+from tidewatt_controller.api.ledger_csv import HEADER, csv_lines
 from tidewatt_controller.coordinator import Coordinator
+from tidewatt_controller.store.ledger import Ledger, Window
 from tidewatt_models.base import Name, Time
 from tidewatt_models.errors import InputError
-from tidewatt_models.ledger.rows import LedgerPage
+from tidewatt_models.ledger.rows import DamagedRow, LedgerPage, LedgerRow
+from tidewatt_models.ledger.summary import LedgerSummary
+from tidewatt_runtime.http.openapi import faults
 
 MAX_LEDGER_ROWS = 50_000
+_OPENINGS = {"saving": {"opening"}, "estimate": {"opening"}}
+_STILL_SUMMING: dict[int | str, dict[str, Any]] = {
+    409: faults(404)["404"] | {"description": "Rows from before an upgrade are still being summed."}
+}
 
 
-class CsvResponse(Response):
+class CsvResponse(StreamingResponse):
     media_type = "text/csv"
 
 
 def ledger_routes(coordinator: Coordinator) -> APIRouter:
     router = APIRouter()
+    one_thread = asyncio.Semaphore()  # for all readers together, so that they never crowd out reports
 
-    @router.get("/v1/ledger")
-    def ledger(
+    async def streamed(parts: Iterator[str]) -> AsyncIterator[str]:
+        """The first part is made at once, so that a failure there still gets its status."""
+
+        async def next_part() -> str | None:
+            async with one_thread:
+                return await run_in_threadpool(next, parts, None)
+
+        async def body(part: str | None) -> AsyncIterator[str]:
+            while part is not None:
+                yield part
+                part = await next_part()
+
+        return body(await next_part())
+
+    @router.get("/v1/ledger", response_model=LedgerPage)
+    async def ledger(
         site: Name | None = None,
         start: Time | None = None,
         end: Time | None = None,
         limit: Annotated[int, Query(ge=1, le=MAX_LEDGER_ROWS)] = MAX_LEDGER_ROWS,
-    ) -> LedgerPage:
+        opening: bool = True,
+    ) -> Response:
         """Realised carbon and savings for each site and step, oldest first."""
-        rows = coordinator.store.ledger.rows(site, start, end, limit + 1)
-        return LedgerPage(steps=rows[-limit:], truncated=len(rows) > limit)
+        booked = coordinator.store.ledger
+        window = await run_in_threadpool(booked.window, site, start, end, limit)
+        return StreamingResponse(await streamed(_json(booked, window, opening)), media_type="application/json")
 
     @router.get("/v1/ledger.csv", response_class=CsvResponse)
-    def table(page: Annotated[LedgerPage, Depends(ledger)]) -> Response:
-        """The same as a table. It is refused, not cut, if there are more rows than `limit`."""
-        if page.truncated:
-            raise InputError(
-                f"there are more than {len(page.steps):,} rows; give a shorter period, or use `tidewatt ledger`"
-            )
-        return CsvResponse(as_csv(page.steps), headers={"Content-Disposition": 'attachment; filename="ledger.csv"'})
+    async def table(
+        site: Name | None = None,
+        start: Time | None = None,
+        end: Time | None = None,
+        limit: Annotated[int | None, Query(ge=1, le=MAX_LEDGER_ROWS)] = None,
+    ) -> Response:
+        """The same as a table, of any length. It is refused, not cut, if there are more rows than a `limit`."""
+        booked = coordinator.store.ledger
+        if (await run_in_threadpool(booked.window, site, start, end, limit)).truncated:
+            raise InputError(f"there are more than {limit:,} rows; give a shorter period, or no limit")
+        parts = _joined(HEADER, map(csv_lines, booked.columns(site, start, end)))
+        return CsvResponse(await streamed(parts), headers={"Content-Disposition": 'attachment; filename="ledger.csv"'})
+
+    @router.get("/v1/ledger/summary", responses=_STILL_SUMMING)
+    def summary(site: Name | None = None, start: Time | None = None, end: Time | None = None) -> LedgerSummary:
+        """The sums of a period, for each site and for all."""
+        if (sums := coordinator.store.ledger.summary(site, start, end)) is None:
+            raise HTTPException(409, "rows from before the upgrade are still being summed; try again later")
+        return sums
 
     return router
+
+
+def _json(booked: Ledger, window: Window, opening: bool) -> Iterator[str]:
+    """A LedgerPage, in parts."""
+    damaged: list[dict[str, Any]] = []
+
+    def steps() -> Iterator[str]:
+        comma, exclude = "", None if opening else _OPENINGS
+        for page in booked.pages(window):
+            damaged.extend(row.model_dump(mode="json") for row in page if isinstance(row, DamagedRow))
+            if sound := [row.model_dump_json(exclude=exclude) for row in page if isinstance(row, LedgerRow)]:
+                yield comma + ",".join(sound)
+                comma = ","
+
+    yield from _joined('{"steps":[', steps())
+    rest = {"truncated": window.truncated} | ({"damaged": damaged} if damaged else {})
+    yield "]," + json.dumps(rest, separators=(",", ":")).removeprefix("{")
+
+
+def _joined(head: str, parts: Iterator[str]) -> Iterator[str]:
+    """`head` does not go out before the first part has been read."""
+    yield head + next(parts, "")
+    yield from parts

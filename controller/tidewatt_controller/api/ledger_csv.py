@@ -3,35 +3,21 @@
 import csv
 import io
 from collections.abc import Iterable
+from operator import itemgetter
 
-from tidewatt_models.formats.timing import stamp
-from tidewatt_models.ledger.modelled_power import modelled_kw
+from tidewatt_models.ledger.columns import READINGS, Columns, columns_of
 from tidewatt_models.ledger.rows import LedgerRow
-from tidewatt_models.ledger.savings import NOT_RECORDED, Figures
-from tidewatt_models.ledger.summary import g_per_request
+from tidewatt_models.ledger.savings import Figures
 from tidewatt_runtime.spreadsheet import cell
 
-_READINGS = (
-    "site",
-    "step_minutes",
-    "carbon_signal",
-    "carbon_g_per_kwh",
-    "grid_kw",
-    "operating_kg",
-    "embodied_kg",
-    "power_kw",
-    "metered",
-    "pv_used_kw",
-    "charge_kw",
-    "discharge_kw",
-    "interactive_served_rps",
-    "batch_served_rps",
-)
 _SAVING = (*Figures.model_fields, "unknown")
 _BASELINE = ("baseline_kw", "beyond_metered")
 COLUMNS = (
     "time",
-    *_READINGS,
+    "site",
+    "step_minutes",
+    "carbon_signal",
+    *READINGS,
     "modelled_kw",
     "operating_g_per_request",
     *_SAVING,
@@ -41,19 +27,15 @@ COLUMNS = (
     "corrections",
     "first_operating_kg",
 )
+HEADER = ",".join(COLUMNS) + "\n"
 
 
 def as_csv(rows: Iterable[LedgerRow]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(COLUMNS)
-    for row in rows:
-        values = [stamp(row.time), *(getattr(row, name) for name in _READINGS), modelled_kw(row), g_per_request([row])]
-        for saving, expected in ((row.saving, True), (row.estimate, row.imagined)):
-            figures = dict(saving) if saving else {"unknown": NOT_RECORDED if expected else None}
-            values += [figures.get(name) for name in _SAVING]
-        values += [getattr(saving, name, None) for saving in (row.saving, row.estimate) for name in _BASELINE]
-        mark = row.corrected
-        values += [" ".join(map(str, mark.corrections)), mark.first_operating_kg] if mark else [None, None]
-        writer.writerow(map(cell, values))
+    return HEADER + csv_lines(map(columns_of, rows))
+
+
+def csv_lines(rows: Iterable[Columns]) -> str:
+    text, values = io.StringIO(), itemgetter(*COLUMNS)
+    known = (row if row["step_minutes"] else row | {"step_minutes": None} for row in rows)  # a damaged row has none
+    csv.writer(text, lineterminator="\n").writerows(map(cell, values(row)) for row in known)
     return text.getvalue()

@@ -6,6 +6,7 @@ from fastapi import FastAPI, HTTPException, Query, Request, Response
 from fastapi.responses import JSONResponse
 
 from tidewatt_controller.api.access import Access
+from tidewatt_controller.api.catch_up import catch_up_queue
 from tidewatt_controller.api.corrections import correction_routes
 from tidewatt_controller.api.ledger import ledger_routes
 from tidewatt_controller.coordinator import Coordinator
@@ -43,6 +44,7 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
     app = new_app("tidewatt coordinator", access.gate)
     metrics.registry.register(StateCollector("tidewatt_", SPECS, access.gate.readings))
     reader, own_site = access.readers, access.own_site
+    reporter = [*own_site, catch_up_queue()]
 
     @app.get("/readyz", responses=faults(503))
     async def readyz() -> dict[str, str]:
@@ -66,7 +68,7 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
             raise HTTPException(404, "there is no plan yet")
         return coordinator.plan
 
-    @app.post("/v1/sites/{site}/report", dependencies=own_site, openapi_extra=takes(Report, tolerant=True))
+    @app.post("/v1/sites/{site}/report", dependencies=reporter, openapi_extra=takes(Report, tolerant=True))
     def report(site: str, body: Body) -> dict[str, str]:
         """A site's state and forecasts. Success means that it is stored."""
         try:
@@ -80,7 +82,7 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
 
     @app.post(
         "/v2/sites/{site}/report",
-        dependencies=own_site,
+        dependencies=reporter,
         response_model=dict[str, str],
         responses=_LACKS_FEATURES,
         openapi_extra=takes(Report, tolerant=True),
@@ -95,7 +97,7 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
         return report(site, body)
 
     @app.post(
-        "/v1/sites/{site}/intensities", dependencies=own_site, openapi_extra=takes(LateIntensities, tolerant=True)
+        "/v1/sites/{site}/intensities", dependencies=reporter, openapi_extra=takes(LateIntensities, tolerant=True)
     )
     def intensities(site: str, body: Body) -> LateIntensitiesReply:
         """Carbon intensities for the site's rows that were booked without one. No other row changes."""

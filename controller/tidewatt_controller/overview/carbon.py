@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from tidewatt_controller.overview.records import CarbonTotals
-from tidewatt_controller.store.ledger import LedgerTotals, SavingTotal
+from tidewatt_controller.store.totals import LedgerTotals, SavingTotal
 from tidewatt_models.wording import counted, mass
 
 

@@ -76,7 +76,7 @@ def status_of(coordinator: Coordinator) -> Status:
         epoch=coordinator.epoch,
         sites={
             name: _site_status(
-                site, name in planned, any(one.holds(name, now, now) for one in pauses), now, coordinator
+                name, site, name in planned, any(one.holds(name, now, now) for one in pauses), now, coordinator
             )
             for name, site in sites.items()
         },
@@ -94,7 +94,9 @@ def _imbalance(steps: list[StepRecord | None]) -> str | None:
     return imbalance(pairs) if comparable else None
 
 
-def _site_status(site: SiteState, planned: bool, paused: bool, now: datetime, coordinator: Coordinator) -> SiteStatus:
+def _site_status(
+    name: str, site: SiteState, planned: bool, paused: bool, now: datetime, coordinator: Coordinator
+) -> SiteStatus:
     monotonic = coordinator.clock.monotonic()
     degraded = site.refusals(monotonic)
     silent = not site.speaks(monotonic, coordinator.planning.schedule.silent_after_seconds)
@@ -107,6 +109,7 @@ def _site_status(site: SiteState, planned: bool, paused: bool, now: datetime, co
     levers = site.report.levers if site.report else None
     if levers and levers.servers and not coordinator.planning.may_stop_servers:
         degraded.append("no server will stop until the coordinator's [reserve] gives a site_loss_share")
+    degraded += coordinator.store.health.notices(name)
     return SiteStatus(
         levers=levers,
         guard=site.report.guard if site.report else None,

@@ -148,7 +148,7 @@ def _load(connection: Connection, path: Path) -> None:
             columns = [table.c[name] for name in entry.columns]
             connection.execute(delete(table))  # a migration may have put a first row in
         elif all(map(_fits, entry, columns)):
-            batch.append({column.name: cell for column, cell in zip(columns, entry, strict=True)})
+            batch.append({column.name: _storable(cell) for column, cell in zip(columns, entry, strict=True)})
             if len(batch) == _BATCH_ROWS:
                 flush()
         else:
@@ -156,6 +156,11 @@ def _load(connection: Connection, path: Path) -> None:
     flush()
     if waiting:
         raise InputError(f"{path}: lacks the table {next(iter(waiting))!r}")
+
+
+def _storable(cell: object) -> object:
+    """Version 0.1 could leave NaN in PostgreSQL's totals, and SQLite has none. Infinity is mended in the same way."""
+    return math.inf if isinstance(cell, float) and math.isnan(cell) else cell
 
 
 def _fits(cell: object, column: Column[object]) -> bool:

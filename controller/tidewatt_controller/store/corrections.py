@@ -1,18 +1,18 @@
 """Correcting booked rows. The ledger holds the figures that count, and every figure that they replaced is kept."""
 
-from collections.abc import Iterable
+import logging
+from collections.abc import Callable, Iterable
 from datetime import datetime
 from math import fsum
 
 from sqlalchemy import Connection, bindparam, case, func, insert, select, update
 
-from tidewatt_controller.store import replay, retention, rows
+from tidewatt_controller.store import figures, replay, retention, rows
 from tidewatt_controller.store.errors import DamagedRowError, parsed
 from tidewatt_controller.store.ledger_schema import corrections, first_rows, ledger, replays, row_changes, totals
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.timing import stamp
 from tidewatt_models.ledger.corrections import (
-    SAVING_PREFIXES,
     Change,
     Correction,
     CorrectionRequest,
@@ -21,7 +21,11 @@ from tidewatt_models.ledger.corrections import (
     reading_changes,
     saving_changes,
 )
+from tidewatt_models.ledger.possible import if_possible
 from tidewatt_models.ledger.rows import LedgerRow
+from tidewatt_models.ledger.savings import PREFIXES
+
+logger = logging.getLogger(__name__)
 
 MAX_STEPS = 1000  # a month of hours, or ten days of 15-minute steps
 MAX_ROW_BYTES = 4 * 2**20  # of all its steps; with MAX_STEPS, it bounds how long reports wait
@@ -31,12 +35,12 @@ _READINGS = "readings"
 
 
 def correct(
-    connection: Connection, request: CorrectionRequest, now: datetime, seconds: float, *, dry_run: bool
+    connection: Connection, request: CorrectionRequest, now: datetime, time_is_up: Callable[[], bool], *, dry_run: bool
 ) -> Correction:
-    """Rewrite the rows and their totals, and spend about `seconds` on the savings."""
+    """Rewrite the rows and their totals, and recompute savings until the time is up."""
     with connection.begin_nested() as savepoint:
         try:
-            made = _correct(connection, request, now, seconds)
+            made = _correct(connection, request, now, time_is_up)
         except DamagedRowError as error:  # the database is sound, and must not be reported as failing
             raise InputError(str(error)) from None
         if dry_run:
@@ -50,32 +54,39 @@ def unfinished(connection: Connection) -> int | None:
     return number
 
 
-def advance(connection: Connection, number: int, seconds: float) -> Correction:
+def advance(connection: Connection, number: int, time_is_up: Callable[[], bool]) -> None:
     """Go on recomputing the savings of a correction, and put on record those that change."""
-    [correction] = listed(connection, number)
-    revised, finished = replay.advance(connection, number, seconds)
+    revised, finished = replay.advance(connection, number, time_is_up)
+    changes_kg = dict.fromkeys(PREFIXES, 0.0)
     for site, time, kind, before, after in revised:
-        if figures := saving_changes(before, after, kind):
-            _record(connection, number, kind, [RowChange(site=site, time=time, figures=figures)])
-            name = f"{SAVING_PREFIXES[kind]}saved_change_kg"
-            change_kg = (after.saved_kg or 0.0) - (before.saved_kg or 0.0)
-            correction = correction.replace(**{name: getattr(correction, name) + change_kg})
-    correction = correction.replace(finished=finished)
-    rows.put(connection, corrections, {"id": number}, body=correction.model_dump_json())
-    return correction
+        if changed := saving_changes(before, after, kind):
+            _record(connection, number, kind, [RowChange(site=site, time=time, figures=changed)])
+            changes_kg[kind] += (after.saved_kg or 0.0) - (if_possible(before.saved_kg) or 0.0)
+    for correction in listed(connection, number):
+        correction = correction.replace(
+            finished=finished,
+            saved_change_kg=correction.saved_change_kg + changes_kg["real"],
+            estimated_saved_change_kg=correction.estimated_saved_change_kg + changes_kg["estimate"],
+        )
+        rows.put(connection, corrections, {"id": number}, body=correction.model_dump_json())
 
 
 def listed(connection: Connection, number: int | None = None) -> list[Correction]:
-    """Oldest first, without their rows."""
+    """Oldest first, without their rows. One that is damaged is left out, and logged."""
     query = select(corrections).order_by(corrections.c.id)
-    found = connection.execute(query if number is None else query.filter_by(id=number))
-    return [parsed(Correction, row.body, f"row {row.id} of the table corrections") for row in found]
+    found = []
+    for row in connection.execute(query if number is None else query.filter_by(id=number)):
+        try:
+            found.append(parsed(Correction, row.body, f"row {row.id} of the table corrections"))
+        except DamagedRowError as error:
+            logger.error("%s", error)
+    return found
 
 
 def with_rows(connection: Connection, correction: Correction) -> Correction:
     query = select(row_changes.c.part, row_changes.c.body).filter_by(correction=correction.id)
     merged: dict[tuple[datetime, str], RowChange] = {}
-    parts = [_READINGS, *SAVING_PREFIXES]
+    parts = [_READINGS, *PREFIXES]
     for _, body in sorted(connection.execute(query), key=lambda row: parts.index(row.part)):
         change = parsed(RowChange, body, f"a row of correction {correction.id} in the table row_changes")
         same = merged.get(key := (change.time, change.site))
@@ -83,7 +94,7 @@ def with_rows(connection: Connection, correction: Correction) -> Correction:
     return correction.replace(rows=[merged[key] for key in sorted(merged)])
 
 
-def _correct(connection: Connection, request: CorrectionRequest, now: datetime, seconds: float) -> Correction:
+def _correct(connection: Connection, request: CorrectionRequest, now: datetime, time_is_up: Callable[[], bool]) -> Correction:
     if (busy := connection.scalar(select(replays.c.correction).filter_by(site=request.site))) is not None:
         cause = "a late intensity" if busy == NO_CORRECTION else f"correction {busy}"
         raise InputError(f"the savings of {cause} are still being recomputed; try again when it has finished")
@@ -93,10 +104,10 @@ def _correct(connection: Connection, request: CorrectionRequest, now: datetime, 
         place = f"the ledger's row of site {request.site!r} at {time}"
         old = parsed(LedgerRow, body, place)
         new = corrected_row(parsed(LedgerRow, first_body, place) if first_body else old, old, request, number)
-        if figures := reading_changes(old, new):
+        if changed := reading_changes(old, new):
             before.append(old)
             after.append(new)
-            changes.append(RowChange(site=old.site, time=old.time, figures=figures))
+            changes.append(RowChange(site=old.site, time=old.time, figures=changed))
             firsts += [] if first_body else [{"site": old.site, "time": time, "body": body}]
     operating_kg = Change(before=_operating_kg(before), after=_operating_kg(after))
     correction = Correction(**dict(request), id=None, made_at=now, steps=len(after), operating_kg=operating_kg)
@@ -110,7 +121,8 @@ def _correct(connection: Connection, request: CorrectionRequest, now: datetime, 
     connection.execute(insert(corrections), {"id": number, "body": correction.replace(id=number).model_dump_json()})
     _record(connection, number, _READINGS, changes)
     replay.begin(connection, number, request.site, after[0].time, after[-1].time)
-    return with_rows(connection, advance(connection, number, seconds))
+    advance(connection, number, time_is_up)
+    return with_rows(connection, *listed(connection, number))
 
 
 def _booked(connection: Connection, request: CorrectionRequest) -> list[tuple[str, str, str | None]]:
@@ -146,6 +158,8 @@ def rewrite(connection: Connection, before: list[LedgerRow], after: list[LedgerR
     site = after[0].site
     bodies = [{"step": stamp(row.time), "operating_kg": row.operating_kg, "body": row.stored()} for row in after]
     connection.execute(update(ledger).where(ledger.c.site == site, ledger.c.time == bindparam("step")), bodies)
+    figures.set_readings(connection, after)
+    figures.sum_days(connection, [(site, row.time) for row in after])
     unmeasured = totals.c.unmeasured_steps + _unmeasured(after) - _unmeasured(before)
     total_kg = totals.c.operating_kg - (_operating_kg(before) or 0.0) + (_operating_kg(after) or 0.0)
     rounded_away = (total_kg < 0) | (unmeasured == totals.c.steps)

@@ -33,7 +33,13 @@ class NotLeaderError(StoreError):
 
 
 def parsed(kind: type[Stored], body: str | bytes, place: str) -> Stored:
+    if (record := readable(kind, body)) is None:
+        raise DamagedRowError(f"{place} is damaged, and was left as it is")
+    return record
+
+
+def readable(kind: type[Stored], body: str | bytes) -> Stored | None:
     try:
         return kind.model_validate_json(body, extra="ignore")
     except ValidationError:
-        raise DamagedRowError(f"{place} is damaged, and was left as it is") from None
+        return None

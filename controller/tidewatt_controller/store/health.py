@@ -22,7 +22,7 @@ class Health:
         self._memory_seconds = memory_seconds
         self._lock = threading.Lock()
         self._faults: dict[str, tuple[float, str]] = {}
-        self._notices: dict[str, tuple[float, str]] = {}
+        self._notices: dict[str | None, dict[str, tuple[float, str]]] = {}  # by site
 
     @contextmanager
     def watching(self, kind: str) -> Iterator[None]:
@@ -47,15 +47,15 @@ class Health:
     def faults(self) -> list[str]:
         return self._current(self._faults) or ([self.away] if self.away else [])
 
-    def notice(self, kind: str, text: str) -> None:
-        """Show for an hour something that is over, but should not pass unseen."""
-        if text not in self.notices():
-            logger.error("%s", text)
+    def notice(self, kind: str, text: str, site: str | None = None) -> None:
+        """Show for an hour something that is over, but should not pass unseen. It may be one `site`'s alone."""
+        if text not in self.notices(site):
+            logger.error("%s", f"site {site!r}: {text}" if site else text)
         with self._lock:
-            self._notices[kind] = time.monotonic() + _NOTICE_SECONDS, text
+            self._notices.setdefault(site, {})[kind] = time.monotonic() + _NOTICE_SECONDS, text
 
-    def notices(self) -> list[str]:
-        return self._current(self._notices)
+    def notices(self, site: str | None = None) -> list[str]:
+        return self._current(self._notices.get(site, {}))
 
     def _current(self, entries: dict[str, tuple[float, str]]) -> list[str]:
         with self._lock:

@@ -1,6 +1,7 @@
 """Completing rows that were booked without a carbon intensity. No known figure changes, so it is no correction."""
 
 import logging
+from collections.abc import Callable
 
 from sqlalchemy import Connection, select, update
 
@@ -16,15 +17,15 @@ from tidewatt_models.ledger.rows import LedgerRow
 logger = logging.getLogger(__name__)
 
 
-def book(connection: Connection, site: str, late: LateIntensities, seconds: float) -> bool:
-    """Spends about `seconds` on the savings. False, with no row changed, while the site's are being recomputed."""
+def book(connection: Connection, site: str, late: LateIntensities, time_is_up: Callable[[], bool]) -> bool:
+    """False, with no row changed, while the site's savings are being recomputed."""
     free = connection.scalar(select(replays.c.site).filter_by(site=site)) is None
-    if free:
-        _complete(connection, site, late)
     try:
-        replay.advance(connection, corrections.NO_CORRECTION, seconds)
+        if free:
+            _complete(connection, site, late)
     except DamagedRowError as error:  # the database is sound, and must not be reported as failing
         raise InputError(str(error)) from None
+    replay.advance(connection, corrections.NO_CORRECTION, time_is_up)
     return free
 
 

@@ -1,81 +1,41 @@
-"""Realised carbon for each site and step. A step is booked once, and only an operator can correct it."""
+"""Reading the ledger. Rows come in small pages, each from a transaction of its own, so a slow reader holds nothing."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Engine, Row, bindparam, insert, select
+from sqlalchemy import ColumnElement, Connection, Engine, Row, Select, Table, select
 
-from tidewatt_controller.store import rows
-from tidewatt_controller.store.errors import parsed
-from tidewatt_controller.store.ledger_schema import ledger, saving_totals, savings, totals
-from tidewatt_controller.store.savings import book_saving
-from tidewatt_models.base import Record
-from tidewatt_models.formats.messages import StepRecord
-from tidewatt_models.formats.timing import stamp
-from tidewatt_models.ledger import booking
-from tidewatt_models.ledger.rows import LedgerRow
-from tidewatt_models.ledger.savings import KINDS, Saving
+from tidewatt_controller.store import figures, totals
+from tidewatt_controller.store.errors import readable
+from tidewatt_controller.store.ledger_schema import ledger, savings, step_figures
+from tidewatt_controller.store.schema import marks
+from tidewatt_controller.store.totals import LedgerTotals
+from tidewatt_models.ledger.columns import DAMAGED, Columns, columns_of
+from tidewatt_models.ledger.possible import if_possible
+from tidewatt_models.ledger.rows import DamagedRow, LedgerRow
+from tidewatt_models.ledger.savings import KINDS, Figures, Saving
+from tidewatt_models.ledger.summary import LedgerSummary, summary_from
 
-_ROWS_OF_A_DAY = select(ledger.c.time, ledger.c.body).where(
-    ledger.c.site == bindparam("site"), ledger.c.time >= bindparam("start"), ledger.c.time < bindparam("end")
+PAGE_ROWS = 500
+PAGE_BYTES = 2**19
+_FETCHED_ROWS = 25
+_SECOND = timedelta(seconds=1)
+
+_OF_ROW = select(savings.c.body).where(savings.c.site == ledger.c.site, savings.c.time == ledger.c.time)
+STORED_ROWS = select(
+    ledger.c.time,
+    ledger.c.site,
+    ledger.c.body,
+    *(_OF_ROW.where(savings.c.kind == kind).scalar_subquery() for kind in KINDS),
 )
 
 
-class SavingTotal(Record):
-    """The sums are None until a step's saving is known."""
+class Window(NamedTuple):
+    """Rows that are yet to be read."""
 
-    steps: int = 0
-    known_steps: int = 0
-    saved_kg: float | None = None
-    saved_embodied_kg: float | None = None
-
-
-class LedgerTotals(Record):
-    """One site's sums on one signal, since average and marginal carbon do not add."""
-
-    site: str
-    carbon_signal: str
-    steps: int
-    unmeasured_steps: int
-    operating_kg: float
-    embodied_kg: float
-    real: SavingTotal = SavingTotal()
-    estimate: SavingTotal = SavingTotal()
-
-
-def book(connection: Connection, site: str, records: Iterable[StepRecord]) -> None:
-    for record in records:
-        midnight = record.time.replace(hour=0, minute=0)
-        day = {"site": site, "start": stamp(midnight), "end": stamp(midnight + timedelta(days=1))}
-        others = [_booked(site, *row) for row in connection.execute(_ROWS_OF_A_DAY, day)]
-        if any(other.time < record.end and record.time < other.end for other in others):
-            continue
-        server_days: dict[str, float] = {}
-        for other in others:
-            server_days = booking.server_days(other, server_days)
-        operating_kg, embodied_kg = booking.operating_kg(record), booking.embodied_kg(record, server_days)
-        carbon = {"operating_kg": operating_kg, "embodied_kg": embodied_kg}
-        body = LedgerRow(**dict(record), site=site, **carbon).stored()
-        connection.execute(insert(ledger), {"site": site, "time": stamp(record.time), "body": body, **carbon})
-        rows.add(
-            connection,
-            totals,
-            {"site": site, "carbon_signal": record.carbon_signal},
-            steps=1,
-            unmeasured_steps=int(operating_kg is None),
-            operating_kg=operating_kg or 0.0,
-            embodied_kg=embodied_kg or 0.0,
-        )
-        for kind in KINDS:
-            book_saving(connection, site, record, kind)
-
-
-def _booked(site: str, time: str, body: str, real: str | None = None, estimate: str | None = None) -> LedgerRow:
-    place = f"the ledger's row of site {site!r} at {time}"
-    bodies = {"saving": real, "estimate": estimate}
-    saved = {name: parsed(Saving, text, place) for name, text in bodies.items() if text}
-    row = parsed(LedgerRow, body, place)
-    return row.replace(**saved) if saved else row
+    conditions: list[ColumnElement[bool]]
+    truncated: bool  # older rows lie outside it
 
 
 class Ledger:
@@ -89,34 +49,99 @@ class Ledger:
         end: datetime | None = None,
         limit: int | None = None,
     ) -> list[LedgerRow]:
-        """Oldest first. With a `limit`, the newest that many."""
-        of_row = select(savings.c.body).where(savings.c.site == ledger.c.site, savings.c.time == ledger.c.time)
-        saved = (of_row.where(savings.c.kind == kind).scalar_subquery() for kind in KINDS)
-        query = select(ledger.c.site, ledger.c.time, ledger.c.body, *saved)
-        if site is not None:
-            query = query.where(ledger.c.site == site)
-        if start is not None:
-            query = query.where(ledger.c.time >= stamp(start))
-        if end is not None:
-            query = query.where(ledger.c.time < stamp(end))
+        """All that can be read, at once and oldest first. With a `limit`, of the newest that many."""
+        pages = self.pages(self.window(site, start, end, limit))
+        return [row for page in pages for row in page if isinstance(row, LedgerRow)]
+
+    def window(self, site: str | None, start: datetime | None, end: datetime | None, limit: int | None) -> Window:
+        """The newest `limit` rows of a period."""
+        conditions = figures.within(ledger, site, start, end)
+        if limit is None:
+            return Window(conditions, truncated=False)
+        keys = select(ledger.c.time, ledger.c.site).where(*conditions)
+        keys = keys.order_by(ledger.c.time.desc(), ledger.c.site.desc())
         with self._engine.connect() as connection:
-            found = connection.execute(query.order_by(ledger.c.time.desc(), ledger.c.site.desc()).limit(limit)).all()
-        return [_booked(*row) for row in reversed(found)]
+            newest = connection.execute(keys.limit(1)).first()
+            left_out = connection.execute(keys.offset(limit).limit(1)).first()
+        if newest:  # or steps that are booked meanwhile would take it past the limit
+            conditions.append(ledger.c.time <= newest.time)
+        return Window([*conditions, *_after(ledger, left_out)], truncated=left_out is not None)
+
+    def pages(self, window: Window) -> Iterator[list[LedgerRow | DamagedRow]]:
+        """Oldest first."""
+        for page in self._pages(ledger, STORED_ROWS, window.conditions):
+            yield [row_of(*stored) for stored in page]
+
+    def columns(self, site: str | None, start: datetime | None, end: datetime | None) -> Iterator[list[Columns]]:
+        """Pages too, but several times quicker, since no row is parsed."""
+        with self._engine.connect() as connection:
+            until = unsummed_until(connection)
+        if until:
+            for page in self.pages(self.window(site, start, min(end or until + _SECOND, until + _SECOND), None)):
+                yield [columns_of(row) for row in page]
+            start = max(start or until, until + _SECOND)
+        names = step_figures.c.keys()
+        for rows in self._pages(step_figures, select(step_figures), figures.within(step_figures, site, start, end)):
+            yield [dict(zip(names, row, strict=True)) for row in rows]
+
+    def summary(self, site: str | None, start: datetime | None, end: datetime | None) -> LedgerSummary | None:
+        """None while rows of the period that an earlier version booked are yet to be summed."""
+        with self._engine.connect() as connection:
+            if (until := unsummed_until(connection)) and (start is None or start < until + _SECOND):
+                return None
+            subtotals = figures.subtotals(connection, site, start, end)
+        return summary_from(subtotals)
 
     def totals(self) -> list[LedgerTotals]:
         with self._engine.connect() as connection:
-            # Savings first, so that a step booked in between cannot make more savings known than there are steps.
-            saved = {(row.site, row.carbon_signal, row.kind): row for row in connection.execute(select(saving_totals))}
-            booked = connection.execute(select(totals)).mappings().all()
-        return [
-            LedgerTotals(
-                **row, **{kind: _total(saved.get((row["site"], row["carbon_signal"], kind))) for kind in KINDS}
-            )
-            for row in booked
-        ]
+            return totals.read(connection)
+
+    def _pages(
+        self, table: Table, query: Select[*tuple[Any, ...]], conditions: list[ColumnElement[bool]]
+    ) -> Iterator[Sequence[Row[*tuple[Any, ...]]]]:
+        query, last = query.order_by(table.c.time, table.c.site).limit(PAGE_ROWS), None
+        while True:
+            # Of two lower bounds on the time, SQLite seeks to the first.
+            rest = query.where(*_after(table, last), *conditions)
+            with self._engine.connect() as connection:
+                page = _bounded(connection, rest) if table is ledger else connection.execute(rest).all()
+            if not page:
+                return
+            yield page
+            last = page[-1]
 
 
-def _total(row: Row[*tuple[object, ...]] | None) -> SavingTotal:
-    if row is None or not row.known_steps:
-        return SavingTotal(steps=row.steps if row else 0)
-    return SavingTotal(**{name: getattr(row, name) for name in SavingTotal.model_fields})
+def unsummed_until(connection: Connection) -> datetime | None:
+    """The newest step that may lack its figures."""
+    until = connection.scalar(select(marks.c.unsummed_until))
+    return None if until is None else datetime.fromisoformat(until)
+
+
+def row_of(time: str, site: str, body: str, real: str | None, estimate: str | None) -> LedgerRow | DamagedRow:
+    """From a row of `STORED_ROWS`. A figure that is impossible is unknown, and so is a saving that is damaged."""
+    if (row := readable(LedgerRow, body)) is None:
+        return DamagedRow(site=site, time=datetime.fromisoformat(time))
+    return row.replace(embodied_kg=if_possible(row.embodied_kg), saving=_saving(real), estimate=_saving(estimate))
+
+
+def _saving(body: str | None) -> Saving | None:
+    if body is None:
+        return None
+    saving = readable(Saving, body) or Saving(unknown=DAMAGED)
+    return saving.replace(**{name: if_possible(getattr(saving, name)) for name in Figures.model_fields})
+
+
+def _after(table: Table, row: Row[*tuple[Any, ...]] | None) -> list[ColumnElement[bool]]:
+    return [] if row is None else [table.c.time >= row.time, (table.c.time > row.time) | (table.c.site > row.site)]
+
+
+def _bounded(connection: Connection, query: Select[*tuple[Any, ...]]) -> list[Row[*tuple[Any, ...]]]:
+    """A row holds every cluster and all waiting work, so one may be a thousand times the size of another."""
+    page, size = [], 0
+    with connection.execute(query.execution_options(yield_per=_FETCHED_ROWS)) as found:
+        for rows in found.partitions():
+            page += rows
+            size += sum(len(cell or "") for row in rows for cell in row)
+            if size >= PAGE_BYTES:
+                break
+    return page

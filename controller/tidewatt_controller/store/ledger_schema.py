@@ -1,8 +1,17 @@
 """The ledger's tables as they are now. A change here needs a migration; a test compares the two."""
 
-from sqlalchemy import BigInteger, Column, Double, String, Table, Text
+from sqlalchemy import BigInteger, Column, Double, Index, Integer, String, Table, Text
 
 from tidewatt_controller.store.schema import metadata
+from tidewatt_models.ledger.columns import AMOUNTS, DETAILS
+
+_GROUP = {
+    "carbon_signal": String(20),
+    "step_minutes": Integer(),
+    "work_unit": String(20),
+    "unknown": Text(),
+    "estimated_unknown": Text(),
+}
 
 ledger = Table(
     "ledger",
@@ -11,6 +20,37 @@ ledger = Table(
     Column("time", String(20), primary_key=True, index=True),  # UTC as text, which sorts by time
     Column("operating_kg", Double),
     Column("embodied_kg", Double),
+    Column("body", Text, nullable=False),
+)
+
+# A row and its savings as columns, so that sums and the CSV parse nothing.
+step_figures = Table(
+    "step_figures",
+    metadata,
+    Column("time", String(20), primary_key=True),
+    Column("site", String(200), primary_key=True),
+    *(Column(name, kind, nullable=False) for name, kind in _GROUP.items()),
+    *(Column(name, Double) for name in (*AMOUNTS, *DETAILS)),
+    Column("corrections", Text),
+    Index("ix_step_figures_site", "site", "time"),
+)
+
+daily_sums = Table(
+    "daily_sums",
+    metadata,
+    Column("time", String(20), primary_key=True),  # midnight
+    Column("site", String(200), primary_key=True),
+    *(Column(name, kind, primary_key=True, autoincrement=False) for name, kind in _GROUP.items()),
+    *(Column(name, String(20), nullable=False) for name in ("first", "last")),  # of its steps
+    *(Column(name, Double) for name in AMOUNTS),
+)
+
+# A day's booked steps and server-days, so that booking one more need not read the others.
+daily_use = Table(
+    "daily_use",
+    metadata,
+    Column("time", String(20), primary_key=True),  # midnight
+    Column("site", String(200), primary_key=True),
     Column("body", Text, nullable=False),
 )
 

@@ -5,16 +5,15 @@ transactions, and its place is stored, so reports never wait long and a restart 
 """
 
 import logging
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from sqlalchemy import Connection, Select, delete, insert, select, update
 
-from tidewatt_controller.store import rows
-from tidewatt_controller.store.errors import DamagedRowError, parsed
+from tidewatt_controller.store import figures, rows
+from tidewatt_controller.store.errors import DamagedRowError, parsed, readable
 from tidewatt_controller.store.ledger_schema import accounts, ledger, replays, savings
 from tidewatt_controller.store.savings import Revised, settle
 from tidewatt_models.base import Record, Time
@@ -50,20 +49,27 @@ def begin(connection: Connection, correction: int, site: str, first: datetime, l
             connection.execute(insert(replays), entry)
 
 
-def advance(connection: Connection, correction: int, seconds: float) -> Progress:
-    """Work for about `seconds`, and on one step at least."""
-    deadline = time.monotonic() + seconds
+def advance(connection: Connection, correction: int, time_is_up: Callable[[], bool]) -> Progress:
+    """Work until the time is up, and on one step at least."""
     revised: list[Revised] = []
+    changed: set[tuple[str, datetime]] = set()
+    finished = True
     query = select(replays.c.site, replays.c.kind, replays.c.body).filter_by(correction=correction)
     for site, kind, body in connection.execute(query.order_by(replays.c.kind.desc())).all():
-        start = parsed(_Place, body, f"the row of site {site!r} in the table replays")
-        for place, of_step in _replay(connection, site, kind, start):
+        if (start := readable(_Place, body)) is None:
+            logger.error("savings of site %r were not recomputed: its row in the table replays is damaged", site)
+        for place, of_step in _replay(connection, site, kind, start) if start else ():
             revised += of_step
-            if time.monotonic() >= deadline:
+            changed.add((site, place.start))
+            if time_is_up():
                 connection.execute(update(replays).filter_by(site=site, kind=kind).values(body=place.model_dump_json()))
-                return Progress(revised, finished=False)
+                finished = False
+                break
+        if not finished:
+            break
         connection.execute(delete(replays).filter_by(site=site, kind=kind))
-    return Progress(revised, finished=True)
+    figures.sum_days(connection, changed | {(one.site, one.time) for one in revised})
+    return Progress(revised, finished)
 
 
 def _replay(connection: Connection, site: str, kind: Kind, place: _Place) -> Iterator[tuple[_Place, list[Revised]]]:
@@ -95,9 +101,9 @@ def _judge_again(connection: Connection, site: str, step: SiteStep, kind: Kind, 
     """Only the metered range differs, which changes no amount here or at another site."""
     beyond = None if saving.beyond_metered is None else step.beyond_metered(saving.received_rps)
     key = {"time": stamp(step.record.time), "kind": kind, "site": site}
-    rows.put(
-        connection, savings, key, body=saving.replace(opening=step.opening, beyond_metered=beyond).model_dump_json()
-    )
+    saving = saving.replace(opening=step.opening, beyond_metered=beyond)
+    rows.put(connection, savings, key, body=saving.model_dump_json())
+    figures.set_saving(connection, site, step.record.time, kind, saving)
 
 
 def _opening(connection: Connection, site: str, kind: Kind, when: str, record_body: str, saving_body: str) -> Account:
@@ -106,10 +112,10 @@ def _opening(connection: Connection, site: str, kind: Kind, when: str, record_bo
         return opening
     since = stamp(datetime.fromisoformat(when) - _LATEST_REPORT)
     query = _steps(site, kind).where(ledger.c.time >= since, ledger.c.time < when).order_by(ledger.c.time.desc())
-    earlier = connection.execute(query).all()
-    with suppress(DamagedRowError):
+    previous = connection.execute(query.limit(1)).first()
+    with suppress(DamagedRowError), connection.execute(query.execution_options(yield_per=_PAGE_ROWS)) as earlier:
         carrying = (row for row in earlier if parsed(Saving, row[2], "a saving").opening != _EMPTY)
-        if row := next(carrying, earlier[0] if earlier else None):
+        if row := next(carrying, previous):
             record, saving = _parsed(site, kind, *row)
             return SiteStep(record, saving.opening).closing
     return _EMPTY

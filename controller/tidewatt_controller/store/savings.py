@@ -1,18 +1,23 @@
 """Booking a step's saving. It also settles those of the sites that the step exchanged traffic with."""
 
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from datetime import datetime
 from typing import NamedTuple
 
+from pydantic import TypeAdapter, ValidationError
 from sqlalchemy import Connection, insert, select, update
 
-from tidewatt_controller.store import rows
-from tidewatt_controller.store.errors import parsed
+from tidewatt_controller.store import figures, rows
+from tidewatt_controller.store.errors import readable
 from tidewatt_controller.store.ledger_schema import accounts, ledger, saving_totals, savings
 from tidewatt_models.formats.messages import StepRecord
 from tidewatt_models.formats.timing import stamp
+from tidewatt_models.ledger.possible import if_possible
 from tidewatt_models.ledger.savings import Account, Kind, Saving, SiteStep, record_of_kind, savings_of
+
+OnDamage = Callable[[str], None]  # told what is wrong with the site's own rows
+_SITES = TypeAdapter(set[str])
 
 
 class Revised(NamedTuple):
@@ -23,16 +28,18 @@ class Revised(NamedTuple):
     after: Saving
 
 
-def book_saving(connection: Connection, site: str, record: StepRecord, kind: Kind) -> None:
-    if of_kind := record_of_kind(record, kind):
-        settle(connection, site, _carried(connection, site, of_kind, kind), kind)
+def book_saving(
+    connection: Connection, site: str, record: StepRecord, kind: Kind, on_damage: OnDamage
+) -> list[Revised]:
+    of_kind = record_of_kind(record, kind)
+    return settle(connection, site, _carried(connection, site, of_kind, kind, on_damage), kind) if of_kind else []
 
 
 def settle(connection: Connection, site: str, step: SiteStep, kind: Kind) -> list[Revised]:
     """Store the saving of a new or corrected step, and those that depend on it. Gives the ones that it replaced."""
     time = stamp(step.record.time)
     of_step = select(savings.c.site, savings.c.sent_to).filter_by(time=time, kind=kind)
-    flows = {name: set(json.loads(sent_to)) for name, sent_to in connection.execute(of_step)}
+    flows = {name: _destinations(sent_to) for name, sent_to in connection.execute(of_step)}
     booked = set(flows)
     flows[site] = flows.get(site, set()) | set(step.sent_rps)  # a correction may have ended a flow
     affected = _with_neighbours(flows, {site})
@@ -49,21 +56,32 @@ def settle(connection: Connection, site: str, step: SiteStep, kind: Kind) -> lis
             revised.append(Revised(name, step.record.time, kind, before[name], saving))
         else:
             connection.execute(insert(savings), key | values)
+        figures.set_saving(connection, name, step.record.time, kind, saving)
         new, old = _amounts(saving), _amounts(before.get(name))
         total = {"site": name, "carbon_signal": steps[name].record.carbon_signal, "kind": kind}
         rows.add(connection, saving_totals, total, **{column: new[column] - old[column] for column in new})
     return revised
 
 
-def _carried(connection: Connection, site: str, of_kind: StepRecord, kind: Kind) -> SiteStep:
+def _carried(connection: Connection, site: str, of_kind: StepRecord, kind: Kind, on_damage: OnDamage) -> SiteStep:
     """A step that comes after a later one stands alone, so that no credit is earned twice."""
     key, time = {"site": site, "kind": kind}, stamp(of_kind.time)
     held = connection.execute(select(accounts).filter_by(**key)).first()
     if held and held.time > time:
         return SiteStep(of_kind, Account())
-    step = SiteStep(of_kind, parsed(Account, held.body, f"the account of site {site!r}") if held else Account())
+    opening = readable(Account, held.body) if held else Account()
+    if held and opening is None:
+        on_damage(f"its account of {held.time} is damaged, so work and charge that waited then earn no saving")
+    step = SiteStep(of_kind, opening or Account())
     rows.put(connection, accounts, key, time=time, body=step.closing.model_dump_json())
     return step
+
+
+def _destinations(sent_to: str) -> set[str]:
+    try:
+        return _SITES.validate_json(sent_to)
+    except ValidationError:
+        return set()
 
 
 def _with_neighbours(flows: Mapping[str, set[str]], sites: set[str]) -> set[str]:
@@ -75,25 +93,25 @@ def _with_neighbours(flows: Mapping[str, set[str]], sites: set[str]) -> set[str]
 def _booked(
     connection: Connection, time: str, kind: Kind, sites: Collection[str]
 ) -> tuple[dict[str, SiteStep], dict[str, Saving]]:
+    """A damaged row counts as missing, so that it stops no other site's step."""
     query = (
         select(savings.c.site, savings.c.body, ledger.c.body)
         .join(ledger, (ledger.c.site == savings.c.site) & (ledger.c.time == savings.c.time))
         .where(savings.c.time == time, savings.c.kind == kind, savings.c.site.in_(sites))
     )
     steps, known = {}, {}
-    for name, saving, record in connection.execute(query) if sites else ():
-        place = f"the ledger's row of site {name!r} at {time}"
-        known[name] = parsed(Saving, saving, place)
-        if of_kind := record_of_kind(parsed(StepRecord, record, place), kind):
-            steps[name] = SiteStep(of_kind, known[name].opening)
+    for name, saving_body, record_body in connection.execute(query) if sites else ():
+        saving, record = readable(Saving, saving_body), readable(StepRecord, record_body)
+        if saving and record and (of_kind := record_of_kind(record, kind)):
+            steps[name], known[name] = SiteStep(of_kind, saving.opening), saving
     return steps, known
 
 
 def _amounts(saving: Saving | None) -> dict[str, float]:
-    figures = saving or Saving()
+    known = saving or Saving()
     return {
         "steps": int(saving is not None),
-        "known_steps": int(figures.saved_kg is not None),
-        "saved_kg": figures.saved_kg or 0.0,
-        "saved_embodied_kg": figures.saved_embodied_kg or 0.0,
+        "known_steps": int(known.saved_kg is not None),
+        "saved_kg": if_possible(known.saved_kg) or 0.0,
+        "saved_embodied_kg": if_possible(known.saved_embodied_kg) or 0.0,
     }

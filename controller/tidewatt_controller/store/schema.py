@@ -59,4 +59,5 @@ marks = Table(
     Column("id", BigInteger, primary_key=True, autoincrement=False),
     Column("epoch", BigInteger, nullable=False),
     Column("ledger_from", String(20)),  # older rows were removed
+    Column("unsummed_until", String(20)),  # rows up to this step are yet to get their figures
 )

@@ -35,6 +35,7 @@ class Sqlite(Database):
         @event.listens_for(engine, "connect")
         def configure(connection: sqlite3.Connection, _: object) -> None:
             connection.isolation_level = None  # the driver's own BEGIN would leave out reads and schema changes
+            connection.text_factory = _as_text
             connection.execute("PRAGMA journal_mode=WAL")
             connection.execute(f"PRAGMA journal_size_limit={MAX_WAL_BYTES}")
             connection.execute(f"PRAGMA synchronous={'FULL' if durable else 'OFF'}")
@@ -46,9 +47,9 @@ class Sqlite(Database):
             connection.exec_driver_sql("BEGIN IMMEDIATE" if writing else "BEGIN")
 
     def _error(self, error: BaseException) -> StoreError:
-        code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF  # text that is not UTF-8 has none
+        code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
         if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
-            return self._damaged(str(error).partition(" with text")[0])
+            return self._damaged(str(error))
         hint = "; is its disk full?" if code == sqlite3.SQLITE_IOERR else ""
         return StoreError(f"{self.name}: {error}{hint}")
 
@@ -132,6 +133,11 @@ class Sqlite(Database):
 
     def _beside(self, suffix: str) -> Path:
         return Path(f"{self._path}{suffix}")
+
+
+def _as_text(stored: bytes) -> str:
+    """Bytes that are not UTF-8 become escapes that no JSON has, so they damage their row and not the whole query."""
+    return stored.decode(errors="backslashreplace")
 
 
 def open_database(path: Path, *, durable: bool = True) -> Engine:

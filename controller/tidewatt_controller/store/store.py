@@ -2,26 +2,30 @@
 
 import hashlib
 import logging
-import threading
-from collections.abc import Iterable, Iterator
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from sqlalchemy import Connection, Engine, Executable, Row, Table, bindparam, delete, func, insert, select, update
 
-from tidewatt_controller.store import corrections, late_intensities, replay, retention, schema
+from tidewatt_controller.store import backfill, corrections, late_intensities, replay, retention, schema
+from tidewatt_controller.store.booking import book
 from tidewatt_controller.store.errors import AwayError, DamagedError, NotLeaderError, Stored, StoreError, parsed
 from tidewatt_controller.store.health import Health
 from tidewatt_controller.store.lease import Lease, uptime_seconds
-from tidewatt_controller.store.ledger import Ledger, book
+from tidewatt_controller.store.ledger import Ledger, unsummed_until
 from tidewatt_controller.store.rows import put
 from tidewatt_controller.store.settings import Retention
+from tidewatt_controller.store.turns import Turns
 from tidewatt_models.base import Record, Time
 from tidewatt_models.formats.heartbeat import Override
 from tidewatt_models.formats.late_intensities import LateIntensities
-from tidewatt_models.formats.messages import Assignment, Report
+from tidewatt_models.formats.messages import Assignment, Report, StepRecord
 from tidewatt_models.formats.plan import Plan
 from tidewatt_models.formats.problem import Problem
 from tidewatt_models.ledger.corrections import Correction, CorrectionRequest
@@ -29,7 +33,8 @@ from tidewatt_runtime.files.text import write_text
 
 logger = logging.getLogger(__name__)
 
-REPLAY_SECONDS = 0.5  # that a transaction spends on the savings after a correction, while reports wait
+REPLAY_SECONDS = 0.5  # that one call spends on the savings after a correction
+SUMMING_SECONDS = 0.5  # that one call spends on rows from before an upgrade
 _NEWEST_IDS = select(schema.plans.c.id).order_by(schema.plans.c.id.desc()).limit(1)
 _DROP_OLD_PLANS = delete(schema.plans).where(
     schema.plans.c.id <= _NEWEST_IDS.offset(bindparam("kept")).correlate(None).scalar_subquery()
@@ -66,7 +71,7 @@ class Store:
         self._lease = lease
         self._timeout_seconds = timeout_seconds
         self._state_dir = state_dir
-        self._writer = threading.Lock()
+        self._turns = Turns()
         self._ledger = Ledger(engine)
 
     @property
@@ -118,12 +123,19 @@ class Store:
             connection.execute(delete(schema.overrides).where(schema.overrides.c.id.in_(ids)))
 
     def save_report(self, site: str, report: Report) -> None:
-        with self._writing(f"report of {site}") as connection:
-            start = retention.ledger_from(connection) if report.steps else None
-            steps = [step for step in report.steps if start is None or step.time >= start]
-            book(connection, site, steps)
-            _put(connection, schema.reports, site, report.replace(steps=[]))
-        if late := len(report.steps) - len(steps):
+        """Many steps take several transactions. If one fails, those before it stay, so a retry has less to do."""
+        steps, late = deque(report.steps), 0
+        on_damage = partial(self.health.notice, "ledger", site=site)
+        while True:
+            with self._writing(f"report of {site}") as connection:
+                if steps and (start := retention.ledger_from(connection)):
+                    late += sum(step.time < start for step in steps)
+                    steps = deque(step for step in steps if step.time >= start)
+                book(connection, site, _taken(steps, self._turns.timer()), on_damage)
+                if not steps:
+                    _put(connection, schema.reports, site, report.replace(steps=[]))
+                    break
+        if late:
             logger.warning("%d steps of site %r are older than the ledger's retention, and were not booked", late, site)
 
     def save_plan(self, plan: Published, problem: Problem, assignments: Iterable[Assignment]) -> None:
@@ -147,7 +159,7 @@ class Store:
     def correct(self, request: CorrectionRequest, now: datetime, *, dry_run: bool = False) -> Correction:
         """If the correction is not `finished`, `continue_corrections` does the rest."""
         with self._writing("correction") as connection:
-            made = corrections.correct(connection, request, now, REPLAY_SECONDS, dry_run=dry_run)
+            made = corrections.correct(connection, request, now, _timer(REPLAY_SECONDS), dry_run=dry_run)
         if made.id:
             logger.warning("%s made correction %d, of %d steps of site %r", made.by, made.id, made.steps, made.site)
         return made
@@ -155,17 +167,30 @@ class Store:
     def book_intensities(self, site: str, late: LateIntensities) -> bool:
         """False if they must be sent again. `continue_corrections` recomputes the savings that this leaves."""
         with self._writing(f"report of {site}") as connection:
-            return late_intensities.book(connection, site, late, REPLAY_SECONDS)
+            return late_intensities.book(connection, site, late, self._turns.timer(REPLAY_SECONDS))
 
     def continue_corrections(self) -> bool:
-        """Recompute some of the savings that corrections have left. False if there were none."""
-        with self._engine.connect() as connection:
-            number = corrections.unfinished(connection)
-        if number is not None:
+        """Recompute some of the savings that corrections have left. False if none is left."""
+        time_is_up = _timer(REPLAY_SECONDS)
+        while True:
+            with self._engine.connect() as connection:
+                if (number := corrections.unfinished(connection)) is None:
+                    return False
             with self._writing("correction") as connection:
                 advance = replay.advance if number == corrections.NO_CORRECTION else corrections.advance
-                advance(connection, number, REPLAY_SECONDS)
-        return number is not None
+                advance(connection, number, self._turns.timer(REPLAY_SECONDS))
+            if time_is_up():
+                return True
+
+    def continue_summing(self) -> bool:
+        """Sum some of the rows that an earlier version booked. False if none is left."""
+        time_is_up = _timer(SUMMING_SECONDS)
+        while self._has_unsummed_rows():
+            with self._writing("sums") as connection:
+                backfill.advance(connection, self._turns.timer())
+            if time_is_up():
+                return True
+        return False
 
     def days_before(self, now: datetime, days: int) -> datetime | None:
         """Where a retention of `days` ends. None while the ledger is empty."""
@@ -182,7 +207,7 @@ class Store:
             return retention.drop_oldest_day(connection, before)
 
     def heartbeat(self) -> None:
-        """Renew the lease. It is the one write that is tried while the database is away."""
+        """Renew the lease. It goes ahead of other writes, and is the one that is tried while the database is away."""
         with self._writing("lease", probing=True):
             pass
 
@@ -192,6 +217,10 @@ class Store:
     def _read(self, query: Executable) -> list[Row[*tuple[Any, ...]]]:
         with self._engine.connect() as connection:
             return list(connection.execute(query))
+
+    def _has_unsummed_rows(self) -> bool:
+        with self._engine.connect() as connection:
+            return unsummed_until(connection) is not None
 
     def _by_site(self, kind: type[Stored], table: Table) -> dict[str, Stored]:
         records = {site: self._replaceable(kind, table, site, body) for site, body in self._read(select(table))}
@@ -222,7 +251,7 @@ class Store:
     def _writing(self, kind: str, *, probing: bool = False) -> Iterator[Connection]:
         if not probing:
             self._fail_fast()
-        if not self._writer.acquire(timeout=self._timeout_seconds):
+        if not self._turns.take(self._timeout_seconds, first=probing):
             raise StoreError(f"the database was busy with other writes for {self._timeout_seconds:g} s")
         try:
             if not probing:
@@ -230,7 +259,7 @@ class Store:
             with self.health.watching(kind), self._fenced() as connection:
                 yield connection
         finally:
-            self._writer.release()
+            self._turns.release()
 
     @contextmanager
     def _fenced(self) -> Iterator[Connection]:
@@ -249,6 +278,19 @@ def raise_epoch(connection: Connection, at_least: int = 0) -> int:
     epoch: int = max(max(known) + 1, at_least)
     connection.execute(update(schema.marks).values(epoch=epoch))
     return epoch
+
+
+def _timer(seconds: float) -> Callable[[], bool]:
+    deadline = time.monotonic() + seconds
+    return lambda: time.monotonic() >= deadline
+
+
+def _taken(steps: deque[StepRecord], time_is_up: Callable[[], bool]) -> Iterator[StepRecord]:
+    """Take steps off the front, and at least one."""
+    while steps:
+        yield steps.popleft()
+        if time_is_up():
+            return
 
 
 def _put(connection: Connection, table: Table, site: str, record: Record) -> None:

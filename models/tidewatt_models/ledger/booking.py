@@ -1,8 +1,11 @@
 """Realised carbon of a finished step. The ledger and the backtest both book with these."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from operator import add
 
-from tidewatt_models.formats.messages import StepRecord
+import numpy as np
+
+from tidewatt_models.formats.messages import ClusterUse, StepRecord
 from tidewatt_models.physics.embodied import embodied_kg_per_day
 
 
@@ -28,14 +31,14 @@ def embodied_kg(record: StepRecord, earlier: Mapping[str, float]) -> float | Non
     if not record.clusters:
         return None
     used = server_days(record, earlier)
-    total_kg = 0.0
-    for cluster in record.clusters:
-        before_kg, after_kg = embodied_kg_per_day(
-            [earlier.get(cluster.name, 0.0), used[cluster.name]],
-            cluster.servers,
-            cluster.embodied_kg,
-            cluster.calendar_age_days,
-            cluster.remaining_life_days,
-        )
-        total_kg += float(after_kg - before_kg) + cluster.starts * cluster.start_kg
-    return total_kg
+    days = [[use.get(cluster.name, 0.0) for cluster in record.clusters] for use in (earlier, used)]
+    starts_kg = [cluster.starts * cluster.start_kg for cluster in record.clusters]
+    return sum(map(add, added_kg_per_day(record.clusters, *days), starts_kg))
+
+
+def added_kg_per_day(clusters: Sequence[ClusterUse], before: Sequence[float], after: Sequence[float]) -> list[float]:
+    """Each cluster's rise in a day's embodied carbon, between two counts of active servers. It may not be finite."""
+    facts = [(one.servers, one.embodied_kg, one.calendar_age_days, one.remaining_life_days) for one in clusters]
+    with np.errstate(all="ignore"):
+        before_kg, after_kg = embodied_kg_per_day([before, after], *np.array(facts).T)
+        return list(map(float, after_kg - before_kg))

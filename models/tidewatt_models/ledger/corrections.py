@@ -12,10 +12,9 @@ from tidewatt_models.formats.timing import stamp
 from tidewatt_models.ledger import booking
 from tidewatt_models.ledger.readings import SENT, readings_of, with_readings
 from tidewatt_models.ledger.rows import Corrected, LedgerRow
-from tidewatt_models.ledger.savings import Figures, Kind, Saving
+from tidewatt_models.ledger.savings import PREFIXES, Figures, Kind, Saving
 
 _DERIVED = ("pv_used_kw", "batch_arrived_rps", "batch_served_rps", "firm_rps", "sla_violated", "metered")
-SAVING_PREFIXES: dict[Kind, str] = {"real": "", "estimate": "estimated_"}
 
 Figure = float | bool | None
 
@@ -108,7 +107,7 @@ def saving_changes(before: Saving, after: Saving, kind: Kind) -> dict[str, Chang
     """By the names of the CSV's columns."""
 
     def figures(saving: Saving) -> dict[str, Figure]:
-        return {SAVING_PREFIXES[kind] + name: getattr(saving, name) for name in Figures.model_fields}
+        return {PREFIXES[kind] + name: getattr(saving, name) for name in Figures.model_fields}
 
     return _changes(figures(before), figures(after))
 

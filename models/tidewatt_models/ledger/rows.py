@@ -1,6 +1,8 @@
 """The ledger's rows, as the coordinator serves them."""
 
-from tidewatt_models.base import Name, Record
+from pydantic import Field
+
+from tidewatt_models.base import Name, Record, Time
 from tidewatt_models.formats.messages import StepRecord
 from tidewatt_models.ledger.modelled_power import load_rps
 from tidewatt_models.ledger.savings import Saving
@@ -35,6 +37,14 @@ class LedgerRow(StepRecord):
         return None if rps is None else rps * self.step_minutes * 60
 
 
+class DamagedRow(Record):
+    """A stored row that cannot be read."""
+
+    site: str
+    time: Time
+
+
 class LedgerPage(Record):
     steps: list[LedgerRow]
     truncated: bool  # older rows were left out: ask again with an earlier `end`
+    damaged: list[DamagedRow] = Field(default_factory=list)  # left out of `steps`

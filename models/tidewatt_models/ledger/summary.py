@@ -1,14 +1,19 @@
 """Ledger rows summed for a period. Each sum is over the rows in which it is known, and says how many those are."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
+from datetime import datetime, timedelta
 from math import fsum
+from operator import itemgetter
+
+from pydantic import Field
 
 from tidewatt_models.base import Record, Time
 from tidewatt_models.formats.messages import StepRecord
+from tidewatt_models.ledger.columns import AMOUNTS, GROUP, Columns, columns_of, meter_columns, ratio
 from tidewatt_models.ledger.modelled_power import modelled_kw
-from tidewatt_models.ledger.rows import LedgerRow
-from tidewatt_models.ledger.savings import COUNTERFACTUAL, NOT_RECORDED, Figures, Saving
+from tidewatt_models.ledger.rows import DamagedRow, LedgerRow
+from tidewatt_models.ledger.savings import COUNTERFACTUAL, PREFIXES, Figures, Kind
 
 
 class SavingSum(Figures):
@@ -33,9 +38,10 @@ class Sums(Record):
     unmeasured_steps: int  # with no operating carbon
     metered_steps: int
     corrected_steps: int
+    impossible_steps: int = 0  # whose embodied carbon is impossible, and left out
     operating_kg: float | None
     embodied_kg: float | None
-    operating_g_per_request: float | None
+    operating_g_per_request: float | None  # all operating carbon, idle power too, over the work of the same steps
     saving: SavingSum
     estimate: SavingSum | None  # none if nothing was in shadow
     meter_error: MeterError | None
@@ -55,90 +61,130 @@ class LedgerSummary(Record):
     end: Time | None
     counterfactual: str = COUNTERFACTUAL
     signals: list[SignalSummary]
+    damaged_steps: dict[str, int] = Field(default_factory=dict)  # by site; they are in no sum
 
 
-def summary_of(rows: Sequence[LedgerRow]) -> LedgerSummary:
-    """`rows` are oldest first."""
-    signals = sorted({row.carbon_signal for row in rows})
+class Subtotals:
+    """Rows summed by their group, with the `first` and `last` time of each. The store makes the same in SQL."""
+
+    def __init__(self) -> None:
+        self._groups: dict[tuple[object, ...], Columns] = {}
+
+    def __iter__(self) -> Iterator[Columns]:
+        return iter(self._groups.values())
+
+    def add(self, row: Columns) -> None:
+        key, time = tuple(row[name] for name in GROUP), row["time"]
+        if (group := self._groups.get(key)) is None:
+            self._groups[key] = {name: row[name] for name in (*GROUP, *AMOUNTS)} | {"first": time, "last": time}
+            return
+        group["first"], group["last"] = min(group["first"], time), max(group["last"], time)
+        for name in AMOUNTS:
+            if row[name] is not None:
+                group[name] = (group[name] or 0.0) + row[name]
+
+
+def summary_of(rows: Iterable[LedgerRow | DamagedRow]) -> LedgerSummary:
+    subtotals = Subtotals()
+    for row in rows:
+        subtotals.add(columns_of(row))
+    return summary_from(subtotals)
+
+
+def summary_from(subtotals: Iterable[Columns]) -> LedgerSummary:
+    """A group may come in several parts, and in any order."""
+    by_signal = _split(sorted(subtotals, key=itemgetter("first", "site")), "carbon_signal")
+    damaged = _split(by_signal.pop("", []), "site")
+    sound = [group for groups in by_signal.values() for group in groups]
     return LedgerSummary(
-        start=rows[0].time if rows else None,
-        end=max((row.end for row in rows), default=None),
-        signals=[_of_signal(signal, [row for row in rows if row.carbon_signal == signal]) for signal in signals],
+        start=min(map(_start, sound), default=None),
+        end=max(map(_end, sound), default=None),
+        signals=[_of_signal(signal, groups) for signal, groups in by_signal.items()],
+        damaged_steps={site: _count(groups, "steps") for site, groups in damaged.items()},
     )
 
 
-def _of_signal(signal: str, rows: list[LedgerRow]) -> SignalSummary:
-    by_site: dict[str, list[LedgerRow]] = {}
-    for row in rows:
-        by_site.setdefault(row.site, []).append(row)
-    sites = [_sums(name, own, _missing_steps(own)) for name, own in sorted(by_site.items())]
+def meter_error(records: Iterable[StepRecord]) -> MeterError | None:
+    """None if no step has both a reading and all that the model needs."""
+    return _meter_error([meter_columns(record, modelled_kw(record)) for record in records])
+
+
+def _split(groups: Iterable[Columns], name: str) -> dict[str, list[Columns]]:
+    parts: dict[str, list[Columns]] = {}
+    for group in groups:
+        parts.setdefault(group[name], []).append(group)
+    return dict(sorted(parts.items()))
+
+
+def _start(group: Columns) -> datetime:
+    return datetime.fromisoformat(group["first"])
+
+
+def _end(group: Columns) -> datetime:
+    return datetime.fromisoformat(group["last"]) + timedelta(minutes=group["step_minutes"])
+
+
+def _of_signal(signal: str, groups: list[Columns]) -> SignalSummary:
+    sites = [_sums(name, own, _missing_steps(own)) for name, own in _split(groups, "site").items()]
     return SignalSummary(
         carbon_signal=signal,
-        work_unit=next((row.work_unit for row in rows if row.work_unit), "requests/s"),
-        total=_sums(None, rows, sum(site.missing_steps for site in sites)),
+        work_unit=next((group["work_unit"] for group in groups if group["work_unit"]), "requests/s"),
+        total=_sums(None, groups, sum(site.missing_steps for site in sites)),
         sites=sites,
     )
 
 
-def _missing_steps(rows: list[LedgerRow]) -> int:
-    minutes = (rows[-1].end - rows[0].time).total_seconds() / 60 - sum(row.step_minutes for row in rows)
-    return round(minutes / rows[-1].step_minutes)
+def _missing_steps(groups: list[Columns]) -> int:
+    last = max(groups, key=itemgetter("last"))
+    booked_minutes = sum(group["steps"] * group["step_minutes"] for group in groups)
+    minutes = (_end(last) - _start(groups[0])).total_seconds() / 60 - booked_minutes
+    return round(float(minutes / last["step_minutes"]))
 
 
-def _sums(site: str | None, rows: list[LedgerRow], missing_steps: int) -> Sums:
-    estimates = [row.estimate for row in rows if row.imagined]
+def _sums(site: str | None, groups: list[Columns], missing_steps: int) -> Sums:
     return Sums(
         site=site,
-        steps=len(rows),
+        steps=_count(groups, "steps"),
         missing_steps=missing_steps,
-        unmeasured_steps=sum(row.operating_kg is None for row in rows),
-        metered_steps=sum(row.metered for row in rows),
-        corrected_steps=sum(row.corrected is not None for row in rows),
-        operating_kg=_total(row.operating_kg for row in rows),
-        embodied_kg=_total(row.embodied_kg for row in rows),
-        operating_g_per_request=g_per_request(rows),
-        saving=_saved([row.saving for row in rows]),
-        estimate=_saved(estimates) if estimates else None,
-        meter_error=meter_error(rows),
+        unmeasured_steps=_count(groups, "unmeasured_steps"),
+        metered_steps=_count(groups, "metered"),
+        corrected_steps=_count(groups, "corrected_steps"),
+        impossible_steps=_count(groups, "impossible_steps"),
+        operating_kg=_total(groups, "operating_kg"),
+        embodied_kg=_total(groups, "embodied_kg"),
+        operating_g_per_request=ratio(1000 * (_total(groups, "requests_kg") or 0.0), _total(groups, "requests")),
+        saving=_saved(groups, "real"),
+        estimate=_saved(groups, "estimate") if _count(groups, "estimated_steps") else None,
+        meter_error=_meter_error(groups),
     )
 
 
-def g_per_request(rows: Iterable[LedgerRow]) -> float | None:
-    """All operating carbon, idle power too, over the work of the same steps."""
-    pairs = [
-        (kg, count) for row in rows if (kg := row.operating_kg) is not None and (count := row.requests) is not None
-    ]
-    requests = fsum(count for _, count in pairs)
-    return 1000 * fsum(kg for kg, _ in pairs) / requests if requests else None
-
-
-def _saved(savings: list[Saving | None]) -> SavingSum:
-    known = [one for one in savings if one and not one.unknown]
-    causes = Counter(one.unknown if one else NOT_RECORDED for one in savings)
-    figures = {name: _total(getattr(one, name) for one in known) for name in Figures.model_fields}
-    beyond = [one.saved_kg or 0.0 for one in known if one.beyond_metered]
+def _saved(groups: list[Columns], kind: Kind) -> SavingSum:
+    prefix = PREFIXES[kind]
+    causes: Counter[str] = Counter()
+    for group in groups:
+        causes[group[f"{prefix}unknown"]] += _count([group], f"{prefix}steps")
     return SavingSum(
-        steps=len(known),
-        unknown_steps={why: n for why, n in causes.items() if why},
-        beyond_metered_steps=len(beyond),
-        beyond_metered_kg=fsum(beyond),
-        **figures,
+        steps=causes.pop("", 0),
+        unknown_steps=causes,
+        beyond_metered_steps=_count(groups, f"{prefix}beyond_metered"),
+        beyond_metered_kg=_total(groups, f"{prefix}beyond_metered_kg") or 0.0,
+        **{name: _total(groups, prefix + name) for name in Figures.model_fields},
     )
 
 
-def meter_error(rows: Iterable[StepRecord]) -> MeterError | None:
-    """None if no step has both a reading and all that the model needs."""
-    compared = [
-        (row.power_kw * row.step_minutes, (model_kw - row.power_kw) * row.step_minutes)
-        for row in rows
-        if row.metered and row.power_kw is not None and (model_kw := modelled_kw(row)) is not None
-    ]
-    if not (metered := fsum(energy for energy, _ in compared)):
+def _meter_error(groups: list[Columns]) -> MeterError | None:
+    metered_kwh = _total(groups, "compared_kwh")
+    bias, absolute = (ratio(_total(groups, name), metered_kwh) for name in ("error_kwh", "absolute_error_kwh"))
+    if bias is None or absolute is None:
         return None
-    errors = [error for _, error in compared]
-    return MeterError(steps=len(errors), bias=fsum(errors) / metered, absolute=fsum(map(abs, errors)) / metered)
+    return MeterError(steps=_count(groups, "compared_steps"), bias=bias, absolute=absolute)
 
 
-def _total(values: Iterable[float | None]) -> float | None:
-    known = [value for value in values if value is not None]
+def _total(groups: list[Columns], name: str) -> float | None:
+    known = [group[name] for group in groups if group[name] is not None]
     return fsum(known) if known else None
+
+
+def _count(groups: list[Columns], name: str) -> int:
+    return round(_total(groups, name) or 0.0)

@@ -21,9 +21,11 @@ class ServerModels(NamedTuple):
     @classmethod
     def of(cls, rate_rps: Sequence[float], utilization: Sequence[float], curves_kw: Sequence[Sequence[float]]) -> Self:
         """A curve is a server's power at even steps from idle to its full rate. Two points make a straight line."""
-        own = [np.linspace(0, 1, len(curve)) for curve in curves_kw]
-        shares = np.unique(np.concatenate(own))
-        server_kw = np.array([np.interp(shares, at, curve) for at, curve in zip(own, curves_kw, strict=True)])
+        own = {points: np.linspace(0, 1, points) for points in set(map(len, curves_kw))}
+        shares = np.unique(np.concatenate(list(own.values())))
+        if len(own) > 1:
+            curves_kw = [np.interp(shares, own[len(curve)], curve).tolist() for curve in curves_kw]
+        server_kw = np.array(curves_kw, dtype=float)
         return cls(np.array(rate_rps, dtype=float), np.multiply(rate_rps, utilization), shares, server_kw)
 
     @classmethod

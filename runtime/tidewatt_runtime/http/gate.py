@@ -70,11 +70,11 @@ class Gate:
 
     def guard(self, scheme: str, holder: str) -> list[params.Depends]:
         """For routes that only `holder` may call, with a bearer token. It may name a `{parameter}` of the path."""
-        return [Depends(_Guard(scheme, lambda request: self._admit(request, [holder.format(**request.path_params)])))]
+        return _Guard(scheme, lambda request: self._admit(request, [holder.format(**request.path_params)])).applied()
 
     def readers(self, *others: str) -> list[params.Depends]:
         """For routes that change nothing. They are open if there is no reader's token."""
-        return [Depends(_Guard(READER, partial(self._admit, holders=[READER, *others], reading=True)))]
+        return _Guard(READER, partial(self._admit, holders=[READER, *others], reading=True)).applied()
 
     def readings(self) -> Iterator[Reading]:
         for reason in get_args(Reason):
@@ -133,6 +133,10 @@ class _Guard(SecurityBase):
         self.model = HTTPBearer()
         self.scheme_name = scheme
         self._admit = admit
+
+    def applied(self) -> list[params.Depends]:
+        """The turn ends before the reply is sent, or a few long downloads would keep out the caller's scrapes."""
+        return [Depends(self, scope="function")]
 
     async def __call__(self, request: Request) -> AsyncIterator[None]:
         caller = request.state.caller = self._admit(request)

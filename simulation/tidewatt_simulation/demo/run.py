@@ -11,8 +11,8 @@ from pathlib import Path
 
 from tidewatt_controller.overview.status import Status
 from tidewatt_models.errors import InputError
-from tidewatt_models.formats.timing import stamp
-from tidewatt_models.ledger.rows import LedgerPage
+from tidewatt_models.ledger.paging import pages
+from tidewatt_models.ledger.rows import LedgerRow
 from tidewatt_runtime.clock import FileClock
 from tidewatt_runtime.http.client import CallError, HttpClient
 from tidewatt_runtime.http.server import listen, serving
@@ -62,9 +62,10 @@ def run_demo(scenario: Path | None, hours: int, step_seconds: float, port: int |
 
         stop.clear()
         demo.await_agents()  # their reports carry the last step's records
-        ledger = LedgerPage.parse(demo.get("/v1/ledger", start=stamp(began)), "the ledger")
+        booked = pages(lambda query: demo.get("/v1/ledger", **query), None, began, None)
+        rows = [row for page in booked for row in page if isinstance(row, LedgerRow)]
         faults = demo.faults()
-        display.summary(ledger.steps, world, faults)
+        display.summary(rows, world, faults)
         return not faults
 
 
@@ -112,7 +113,7 @@ class _Demo:
         self._agents = {name: running.enter_context(closing(Daemon("agent", path))) for name, path in agents.items()}
         self._wait(lambda status: not any(status.sites[name].silent for name in self._alive()))
 
-    def get(self, path: str, **query: str) -> object:
+    def get(self, path: str, **query: str | int) -> object:
         return self._client.fetch("GET", path, params=query)
 
     def await_agents(self) -> Status | None:

@@ -8,6 +8,7 @@ from pydantic import Field
 
 from tidewatt_models.base import Record, Time
 from tidewatt_models.formats.messages import BatteryRating, CarbonSignal, MeteredRange, QueueUse, StepRecord
+from tidewatt_models.ledger.possible import is_possible
 
 _GRACE = timedelta(days=1)  # work this far past its deadline was cancelled, or ran in a gap of the ledger
 _ROUNDING = 1e-9
@@ -63,6 +64,14 @@ class Account(Record):
             return Account(carbon_signal=record.carbon_signal, metered=self.metered)
         waiting = {queue.name: _fresh(self.waiting.get(queue.name, []), queue, record.time) for queue in record.queues}
         return self.replace(waiting={name: lots for name, lots in waiting.items() if lots})
+
+    def without_impossible(self) -> "Account":
+        """So that one step's impossible figures reach no later step."""
+        waiting = {name: [lot for lot in lots if is_possible(*lot.credit)] for name, lots in self.waiting.items()}
+        return self.replace(
+            waiting={name: lots for name, lots in waiting.items() if lots},
+            stored=self.stored if is_possible(self.stored.cost_kg) else StoredEnergy(),
+        )
 
 
 def _fresh(lots: Sequence[Lot], queue: QueueUse, now: datetime) -> list[Lot]:

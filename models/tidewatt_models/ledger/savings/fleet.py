@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 from tidewatt_models.base import Record
+from tidewatt_models.ledger.possible import is_possible
 from tidewatt_models.ledger.savings.account import Account
 from tidewatt_models.ledger.savings.site import SiteStep
 
@@ -12,6 +13,7 @@ COUNTERFACTUAL = (
     "that it switched off are on, traffic is served where it arrived, batch runs when it arrived, and the battery "
     "idles."
 )
+_IMPOSSIBLE = "the step gives an impossible figure"
 
 
 class Figures(Record):
@@ -55,7 +57,7 @@ def savings_of(steps: Mapping[str, SiteStep]) -> dict[str, Saving]:
             continue
         caused_kg = sum((guests_kg[to] or 0.0) * rps / received_rps[to] for to, rps in step.sent_rps.items())
         traffic_kg = step.spared_kg - caused_kg
-        savings[site] = saving.replace(
+        known = saving.replace(
             saved_kg=step.credit.servers_kg + traffic_kg + step.credit.batch_kg + step.battery_kg,
             servers_kg=step.credit.servers_kg,
             traffic_kg=traffic_kg,
@@ -67,6 +69,8 @@ def savings_of(steps: Mapping[str, SiteStep]) -> dict[str, Saving]:
             beyond_metered=step.beyond_metered(saving.received_rps),
             modelled_kg=step.emissions.modelled_kg if step.emissions else None,
         )
+        possible = is_possible(*(getattr(known, name) for name in Figures.model_fields))
+        savings[site] = known if possible else saving.replace(unknown=_IMPOSSIBLE)
     return savings
 
 

@@ -7,6 +7,7 @@ from tidewatt_models.ledger.metered import range_of_step, widest
 
 Kind = Literal["real", "estimate"]
 KINDS: tuple[Kind, ...] = ("real", "estimate")
+PREFIXES: dict[Kind, str] = {"real": "", "estimate": "estimated_"}  # of the names of a saving's figures
 
 
 def record_of_kind(record: StepRecord, kind: Kind) -> StepRecord | None:

@@ -3,10 +3,10 @@
 import math
 
 from tidewatt_models.formats.messages import Changes, StepRecord
+from tidewatt_models.ledger.booking import added_kg_per_day
 from tidewatt_models.ledger.metered import lies_beyond, running_servers, widest
 from tidewatt_models.ledger.modelled_power import load_rps, step_curve
 from tidewatt_models.ledger.savings.account import Account, Credit, Lot, run_oldest
-from tidewatt_models.physics.embodied import embodied_kg_per_day
 
 NOT_RECORDED = "what tidewatt changed was not recorded"
 
@@ -79,6 +79,7 @@ class SiteStep:
             return
         self._undo_battery(changes, self.emissions)
         self._undo_servers_and_batch(changes, self.emissions, put_off_rps)
+        self.closing = self.closing.without_impossible()
         before_kg = self.emissions.all_on_kg(self._load_rps)
         self._load_rps += sum(self.sent_rps.values())
         self.spared_kg = self.emissions.all_on_kg(self._load_rps) - before_kg
@@ -167,16 +168,8 @@ class SiteStep:
 
 def _embodied_kg(record: StepRecord, changes: Changes) -> tuple[float, float]:
     """The wear that the servers which were off were spared, and what starting servers cost."""
-    wear_kg = starts_kg = 0.0
-    for cluster in record.clusters:
-        starts_kg += changes.starts.get(cluster.name, 0.0) * cluster.start_kg
-        if off := changes.off.get(cluster.name):
-            ran_kg, all_kg = embodied_kg_per_day(
-                [cluster.active, cluster.active + off],
-                cluster.servers,
-                cluster.embodied_kg,
-                cluster.calendar_age_days,
-                cluster.remaining_life_days,
-            )
-            wear_kg += float(all_kg - ran_kg) * record.step_minutes / 1440
-    return wear_kg, starts_kg
+    starts_kg = sum(changes.starts.get(cluster.name, 0.0) * cluster.start_kg for cluster in record.clusters)
+    if not (resting := [cluster for cluster in record.clusters if changes.off.get(cluster.name)]):
+        return 0.0, starts_kg
+    ran, whole = [one.active for one in resting], [one.active + changes.off[one.name] for one in resting]
+    return sum(kg * record.step_minutes / 1440 for kg in added_kg_per_day(resting, ran, whole)), starts_kg

@@ -1,0 +1,27 @@
+"""A queue for reports that carry many steps, as every site's do after an outage."""
+
+import asyncio
+from collections.abc import AsyncIterator
+
+from fastapi import Depends, params
+
+from tidewatt_runtime.http.body import Body
+
+_FEW_STEPS = 8
+_AT_ONCE = 4
+
+
+def catch_up_queue() -> params.Depends:
+    """For a report's route. Those that wait here hold no thread, so other calls find one."""
+    places = asyncio.Semaphore(_AT_ONCE)
+
+    async def wait(body: Body) -> AsyncIterator[None]:
+        steps = body.get("steps") if isinstance(body, dict) else None
+        if isinstance(steps, list) and len(steps) > _FEW_STEPS:
+            async with places:
+                yield
+        else:
+            yield
+
+    queue: params.Depends = Depends(wait, scope="function")
+    return queue
