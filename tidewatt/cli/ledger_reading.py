@@ -7,9 +7,8 @@ from tempfile import TemporaryFile
 
 from tidewatt.cli.remote import Remote
 from tidewatt_controller.api.ledger_csv import HEADER, csv_lines
-from tidewatt_models.formats.timing import stamp
 from tidewatt_models.ledger.columns import columns_of
-from tidewatt_models.ledger.paging import pages
+from tidewatt_models.ledger.paging import pages, period_query
 from tidewatt_models.ledger.summary import LedgerSummary, Subtotals, summary_from
 from tidewatt_runtime.files.text import replacing
 
@@ -20,19 +19,14 @@ def read_ledger(
     remote: Remote, site: str | None, start: datetime | None, end: datetime | None, csv: Path | None
 ) -> LedgerSummary:
     """`csv` is replaced only by a whole table, and only if there are rows."""
-    reply = remote.call("GET", "/v1/ledger/summary", _NO_SUMS, params=_query(site, start, end))
+    reply = remote.call("GET", "/v1/ledger/summary", _NO_SUMS, params=period_query(site, start, end))
     if reply.status in _NO_SUMS:
         return _from_rows(remote, site, start, end, csv)
     summary = LedgerSummary.parse(reply.json(), "the coordinator's sums", tolerant=True)
     if csv and summary.signals:
         with replacing(csv) as file:
-            remote.call("GET", "/v1/ledger.csv", params=_query(site, start, end), into=file)
+            remote.call("GET", "/v1/ledger.csv", params=period_query(site, start, end), into=file)
     return summary
-
-
-def _query(site: str | None, start: datetime | None, end: datetime | None) -> dict[str, str]:
-    query = {"site": site, "start": start and stamp(start), "end": end and stamp(end)}
-    return {key: value for key, value in query.items() if value is not None}
 
 
 def _from_rows(

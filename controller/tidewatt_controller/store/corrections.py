@@ -94,7 +94,9 @@ def with_rows(connection: Connection, correction: Correction) -> Correction:
     return correction.replace(rows=[merged[key] for key in sorted(merged)])
 
 
-def _correct(connection: Connection, request: CorrectionRequest, now: datetime, time_is_up: Callable[[], bool]) -> Correction:
+def _correct(
+    connection: Connection, request: CorrectionRequest, now: datetime, time_is_up: Callable[[], bool]
+) -> Correction:
     if (busy := connection.scalar(select(replays.c.correction).filter_by(site=request.site))) is not None:
         cause = "a late intensity" if busy == NO_CORRECTION else f"correction {busy}"
         raise InputError(f"the savings of {cause} are still being recomputed; try again when it has finished")

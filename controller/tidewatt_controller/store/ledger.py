@@ -137,7 +137,8 @@ def _after(table: Table, row: Row[*tuple[Any, ...]] | None) -> list[ColumnElemen
 
 def _bounded(connection: Connection, query: Select[*tuple[Any, ...]]) -> list[Row[*tuple[Any, ...]]]:
     """A row holds every cluster and all waiting work, so one may be a thousand times the size of another."""
-    page, size = [], 0
+    page: list[Row[*tuple[Any, ...]]] = []
+    size = 0
     with connection.execute(query.execution_options(yield_per=_FETCHED_ROWS)) as found:
         for rows in found.partitions():
             page += rows

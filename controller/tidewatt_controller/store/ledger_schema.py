@@ -1,11 +1,13 @@
 """The ledger's tables as they are now. A change here needs a migration; a test compares the two."""
 
+from typing import Any
+
 from sqlalchemy import BigInteger, Column, Double, Index, Integer, String, Table, Text
 
 from tidewatt_controller.store.schema import metadata
 from tidewatt_models.ledger.columns import AMOUNTS, DETAILS
 
-_GROUP = {
+_GROUP: dict[str, Any] = {
     "carbon_signal": String(20),
     "step_minutes": Integer(),
     "work_unit": String(20),

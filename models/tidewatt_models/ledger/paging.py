@@ -11,14 +11,18 @@ PAGE_ROWS = 500  # unless one step has more
 PAGE_BYTES = 4 * 2**20
 
 
+def period_query(site: str | None, start: datetime | None, end: datetime | None) -> dict[str, str | int]:
+    query: dict[str, str | int] = {name: stamp(time) for name, time in (("start", start), ("end", end)) if time}
+    return query if site is None else query | {"site": site}
+
+
 def pages(
     get: Callable[[dict[str, str | int]], object], site: str | None, start: datetime | None, end: datetime | None
 ) -> Iterator[list[LedgerRow | DamagedRow]]:
     """The newest page first, and each with its oldest row first. `get` takes a query, and gives the reply's JSON."""
     limit = FIRST_PAGE_ROWS
     while True:
-        query = {"site": site, "start": start and stamp(start), "end": end and stamp(end), "opening": "false"}
-        reply = get({key: value for key, value in query.items() if value is not None} | {"limit": limit})
+        reply = get(period_query(site, start, end) | {"opening": "false", "limit": limit})
         page = LedgerPage.parse(reply, "the coordinator's ledger", tolerant=True)
         found: list[LedgerRow | DamagedRow] = [*page.steps, *page.damaged]
         rows = sorted(found, key=lambda row: row.time)

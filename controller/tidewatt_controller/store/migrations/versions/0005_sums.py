@@ -3,6 +3,8 @@
 Rows that are already booked get their figures later, in the background, so that a long ledger delays no start.
 """
 
+from typing import Any
+
 from alembic import op
 from sqlalchemy import Column, Double, Integer, String, Text
 
@@ -24,7 +26,7 @@ _DETAILS = (
     *("batch_served_rps", "modelled_kw", "operating_g_per_request", "baseline_kw", "estimated_baseline_kw"),
     "first_operating_kg",
 )
-_GROUP = {
+_GROUP: dict[str, Any] = {
     "carbon_signal": String(20),
     "step_minutes": Integer(),
     "work_unit": String(20),
