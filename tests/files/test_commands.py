@@ -1,9 +1,14 @@
 import json
+import tomllib
+from datetime import date
 
 import pytest
+from typer.testing import CliRunner
 
 from support.cli import tidewatt
+from tidewatt.cli import app
 from tidewatt_models.formats.problem import Cluster
+from tidewatt_runtime.files.inventory import InventoryFile, read_inventory
 
 INVENTORY = "name,model,calendar_age_days,operating_age_days,degraded\na,R640,900,300,no\nb,R640,2000,1500,yes\n"
 
@@ -65,3 +70,23 @@ def test_bad_input_exits_with_2(saved, text, arguments, message):
     assert (result.returncode, result.stdout) == (2, "")
     assert message in result.stderr
     assert "Traceback" not in result.stderr
+
+
+def test_every_command_that_names_a_table_takes_its_options(saved, tmp_path):
+    def run(*arguments):
+        result = CliRunner().invoke(app, [*map(str, arguments), "--encoding", "cp1250", "--where", "city=Łódź"])
+        assert result.exit_code == 0, result.exception
+        return result.stdout
+
+    path = saved(
+        "name,city,time,age_days,operating_age_days,failed\n"
+        "a,Łódź,2026-01-01T00:00Z,100,50,1\nb,Łódź,2026-01-01T01:00Z,300,60,1\nc,Brno,2026-01-01T00:00Z,9,7,0\n",
+        "cp1250",
+    )
+    points = json.loads(run("series", path, "--column", "age_days", "--json"))["points"]
+    assert [point["value"] for point in points] == [100, 300]
+    assert sum(one["servers"] for one in json.loads(run("fleet", "cluster", path, "--json"))["clusters"]) == 2
+    assert json.loads(run("fleet", "fit", path, "--json"))["fits"][0]["units"] == 2
+    run("init", tmp_path / "config", "--inventory", path, "--days", 0)
+    written = tomllib.loads((tmp_path / "config/site-1.toml").read_text())["inventory"]
+    assert read_inventory(InventoryFile(**written), tmp_path, date(2026, 1, 1)).names.tolist() == ["a", "b"]

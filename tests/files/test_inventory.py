@@ -25,6 +25,7 @@ SAVED = {
     "titles": "\ufeffFleet list\nOwner,Operations\n\n" + CLEAN.replace("\nb", "\n,,,\nb") + "Total,,,600.5\n",
     "other names": CLEAN.replace("name,model,purchase_date", "Host Name,Device Type,Purchased On"),
     "other units": CLEAN.replace("peak_kw", "Peak (W)").replace("0.35", "350"),
+    "units in cells": CLEAN.replace("0.35", "350 W").replace("400", "9600 h").replace("2750.5", "2750.5 EUR"),
     "letter case": CLEAN.replace("b,R640", "b,r640").replace("true", "TRUE"),
 }
 
@@ -98,3 +99,49 @@ def test_netbox_keeps_active_servers_unless_told_otherwise(inventory):
 def test_refusals(inventory, text, options, message):
     with pytest.raises(InputError, match=message):
         inventory(text, **options)
+
+
+@pytest.mark.parametrize("role", ["Console Server", "terminal-server", "Server Rack", "Server Access Switch"])
+def test_netbox_equipment_that_is_only_called_a_server(inventory, role):
+    text = f"{NETBOX}d,Active,North,r1,{role},Acme,X,\ne,Active,North,r1,Rack Servers,Acme,X,\n"
+    assert inventory(text, defaults=AGES).names.tolist() == ["a", "b", "e"]
+    assert inventory(text, defaults=AGES, roles=[role]).names.tolist() == ["d"]
+
+
+def test_an_unnamed_netbox_server_is_left_out(inventory):
+    found = inventory(f"{NETBOX},Active,North,r1,Server,Dell,R640,\n", defaults=AGES)
+    assert found.names.tolist() == ["a", "b"]
+    assert "no name for 1 of 3 servers, the first on line 6: left out" in found.assumptions
+
+
+SNIPE_IT = """ID,Asset Name,Asset Tag,Model,Category,Purchased,Location,Type,Status
+1,db-1,T1,R640,Servers,2026-01-03,North,location,Ready to Deploy (deployed)
+2,,T2,R640,Servers,2026-01-03,South,location,Ready to Deploy (deployed)
+3,spare,T3,R640,Servers,2026-01-03,North,,Ready to Deploy (deployable)
+4,old,T4,R610,Servers,2012-01-03,North,,Scrapped (archived)
+5,lap-1,T5,Thin 13,Laptops,,North,user,Ready to Deploy (deployed)
+"""
+
+
+def test_snipe_it_keeps_servers_in_use(inventory):
+    found = inventory(SNIPE_IT, defaults=AGES)
+    assert dict(zip(found.names, found.models, strict=True)) == {"db-1": "R640", "T2": "R640"}
+    assert found.calendar_age_days.tolist() == [10, 10]
+    assert inventory(SNIPE_IT, defaults=AGES, sites=["south"]).names.tolist() == ["T2"]
+    never_checked_out = SNIPE_IT.replace("(deployed)", "(deployable)")
+    assert inventory(never_checked_out, defaults=AGES).names.tolist() == ["db-1", "T2", "spare"]
+
+
+def test_a_row_filter(inventory):
+    assert inventory(CLEAN, where={"team": "DB"}).names.tolist() == ["b"]
+
+
+def test_an_encoding_that_was_assumed_is_said_and_can_be_named(saved):
+    path = saved("name,rack\na,Łódź\n", "cp1250")
+    assumed, named = (
+        read_inventory(InventoryFile(file=path.name, defaults=AGES, encoding=encoding), path.parent, date(2026, 1, 13))
+        for encoding in (None, "windows-1250")
+    )
+    assert "'£ódŸ'; confirm or correct that with --encoding" in assumed.assumptions[0]
+    assert named.racks.tolist() == ["Łódź"]
+    assert "--encoding" not in " ".join(named.assumptions)

@@ -2,11 +2,14 @@
 
 import json
 from datetime import date
+from pathlib import Path
 
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 from support.cli import tidewatt
+from tidewatt.cli import app
 from tidewatt_models.errors import InputError
 from tidewatt_runtime.files.inventory import InventoryFile, read_inventory
 from tidewatt_runtime.files.series import SeriesFile, read_series
@@ -90,3 +93,26 @@ def test_titan(reference):
     assert (old["group"], round(old["shape"], 2), round(old["scale_days"] / 365.25, 1)) == ("old", 2.64, 7.1)
     assert round(new["shape"], 2) == 1.02
     assert "group 'new': the scale lies far beyond" in result.stderr
+
+
+def test_files_in_publishers_layouts(reference, monkeypatch):
+    """Each comes with its command, and with its right result or the words of its refusal."""
+    monkeypatch.chdir(reference / "faults/files")
+    cases = json.loads(Path("expected.json").read_text())
+    assert cases
+    for case in cases:
+        expected = {name: value for name, value in case["expect"].items() if name != "note"}
+        result = CliRunner().invoke(app, case["args"])
+        if "refused" in expected:
+            assert isinstance(result.exception, InputError), case["args"]
+            assert expected["refused"] in str(result.exception)
+            continue
+        assert result.exit_code == 0, (case["args"], result.exception)
+        output = json.loads(result.stdout)
+        if "clusters" in output:
+            found = {"servers": sum(cluster["servers"] for cluster in output["clusters"])}
+        else:
+            ends = {"first": output["points"][0], "last": output["points"][-1]}
+            found = {f"{end}_{name}": value for end, point in ends.items() for name, value in point.items()}
+            found["count"] = len(output["points"])
+        assert found == expected, case["args"]

@@ -24,7 +24,7 @@ def text(name, values_by_minute):
     return f"time,{name}\n" + "".join(f"{time.isoformat()},{value}\n" for time, value in rows)
 
 
-@pytest.mark.parametrize("missing", ["", "null", "NaN", "N/A", "-"])
+@pytest.mark.parametrize("missing", ["", "null", "NaN", "N/A", "-", "ND", "n/e", "#DIV/0!", "unavailable", "\\N"])
 def test_missing_is_never_zero_and_zero_is_kept(series, missing):
     found = series(text("g_per_kwh", {0: 300, 60: missing, 120: 320, 240: 0}))
     assert_array_equal(found.values, [300, np.nan, 320, np.nan, 0])
@@ -87,6 +87,8 @@ def test_slots_agree_with_counting_minutes_and_stay_within_their_inputs(interval
         ("Energy (kWh)", 10, 20, "kW"),  # in half an hour
         ("price_usd_per_mwh", -80, -0.08, "USD/kWh"),
         ("Price (ct/kWh)", 30, 0.3, "/kWh"),
+        ("Usage (kilowatt-hours)", 10, 20, "kW"),
+        ("Yield (watt hours)", 500, 1, "kW"),
         ("kw_per_kwp", 0.5, 0.5, None),
         ("Irradiance (W/m2)", 800, 800, None),
         ("requests_per_hour", 7, 7, None),
@@ -141,3 +143,106 @@ def test_signals(series):
     assert series(text("average_kw", {0: 1})).signal is None
     with pytest.raises(InputError, match="holds marginal intensity, but signal is average"):
         series(text("Marginal g/kWh", {0: 1}), signal="average")
+
+
+@pytest.mark.parametrize("mark", ["gap", "-9999"])
+def test_a_files_own_mark_for_a_missing_value_is_declared(series, mark):
+    marked = text("kW", {0: 3, 60: mark})
+    with pytest.raises(InputError, match=r"line 3.*--missing"):
+        series(marked)
+    assert_array_equal(series(marked, missing=mark).values, [3, np.nan])
+
+
+@pytest.mark.parametrize("names", ["Busy cores,Total capacity", "Load,Contractual limit", "Remote,Local cache"])
+def test_a_column_is_preferred_by_whole_words_only(series, names):
+    with pytest.raises(InputError, match="several columns"):
+        series(text(names, {0: "1,2"}))
+
+
+@pytest.mark.parametrize("names", ["ForecastLoad,ActualLoad", "intensityDirect,intensityLCA", "direct,life-cycle"])
+def test_preferred_columns(series, names):
+    assert series(text(names, {0: "1,2"})).values.tolist() == [2]
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "values", "unit"),
+    [
+        ("Rack", ["950 W", "1.2 kW", "0.002 MW"], [0.95, 1.2, 2], "kW"),
+        ("Rack", ["500 mW", "0", "2W"], [0.0005, 0, 0.002], "kW"),
+        ("Rack (W)", ["1.5 kW", "2 kW", "N/A"], [1.5, 2, np.nan], "kW"),
+        ("Price", ["50 €/MWh", "0.06 €/kWh", "-7 EUR/MWh"], [0.05, 0.06, -0.007], "EUR/kWh"),
+        ("Arrivals", ["950 req/s", "1.20K req/s", "2 Mil req/s"], [950, 1200, 2e6], None),
+        ("Arrivals", ["950", "1.2 K", "1e3"], [950, 1200, 1000], None),
+        ("Busy", ["45%", "7.5 %", "0"], [45, 7.5, 0], None),
+    ],
+)
+def test_a_unit_in_each_cell(series, name, cells, values, unit):
+    found = series(text(name, dict(zip((0, 60, 120), cells, strict=True))))
+    assert (found.values.tolist(), found.unit) == (pytest.approx(values, nan_ok=True), unit)
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "message"),
+    [
+        (["1 kW", "2 kWh"], {}, "line 3.*not in the unit of line 2"),
+        (["900 ms", "1.2 s"], {}, "line 3.*not in the unit of line 2"),
+        (["1 kW", "900"], {}, "line 3.*has no unit"),
+        (["1", "2 est"], {}, "line 3.*is not a number"),
+        (["1 kW", "2 kW"], {"unit": "g/kWh"}, "cannot be converted to g/kWh"),
+        (["1 kW", "900 W"], {"scale": 2}, "several units"),
+        (["1 oz/kWh", "2 oz/kWh"], {}, "unit that is not known"),
+    ],
+)
+def test_units_in_cells_that_do_not_agree(series, cells, options, message):
+    with pytest.raises(InputError, match=message):
+        series(text("x", dict(zip((0, 60), cells, strict=True))), **options)
+
+
+def hourly(name, values):
+    return text(name, {60 * hour: value for hour, value in enumerate(values)})
+
+
+SUNNY_DAY = [0] * 6 + [1, 3, 6, 8, 9, 10, 9, 8, 6, 3, 1] + [0] * 7
+
+
+@pytest.mark.parametrize(
+    ("name", "readings"),
+    [
+        ("E (kWh)", np.cumsum(SUNNY_DAY).tolist() * 2),
+        ("Import (kWh)", [70_000, 70_004, 70_009, 70_011, 70_020]),
+        ("Yield today (Wh)", [0, 2, 6, 12]),
+        ("http_requests_total", [5, 9]),
+    ],
+)
+def test_a_counter_is_refused_until_an_option_says_what_it_is(series, name, readings):
+    with pytest.raises(InputError, match=r"--cumulative.*--no-cumulative"):
+        series(hourly(name, readings))
+    assert len(series(hourly(name, readings), cumulative=False).values) == len(readings)
+
+
+@pytest.mark.parametrize("values", [SUNNY_DAY * 2, SUNNY_DAY[:12], [0, 5] * 12, [7] * 24])
+def test_energy_in_each_interval_is_no_counter(series, values):
+    assert series(hourly("Yield (kWh)", values)).values.tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("readings", "kw"),
+    [
+        ([40, 45, 50, 2, 6], [5, 5, 2, 4]),  # it starts again
+        ([900, 905, 0, 915, 918], [5, np.nan, np.nan, 3]),  # a dropout
+        ([900, 905, "", 915, 918], [5, np.nan, np.nan, 3]),
+        ([900, 905, 100, 104], [5, np.nan, 4]),  # another meter
+    ],
+)
+def test_a_counter_gives_its_increase_until_the_next_reading(series, readings, kw):
+    found = series(hourly("Meter (kWh)", readings), cumulative=True)
+    assert_array_equal(found.values, kw)
+    assert (found.values.index[0], found.unit) == (START, "kW")
+
+
+def test_counters_by_their_end_over_a_gap_and_of_requests(series):
+    found = series(text("kWh", {0: 10, 30: 12, 60: 15, 180: 99, 210: 100}), 30, cumulative=True, stamps="end")
+    assert found.values.dropna().to_dict() == dict(zip(at(0, 30, 180), [4, 6, 2], strict=True))
+    assert series(hourly("requests_total", [0, 7200]), cumulative=True).values.tolist() == [2]
+    with pytest.raises(InputError, match="cannot be cumulative"):
+        series(hourly("kW", [1, 2]), cumulative=True)

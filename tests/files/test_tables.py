@@ -1,10 +1,14 @@
 """A table reads the same however it was saved, or is refused with the place and the cause."""
 
+import random
+import string
+
 import pandas as pd
 import pytest
 
 from tidewatt_models.errors import InputError
 from tidewatt_runtime.files import table
+from tidewatt_runtime.files.text import read_text
 
 HEADER, FIRST, SECOND = "time,carbon_g_per_kwh", "2022-01-13T00:00Z,1311.5", "2022-01-13T01:00Z,0"
 CLEAN = f"{HEADER}\n{FIRST}\n{SECOND}\n"
@@ -32,6 +36,8 @@ SAVED = {
     "footer": CLEAN + "Total,1311.5\nMade by an export tool\n",
     "row of units": f"time,carbon\nUTC,g/kWh\n{FIRST}\n{SECOND}\n".replace("Z", ""),
     "row numbers": f",{HEADER}\n0,{FIRST}\n1,{SECOND}\n",
+    "headings": f"{HEADER}\nReadings of the first hour\n{FIRST}\nReadings of the second\n{HEADER}\n{SECOND}\n",
+    "units in cells": f"time,carbon\n{FIRST} g/kWh\n{SECOND} g/kWh\n",
     "code fence": f"```csv\n{CLEAN}```\n",
     "split words": CLEAN.replace("carbon_g_per_kwh", "Carbon G CO2/k Wh"),
 }
@@ -44,7 +50,7 @@ def test_reads_as_the_clean_file(series, text):
     assert found.values.to_dict() == {pd.Timestamp("2022-01-13T00:00Z"): 1311.5, pd.Timestamp("2022-01-13T01:00Z"): 0}
 
 
-@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
 def test_encodings(series, encoding):
     assert series("time;Preis (€/MWh)\n2022-01-01T00:00Z;-80,5\n", encoding=encoding).unit == "EUR/kWh"
 
@@ -98,3 +104,34 @@ def test_limits(series, monkeypatch, limit):
     monkeypatch.setattr(table, limit, 1)
     with pytest.raises(InputError, match="more than the limit of 1 "):
         series(CLEAN)
+
+
+def test_short_texts_and_passwords_are_not_taken_for_another_encoding(saved):
+    draw = random.Random(1)
+    texts = ["".join(draw.choices(string.ascii_letters + string.punctuation, k=size % 30 + 1)) for size in range(150)]
+    for text in (*texts, 'name = "ÄÖÜ"\n', "time|€/MWh\n1|5\n", '{"東京":[[1,2],{}]}', "Łódź,gCO₂eq/kWh\n", ""):
+        for encoding in ("utf-8", "utf-8-sig", "utf-16"):
+            assert read_text(saved(text, encoding)) == text
+
+
+def test_an_encoding_that_is_unknown_or_does_not_fit(saved):
+    with pytest.raises(InputError, match="encoding: should be an encoding such as"):
+        table.TableOptions.parse({"encoding": "klingon"}, "options")
+    with pytest.raises(InputError, match="not a text file in utf-8"):
+        table.read_table(saved("site,é\n1,2\n", "cp1252"), options=table.TableOptions(encoding="UTF8"))
+
+
+MANY = "Series;Run;Time;Value\n" + "".join(
+    f"{name};{run};2022-01-13T0{hour}:00Z;{base + 10 * run + hour}\n"
+    for name, base in (("north", 100), ("south", 200))
+    for run in (0, 1)
+    for hour in (0, 1)
+)
+
+
+def test_a_row_filter_chooses_one_of_many_series(series):
+    assert series(MANY, where={"series": "South", "Run": 1}).values.tolist() == [210, 211]
+    with pytest.raises(InputError, match=r"'Series' may name several series: 'north', 'south'.*--where Series=VALUE"):
+        series(MANY, where={"Run": [1]})
+    with pytest.raises(InputError, match="no row has 'east' in column 'Series', only 'north', 'south'"):
+        series(MANY, where={"Series": "east"})

@@ -71,11 +71,53 @@ def test_local_days_of_23_and_25_hours(series, day, length, direction, minutes):
     assert found.values.to_dict() == dict(zip(times.tz_convert("UTC"), range(steps), strict=True))
 
 
-def test_times_that_never_happened_or_happened_twice_are_refused(series):
-    with pytest.raises(InputError, match=r"line 3.*never happened in Europe/Berlin"):
-        series(rows("2026-03-29 01:00", "2026-03-29 02:00"), timezone="Europe/Berlin")
-    with pytest.raises(InputError, match=r"line 3.*happened twice"):
-        series(rows("2026-10-25 01:00", "2026-10-25 02:00", "2026-10-25 03:00"), timezone="Europe/Berlin")
+@pytest.mark.parametrize(
+    "name", ["HourUTC", "TIMESTAMPUTC", "utctime", "Minutes5UTC", "GMTIntervalStart", "INTERVALSTARTTIME_GMT"]
+)
+def test_utc_within_a_name(series, name):
+    assert hours(series(rows("2026-06-10 12:00", header=name), timezone="Asia/Tokyo")) == {"06-10 12": 0}
+
+
+@pytest.mark.parametrize("name", ["Dutch time", "mgmt_time", "Outcome date"])
+def test_the_letters_of_utc_within_another_word(series, name):
+    assert hours(series(rows("2026-06-10 12:00", header=name), timezone="Asia/Tokyo")) == {"06-10 03": 0}
+
+
+def test_joined_words_name_an_end_and_an_offset(series):
+    assert hours(series(rows("2026-06-10 12:00", header="INTERVALENDTIME_GMT"))) == {"06-10 11": 0}
+    assert hours(series(rows("2026-06-10 12:00", header="HourUTC+2"))) == {"06-10 10": 0}
+
+
+@pytest.mark.parametrize(
+    ("header", "form"),
+    [
+        ("Date;Hours", "10.06.2026;{0:02}\u00a0-\u00a0{1:02}"),
+        ("Date;Slot", "2026-06-10;{0}-{1}"),
+        ("Date;Hour ending", "2026-06-10;{0:02}:00-{1:02}:00"),
+        ("Date;Time", "2026-06-10;{0:02}:00 \u2013 {0:02}:59"),
+        ("Period", "10.06.2026 {0:02} - {1:02}"),
+        ("Period", "2026-06-10 {0:02}:00-{1:02}:00"),
+        ("From - to", "2026-06-10 {0:02}:00:00 to 2026-06-10 {1:02}:00:00"),
+        ("Period", "2026-06-10T{0:02}:00+02:00/2026-06-10T{1:02}:00+02:00"),
+    ],
+)
+def test_hours_as_ranges(series, header, form):
+    text = rows(*(form.format(hour, hour + 1) for hour in (4, 5)), header=header)
+    assert hours(series(text, timezone="Europe/Oslo")) == {"06-10 02": 0, "06-10 03": 1}
+
+
+def test_an_offset_is_no_range(series):
+    assert hours(series(rows("2026-06-10 04:00-05:00", "2026-06-10 05:00-05:00"))) == {"06-10 09": 0, "06-10 10": 1}
+
+
+def test_a_date_saved_as_midnight_is_joined_with_its_hour(series):
+    text = rows("2026-06-10 00:00:00;4", "2026-06-10 00:00:00;5", header="Date;Hour")
+    assert hours(series(text, timezone="UTC")) == {"06-10 04": 0, "06-10 05": 1}
+
+
+def test_an_end_may_be_the_last_minute_of_its_interval(series):
+    text = "start,end,kWh\n2026-06-10T00:00Z,2026-06-10T00:14Z,1\n2026-06-10T00:15Z,2026-06-10T00:29Z,1\n"
+    assert series(text).values.tolist() == [4]
 
 
 def test_hours_named_by_their_end(series):

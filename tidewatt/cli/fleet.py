@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tidewatt.cli.series import AsJson, DateOrder, Decimal
+from tidewatt.cli.series import AsJson, DateOrder, Decimal, Encoding, Sheet, Where, table_options
 from tidewatt_models.errors import InputError
 
 if TYPE_CHECKING:
@@ -35,7 +35,9 @@ _FIT_FORMATS = {"group": "", "units": ",", "failures": ",", "shape": ".2f", "sca
 
 @fleet.command()
 def cluster(
-    file: Annotated[Path, typer.Argument(metavar="INVENTORY", help="A table of servers, or a NetBox export.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="INVENTORY", help="A table of servers, or an export of NetBox or Snipe-IT.")
+    ],
     column: Annotated[
         list[str] | None, typer.Option(metavar="FIELD=NAME", help="The file's name for a field. Repeatable.")
     ] = None,
@@ -56,6 +58,9 @@ def cluster(
     date_order: DateOrder = None,
     decimal: Decimal = None,
     as_json: AsJson = False,
+    where: Where = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
 ) -> None:
     """Group servers by their next repair, and cluster them by age."""
     from tidewatt_models.fleet import HARDWARE_FIGURES, assign_clusters, assumed_hardware, describe_clusters
@@ -64,7 +69,7 @@ def cluster(
     defaults, hardware = _by_model(default or [], set(HARDWARE_FIGURES))
     options: dict[str, Any] = {"file": str(file), "columns": dict(_pair(text, "--column") for text in column or [])}
     options |= {"roles": role, "statuses": status, "sites": site, "date_order": date_order, "decimal": decimal}
-    spec = InventoryFile.parse(options | {"defaults": defaults}, "options")
+    spec = InventoryFile.parse(options | table_options(encoding, sheet, where) | {"defaults": defaults}, "options")
     chosen = _settings(settings, hardware)
     inventory = read_inventory(spec, Path(), (today or datetime.now(UTC)).date())
     for sentence in (*inventory.assumptions, *assumed_hardware(inventory, chosen)):
@@ -83,6 +88,9 @@ def fit(
     by: Annotated[str | None, typer.Option(metavar="COLUMN", help="Fit each value of this column apart.")] = None,
     decimal: Decimal = None,
     as_json: AsJson = False,
+    where: Where = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
 ) -> None:
     """Fit a Weibull distribution to lifetimes, of which some have not ended yet.
 
@@ -90,8 +98,12 @@ def fit(
     """
     from tidewatt_runtime.files.lifetimes import LifetimesFile, read_lifetimes
 
-    spec = LifetimesFile.parse({"file": str(file), "by": by, "decimal": decimal}, "options")
-    rows = [_fit(file, group, lifetimes) for group, lifetimes in read_lifetimes(spec, Path()).items()]
+    options = {"file": str(file), "by": by, "decimal": decimal} | table_options(encoding, sheet, where)
+    notes: list[str] = []
+    groups = read_lifetimes(LifetimesFile.parse(options, "options"), Path(), notes)
+    for note in notes:
+        typer.echo(f"{file}: {note}", err=True)
+    rows = [_fit(file, group, lifetimes) for group, lifetimes in groups.items()]
     typer.echo(json.dumps({"fits": rows}) if as_json else _table(rows, _FIT_FORMATS))
     if any(row["shape"] is None for row in rows):
         raise typer.Exit(1)

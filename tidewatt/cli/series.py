@@ -3,9 +3,11 @@
 import json
 from math import isnan
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from tidewatt_models.errors import InputError
 
 if TYPE_CHECKING:
     from tidewatt_runtime.files.series import Series
@@ -15,8 +17,24 @@ app = typer.Typer()
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
 DateOrder = Annotated[str | None, typer.Option(metavar="dmy|mdy|ymd", help="How to read a date such as 01/02/24.")]
 Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The decimal mark, for a number such as 1,234.")]
+Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="Of a text file, such as windows-1250.")]
+Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook that has several.")]
+Where = Annotated[
+    list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Keep only the rows with this value. Repeatable.")
+]
 
 _HOURS_SHOWN_AT_EACH_END = 6
+
+
+def table_options(encoding: str | None, sheet: str | None, where: list[str] | None) -> dict[str, Any]:
+    """The flags that every table file takes, as its keys in TOML."""
+    wanted: dict[str, list[str]] = {}
+    for text in where or ():
+        column, equals, value = text.partition("=")
+        if not equals:
+            raise InputError(f"--where {text!r}: should be a column, an equals sign and a value")
+        wanted.setdefault(column.strip(), []).append(value.strip())
+    return {"encoding": encoding, "sheet": sheet, "where": wanted or None}
 
 
 @app.command()
@@ -25,7 +43,7 @@ def series(
     column: Annotated[str | None, typer.Option(metavar="NAME", help="The column of values.")] = None,
     time_column: Annotated[str | None, typer.Option(metavar="NAME", help="The column of times.")] = None,
     timezone: Annotated[
-        str | None, typer.Option(metavar="ZONE", help="For times that state none: UTC, Europe/Berlin, UTC-6.")
+        str | None, typer.Option(metavar="ZONE", help="For times that state none: UTC, Europe/Berlin.")
     ] = None,
     stamps: Annotated[
         str | None, typer.Option(metavar="start|end", help="Which end of its interval a time marks.")
@@ -40,6 +58,15 @@ def series(
         str | None, typer.Option(metavar="average|marginal", help="The kind of carbon intensity.")
     ] = None,
     as_json: AsJson = False,
+    where: Where = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    missing: Annotated[
+        list[str] | None, typer.Option(metavar="TEXT", help="The file's own mark for a missing value. Repeatable.")
+    ] = None,
+    cumulative: Annotated[
+        bool | None, typer.Option("--cumulative/--no-cumulative", help="Whether the values are a running counter.")
+    ] = None,
 ) -> None:
     """Show how a time series file is read, as hourly means in UTC.
 
@@ -49,7 +76,8 @@ def series(
 
     options = {"column": column, "time_column": time_column, "timezone": timezone, "stamps": stamps, "year": year}
     options |= {"date_order": date_order, "decimal": decimal, "unit": unit, "signal": signal}
-    found = read_series(SeriesFile.parse({"file": str(file), **options}, "options"), Path())
+    more = table_options(encoding, sheet, where) | {"missing": missing or None, "cumulative": cumulative}
+    found = read_series(SeriesFile.parse({"file": str(file), **options, **more}, "options"), Path())
     for note in found.notes:
         typer.echo(f"{file}: {note}", err=True)
     shown_unit, points = _points(found)

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from tidewatt.cli.remote import Remote, remote_options
-from tidewatt.cli.series import AsJson
+from tidewatt.cli.series import AsJson, Encoding, Sheet, Where, table_options
 from tidewatt_models.errors import InputError
 
 app = typer.Typer()
@@ -41,6 +41,9 @@ def init(
     days: Annotated[
         int, typer.Option(metavar="N", min=0, max=90, help="Of history, for the guard's limits. 0 calls nothing.")
     ] = 14,
+    where: Where = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
 ) -> None:
     """Write commented configuration and tokens for a coordinator and its sites.
 
@@ -51,7 +54,8 @@ def init(
 
     options = {"site": site or ["site-1"], "prometheus": prometheus, "coordinator": coordinator, "carbon": carbon}
     fleet = {"work_unit": work_unit, "servers": servers, "inventory": str(inventory.absolute()) if inventory else None}
-    given = InitOptions.parse(options | fleet | {"site_label": site_label}, "options")
+    table = table_options(encoding, sheet, where)
+    given = InitOptions.parse(options | fleet | table | {"site_label": site_label}, "options")
     guards = proposed_guards(given, datetime.now(UTC), days)
     paths = write_configuration(folder, given, guards)
     flags = " ".join(f"--config {shlex.quote(str(path))}" for path in paths if path.suffix == ".toml")

@@ -14,9 +14,10 @@ from pydantic import AfterValidator, Field, model_validator
 
 from tidewatt.onboarding.budgets import proposed_budgets
 from tidewatt.onboarding.init_guard import GuardProposal
-from tidewatt_models.base import Count, Name, Record, require_unique
+from tidewatt_models.base import Count, Name, require_unique
 from tidewatt_models.errors import InputError
 from tidewatt_runtime.files.inventory import InventoryFile, read_inventory
+from tidewatt_runtime.files.source import TableOptions
 from tidewatt_runtime.files.text import make_folder, write_text
 from tidewatt_runtime.http.address import Url, is_loopback
 from tidewatt_runtime.http.tokens import write_new_token
@@ -31,7 +32,9 @@ def _fit_for_a_file(name: str) -> str:
     return name
 
 
-class InitOptions(Record):
+class InitOptions(TableOptions):
+    """The options of a table are those of the inventory."""
+
     site: Annotated[list[Annotated[str, AfterValidator(_fit_for_a_file)]], Field(min_length=1, max_length=_MOST_SITES)]
     coordinator: Url
     prometheus: Url
@@ -93,12 +96,13 @@ def write_configuration(
     return [folder / name for name in texts]
 
 
-def _listed_servers(inventory: str | None, site: str) -> int:
+def _listed_servers(options: InitOptions, site: str) -> int:
     """The site's rows, or else all. Zero if the file cannot be read yet, which `check` will explain."""
     any_age = {"default": {"calendar_age_days": 0, "operating_share": 1}}
-    for sites in ([site], None) if inventory else ():
+    table = options.model_dump(include=set(TableOptions.model_fields)) | {"file": options.inventory}
+    for sites in ([site], None) if options.inventory else ():
         with suppress(InputError):
-            spec = InventoryFile.parse({"file": inventory, "sites": sites, "defaults": any_age}, "options")
+            spec = InventoryFile.parse(table | {"sites": sites, "defaults": any_age}, "options")
             return len(read_inventory(spec, Path(), datetime.now(UTC).date()))
     return 0
 
@@ -119,7 +123,7 @@ def _texts(folder: Path, options: InitOptions, guards: Mapping[str, GuardProposa
     }
     texts = {"coordinator.toml": templates.get_template("coordinator.toml.j2").render(shared)}
     for site in options.site:
-        servers = options.servers or _listed_servers(options.inventory, site)
+        servers = options.servers or _listed_servers(options, site)
         own = {"site": site, "servers": servers, "budgets": proposed_budgets(servers)}
         own |= {"selector": options.selector(site), "guard": guards.get(site, GuardProposal.unread(options.work_unit))}
         texts[f"{site}.toml"] = templates.get_template("agent.toml.j2").render(shared | own)

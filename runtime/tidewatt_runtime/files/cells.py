@@ -4,14 +4,13 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from itertools import islice
-from typing import Literal
 
 import numpy as np
 
 from tidewatt_models.base import LARGEST_NUMBER, Floats
-from tidewatt_runtime.files.table import MISSING, Column, Table, option
-
-DecimalMark = Literal[".", ","]
+from tidewatt_runtime.files.messages import option
+from tidewatt_runtime.files.source import DecimalMark
+from tidewatt_runtime.files.table import Column, Table, is_missing
 
 YES_OR_NO = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y", "x", "wahr", "vrai"), 1.0)
 YES_OR_NO |= dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n", "falsch", "faux"), 0.0)
@@ -26,14 +25,17 @@ _SPELLING: dict[DecimalMark, re.Pattern[str]] = {
 _TO_PLAIN = {".": str.maketrans("", "", ", "), ",": str.maketrans(",", ".", ". ")}
 
 
-def read_numbers(column: Column, decimal: DecimalMark | None = None) -> Floats:
-    """NaN where a cell is empty or says so. The decimal mark is `decimal`, or else whichever the file proves."""
-    spellings = {cell: _undecorated(cell) for cell in dict.fromkeys(column.cells) if cell.casefold() not in MISSING}
+def read_numbers(column: Column, decimal: DecimalMark | None = None, advice: str = "") -> Floats:
+    """NaN where a cell is empty or says so. The decimal mark is `decimal`, or else whichever the file proves.
+
+    `advice` ends the error for a cell that is no number under either mark.
+    """
+    spellings = {cell: _undecorated(cell) for cell in dict.fromkeys(column.cells) if not is_missing(cell)}
     mark = decimal or _decimal_mark(column, spellings)
     values = {}
     for cell, text in spellings.items():
         if not _SPELLING[mark].fullmatch(text):
-            hint = f" with the decimal mark {mark!r}" if _marks(text) else ""
+            hint = f" with the decimal mark {mark!r}" if _marks(text) else advice
             raise column.fault(column.cells.index(cell), f"is not a number{hint}")
         values[cell] = float(text.translate(_TO_PLAIN[mark]))
     numbers = np.array([values.get(cell, np.nan) for cell in column.cells])
@@ -51,7 +53,7 @@ def read_amounts(column: Column, decimal: DecimalMark | None = None) -> Floats:
 def read_answers(column: Column, meanings: Mapping[str, float] = YES_OR_NO) -> Floats:
     """1 for yes, 0 for no, and NaN where a cell is empty."""
     answers = [cell.casefold() for cell in column.cells]
-    unknown = (answer not in meanings and answer not in MISSING for answer in answers)
+    unknown = (answer not in meanings and not is_missing(answer) for answer in answers)
     column.refuse(unknown, "should be 1 or 0, true or false, or yes or no")
     return np.array([meanings.get(answer, np.nan) for answer in answers])
 

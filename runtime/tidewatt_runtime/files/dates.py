@@ -7,7 +7,8 @@ from typing import Literal, NamedTuple
 
 from dateutil import parser
 
-from tidewatt_runtime.files.table import MISSING, Column, option
+from tidewatt_runtime.files.messages import option
+from tidewatt_runtime.files.table import Column, is_missing
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 
@@ -22,6 +23,7 @@ _CLOCK = re.compile(
 _BEFORE_CLOCK = re.compile(r"(?:(?<=\d)T|,? at |[ ,_-]{1,3})$", re.IGNORECASE)
 _NUMERIC_DATE = re.compile(r"(\d{1,4}) ?([-/.]) ?(\d\d?) ?\2 ?(\d{1,4})\.?")
 _YEAR_AT_END = re.compile(r"(?:^| )(\d{4})$")
+_REPEAT_MARK = re.compile(r"^(?:DST|\*)$")  # beside the repeated hour, which the order of the rows tells apart
 _COUNT = re.compile(r"(\d+)([.,]\d+)?")
 
 
@@ -44,7 +46,7 @@ def read_stamps(column: Column, order: DateOrder | None = None) -> list[Stamp | 
     cell = ""
     try:
         for cell in dict.fromkeys(column.cells):
-            if cell.casefold() not in MISSING:
+            if not is_missing(cell):
                 if stamp := _whole(cell):
                     stamps[cell] = stamp
                 else:
@@ -92,6 +94,7 @@ def _split(cell: str) -> _Parts:
     if clock is None:
         return _Parts(text, timedelta(), "")
     day, zone = _BEFORE_CLOCK.sub("", text[: clock.start()]), text[clock.end() :].strip()
+    zone = _REPEAT_MARK.sub("", zone)
     if year := _YEAR_AT_END.search(zone):  # as `date` prints it
         day, zone = f"{day} {year[1]}", zone[: year.start()]
     hour, minute, second = (

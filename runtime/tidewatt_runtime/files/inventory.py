@@ -1,4 +1,4 @@
-"""A site's servers, from a plain table or a NetBox export."""
+"""A site's servers, from a plain table or an export of NetBox or Snipe-IT."""
 
 from collections.abc import Mapping
 from datetime import date
@@ -13,17 +13,27 @@ from tidewatt_models.errors import InputError
 from tidewatt_models.fleet import Inventory
 from tidewatt_models.fleet.inventory import Flags, Texts
 from tidewatt_models.fleet.settings import ANY_MODEL, DAYS_PER_YEAR
-from tidewatt_runtime.files.cells import DecimalMark, read_amounts, read_answers
+from tidewatt_runtime.files.cells import read_answers
 from tidewatt_runtime.files.dates import DateOrder, read_stamps
-from tidewatt_runtime.files.inventory_columns import Field, expected_names, find_column, find_columns, unit_factor
-from tidewatt_runtime.files.table import MISSING, Column, FileName, Table, key, listed, read_table, shown, words
+from tidewatt_runtime.files.inventory_columns import (
+    Field,
+    cell_factor,
+    expected_names,
+    find_columns,
+    how_to_map,
+    unit_factor,
+)
+from tidewatt_runtime.files.inventory_rows import server_rows
+from tidewatt_runtime.files.messages import listed, shown
+from tidewatt_runtime.files.quantities import read_quantities
+from tidewatt_runtime.files.source import TableOptions
+from tidewatt_runtime.files.table import MISSING, Column, FileName, Table, read_table
 
 MAX_AGE_DAYS = 50 * DAYS_PER_YEAR
 MAX_SERVER_KW = 150  # a whole rack of accelerators
 _MOST_WEAR_PER_DAY = 4  # twice what full load costs by default
 _LONGEST_NAME, _LONGEST_MODEL = 200, 180  # a cluster's name holds its model's
 _HARDWARE: tuple[Field, ...] = ("rate_rps", "idle_kw", "peak_kw", "embodied_kg", "part_embodied_kg", "replacement_cost")
-_NETBOX_COLUMNS = {"status", "role", "manufacturer"}
 
 Age = Annotated[NonNegative, pydantic.Field(le=MAX_AGE_DAYS)]
 Choice = Annotated[list[Name], pydantic.Field(min_length=1)]
@@ -47,7 +57,7 @@ class ServerDefaults(Record):
         return self
 
 
-class InventoryFile(Record):
+class InventoryFile(TableOptions):
     file: FileName
     columns: dict[Field, Name] = pydantic.Field(default={})  # field -> the file's name for it
     roles: Choice | None = None
@@ -55,13 +65,13 @@ class InventoryFile(Record):
     sites: Choice | None = None
     defaults: dict[Name, ServerDefaults] = pydantic.Field(default={})  # by model; "default" serves every model
     date_order: DateOrder | None = None
-    decimal: DecimalMark | None = None
 
 
 def read_inventory(spec: InventoryFile, folder: Path, today: date) -> Inventory:
     """The servers in the file's order. Columns with no other use become labels."""
-    table = _servers(read_table(folder / spec.file, expected_names(spec.columns)), spec)
-    columns = find_columns(table, spec.columns)
+    table = read_table(folder / spec.file, expected_names(spec.columns), spec)
+    table, mapping = server_rows(table, spec.columns, {"site": spec.sites, "role": spec.roles, "status": spec.statuses})
+    columns = find_columns(table, mapping)
     names, models = _names(table, columns), _models(table, columns)
     calendar_age_days, operating_age_days = _ages(table, columns, models, spec, today)
     degraded = read_answers(columns["degraded"]) if "degraded" in columns else np.full(len(names), np.nan)
@@ -88,48 +98,13 @@ def read_inventory(spec: InventoryFile, folder: Path, today: date) -> Inventory:
     )
 
 
-def _servers(table: Table, spec: InventoryFile) -> Table:
-    """The rows that pass the filters. A NetBox export lists switches and spares too, so it is filtered unasked."""
-    netbox = {key(name) for name in table.header} >= _NETBOX_COLUMNS
-    filters: tuple[tuple[Field, str, list[str] | None, str | None], ...] = (
-        ("site", "sites", spec.sites, None),
-        ("role", "roles", spec.roles, "server"),
-        ("status", "statuses", spec.statuses, "active"),
-    )
-    for field, setting, wanted, usual_word in filters:
-        column = find_column(table, spec.columns, field)
-        if column is None:
-            if wanted:
-                raise table.fault(f"has no column for {field} to choose by; {_how_to_map(field)}")
-            continue
-        present = sorted(set(column.cells))
-        how = f"choose with --{field} NAME (in TOML: {setting})"
-        if wanted is None and netbox and usual_word:
-            wanted = [value for value in present if {usual_word, f"{usual_word}s"} & set(words(value))] or [usual_word]
-            if left_out := [value for value in present if value not in wanted]:
-                table.notes.append(f"kept the {field} {listed(wanted)} and left out {listed(left_out)}; {how}")
-        if wanted:
-            keys = {key(value) for value in wanted}
-            chosen = {value for value in present if key(value) in keys}
-            if not chosen:
-                raise table.fault(f"no row has the {field} {listed(wanted)}, only {listed(present)}; {how}")
-            table = table.only([row for row, cell in enumerate(column.cells) if cell in chosen])
-        elif len(present) > 1:
-            table.notes.append(f"servers of every {field} were counted ({listed(present)}); {how}")
-    return table
-
-
-def _how_to_map(field: Field) -> str:
-    return f"name its column with --column {field}=NAME (in TOML: columns)"
-
-
 def _texts(column: Column) -> Texts:
     return np.array(column.cells, dtype=object)
 
 
 def _names(table: Table, columns: Mapping[Field, Column]) -> Texts:
     if "name" not in columns:
-        raise table.fault(f"has no server names among {listed(table.header)}; {_how_to_map('name')}")
+        raise table.fault(f"has no server names among {listed(table.header)}; {how_to_map('name')}")
     column = columns["name"]
     unfit = (not (0 < len(name) <= _LONGEST_NAME and is_visible(name)) for name in column.cells)
     column.refuse(unfit, f"should be a name of 1 to {_LONGEST_NAME} printable characters")
@@ -153,7 +128,12 @@ def _models(table: Table, columns: Mapping[Field, Column]) -> Texts:
 def _amounts(field: Field, table: Table, columns: Mapping[Field, Column], spec: InventoryFile) -> Floats:
     if field not in columns:
         return np.full(len(table.rows), np.nan)
-    return read_amounts(columns[field], spec.decimal) * unit_factor(field, columns[field])
+    column = columns[field]
+    numbers, units = read_quantities(column, spec.decimal)
+    column.refuse(numbers < 0, "is negative")
+    factors = {unit: cell_factor(field, unit) if unit else unit_factor(field, column) for unit in set(units)}
+    column.refuse((factors[unit] is None for unit in units), f"is not a number, or not in a unit of {field}")
+    return np.asarray(numbers * np.array([factors[unit] for unit in units], dtype=float), dtype=np.float64)
 
 
 def _filled(values: Floats, defaults: Floats) -> Floats:
@@ -214,7 +194,7 @@ def _require_ages(table: Table, columns: Mapping[Field, Column], calendar: Float
         if len(rows := np.flatnonzero(np.isnan(values))):
             lacks.append(
                 f"{table.source}: line {table.lines[rows[0]]}: no {what} for {shown(columns['name'].cells[rows[0]])} "
-                f"(lacking for {len(rows):,} of {len(values):,} servers); {_how_to_map(field)}, "
+                f"(lacking for {len(rows):,} of {len(values):,} servers); {how_to_map(field)}, "
                 f"or declare a default such as --default {example} (in TOML: defaults)"
             )
     if lacks:

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Literal
 
 from tidewatt_models.fleet.settings import DAYS_PER_YEAR
-from tidewatt_runtime.files.table import Column, Table, key, shown, words
+from tidewatt_runtime.files.messages import shown
+from tidewatt_runtime.files.quantities import known_unit
+from tidewatt_runtime.files.table import Column, Table, key, words
 from tidewatt_runtime.files.units import find_unit
 
 Field = Literal[
@@ -28,6 +30,9 @@ Field = Literal[
 ]
 
 _DAYS_IN = {"hours": 1 / 24, "hrs": 1 / 24, "weeks": 7.0, "months": DAYS_PER_YEAR / 12, "years": DAYS_PER_YEAR}
+_DAYS_IN_CELL = _DAYS_IN | {unit[:-1]: days for unit, days in _DAYS_IN.items()} | {"h": 1 / 24}
+_DAYS_IN_CELL |= dict.fromkeys(("d", "day", "days"), 1.0)
+_KG_IN_CELL = {"kg": 1.0, "t": 1000.0}
 
 
 def _each(stems: str, endings: str) -> list[str]:
@@ -36,7 +41,17 @@ def _each(stems: str, endings: str) -> list[str]:
 
 # Other names of each field, the likeliest first. Case, spaces and punctuation do not count.
 _ALIASES: dict[Field, list[str]] = {
-    "name": ["hostname", "server", "host", *_each("server, device, node", "name, id"), "node", "device", "id"],
+    "name": [
+        "hostname",
+        "server",
+        "host",
+        *_each("server, device, node", "name, id"),
+        "node",
+        "device",
+        "asset name",
+        "item name",
+        "id",
+    ],
     "model": ["hardware model", "server model", "device type", "type", "hardware", "sku"],
     "calendar_age_days": _each("calendar age, age", "days, years, months"),
     "purchase_date": [
@@ -47,7 +62,7 @@ _ALIASES: dict[Field, list[str]] = {
     "degraded": ["is degraded"],
     "maintenance_cost": ["maintenance", "maintenance costs", *_each("maintenance cost", "usd, eur, gbp, total")],
     "rack": ["rack name", "cabinet"],
-    "role": ["device role"],
+    "role": ["device role", "category"],
     "status": [],
     "site": [],
     "rate_rps": [],
@@ -74,6 +89,21 @@ def find_column(table: Table, mapping: Mapping[Field, str], field: Field) -> Col
 
 def find_columns(table: Table, mapping: Mapping[Field, str]) -> dict[Field, Column]:
     return {field: column for field in _ALIASES if (column := find_column(table, mapping, field))}
+
+
+def how_to_map(field: Field) -> str:
+    return f"name its column with --column {field}=NAME (in TOML: columns)"
+
+
+def cell_factor(field: Field, unit: str) -> float | None:
+    """What turns a cell such as `350 W` or `3 years` into the unit of its field. None if it cannot be."""
+    if field.endswith("_days"):
+        return _DAYS_IN_CELL.get(unit.casefold())
+    if field.endswith("_kw"):
+        return found.factor if (found := known_unit(unit)) and found.kind == "power" else None
+    if field.endswith("_kg"):
+        return _KG_IN_CELL.get(key(unit).partition("co2")[0])
+    return 1.0 if key(unit) in (("rps", "reqs") if field == "rate_rps" else ("usd", "eur", "gbp", "chf")) else None
 
 
 def unit_factor(field: Field, column: Column) -> float:

@@ -4,26 +4,30 @@ from pathlib import Path
 
 import numpy as np
 
-from tidewatt_models.base import Floats, Name, Record
+from tidewatt_models.base import Floats, Name
 from tidewatt_models.fleet import Lifetimes
 from tidewatt_models.fleet.inventory import rows_by_value
-from tidewatt_runtime.files.cells import DecimalMark, read_amounts, read_answers
-from tidewatt_runtime.files.table import Column, FileName, read_table, shown
+from tidewatt_runtime.files.cells import read_amounts, read_answers
+from tidewatt_runtime.files.messages import shown
+from tidewatt_runtime.files.source import TableOptions
+from tidewatt_runtime.files.table import Column, FileName, read_table
 
 ONE_GROUP = "all"
 MAX_GROUPS = 1_000
 
 
-class LifetimesFile(Record):
+class LifetimesFile(TableOptions):
     file: FileName
     by: Name | None = None
-    decimal: DecimalMark | None = None
 
 
-def read_lifetimes(spec: LifetimesFile, folder: Path) -> dict[str, Lifetimes]:
-    """The columns `age_days`, `failed` and, if it is there, `entry_age_days`, for each value of the column `by`."""
+def read_lifetimes(spec: LifetimesFile, folder: Path, notes: list[str] | None = None) -> dict[str, Lifetimes]:
+    """The columns `age_days`, `failed` and, if it is there, `entry_age_days`, for each value of the column `by`.
+
+    What was assumed or left out is added to `notes`.
+    """
     by, decimal = spec.by, spec.decimal
-    table = read_table(folder / spec.file, ["age_days", "failed", "entry_age_days", *([by] if by else [])])
+    table = read_table(folder / spec.file, ["age_days", "failed", "entry_age_days", *([by] if by else [])], spec)
     age_column, failed_column = table.require("age_days"), table.require("failed")
     ages = _complete(age_column, read_amounts(age_column, decimal))
     failed = _complete(failed_column, read_answers(failed_column)) == 1
@@ -34,6 +38,8 @@ def read_lifetimes(spec: LifetimesFile, folder: Path) -> dict[str, Lifetimes]:
     groups = rows_by_value(table.require(by).labels() if by else [ONE_GROUP] * len(ages))
     if len(groups) > MAX_GROUPS:
         raise table.fault(f"column {shown(by or '')} has {len(groups):,} values; the limit is {MAX_GROUPS:,} groups")
+    if notes is not None:
+        notes += table.notes
     return {name: Lifetimes(ages[rows], failed[rows], entries[rows]) for name, rows in groups.items()}
 
 

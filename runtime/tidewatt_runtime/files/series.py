@@ -1,7 +1,6 @@
 """Time series from files: carbon intensity, PV, demand and prices."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isclose
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -10,37 +9,39 @@ import numpy as np
 import pandas as pd
 from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
-from tidewatt_models.base import Floats, Ints, Name, Number
+from tidewatt_models.base import Flag, Floats, Name, Number
 from tidewatt_models.errors import InputError
-from tidewatt_runtime.files.cells import DecimalMark, read_numbers
+from tidewatt_runtime.files.counters import increases, looks_cumulative
+from tidewatt_runtime.files.duplicates import distinct
+from tidewatt_runtime.files.layouts.aemo import read_aemo_report, recognise_aemo
+from tidewatt_runtime.files.layouts.green_button import read_green_button
+from tidewatt_runtime.files.layouts.layout import SeriesTable
+from tidewatt_runtime.files.layouts.pvgis import read_pvgis
+from tidewatt_runtime.files.messages import option, shown
+from tidewatt_runtime.files.quantities import in_one_unit, known_unit, read_quantities
 from tidewatt_runtime.files.slots import slot_means
+from tidewatt_runtime.files.source import OneOrMoreCells, Source, TableOptions, read_source
 from tidewatt_runtime.files.table import (
     Column,
     FileName,
     Table,
+    is_heading,
     key,
-    listed,
-    looks_like_number,
-    option,
-    read_table,
-    shown,
+    looks_like_quantity,
+    parse_table,
     words,
 )
-from tidewatt_runtime.files.timeline import (
-    HOUR,
-    TIME_NAMES,
-    TimeColumns,
-    TimeOptions,
-    find_time_columns,
-    read_intervals,
-)
+from tidewatt_runtime.files.time_columns import TIME_NAMES, TimeColumns, TimeOptions, find_time_columns
+from tidewatt_runtime.files.timeline import HOUR, Intervals, read_intervals
 from tidewatt_runtime.files.units import Unit, find_unit, is_per_energy, parse_unit
+from tidewatt_runtime.files.value_column import find_value_column, unit_in_titles
 
 Signal = Literal["average", "marginal"]
 
 MAX_G_PER_KWH = 5_000  # four times the dirtiest coal plant
 _MAX_SHIFT_HOURS = 50 * 366 * 24
-_PREFERRED = (re.compile("lca|lifecycle"), re.compile("actual"), re.compile("acsystemoutput"))
+_SENTINELS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)  # that loggers write for "missing"
+_IF_MISSING = f"; if it stands for a missing value, say so with {option('missing', 'TEXT')}"
 _SIGNALS: dict[Signal, set[str]] = {
     "marginal": {"marginal", "moer"},
     "average": {"average", "avg", "aoer", "lca", "lifecycle", "life", "direct"},
@@ -52,7 +53,7 @@ def _known_unit(name: str) -> str:
     return name
 
 
-class SeriesFile(TimeOptions):
+class SeriesFile(TimeOptions, TableOptions):
     """One column of a file. Known units are converted, but a `scale` applies to the numbers as written."""
 
     file: FileName
@@ -61,7 +62,8 @@ class SeriesFile(TimeOptions):
     shift_hours: Annotated[Number, Field(ge=-_MAX_SHIFT_HOURS, le=_MAX_SHIFT_HOURS)] = 0.0  # later
     unit: Annotated[Name, AfterValidator(_known_unit)] | None = None
     signal: Signal | None = None
-    decimal: DecimalMark | None = None
+    missing: OneOrMoreCells | None = None  # the file's own marks for a missing value
+    cumulative: Flag | None = None  # whether the values are readings of a running counter
 
     @property
     def scaled(self) -> bool:
@@ -102,82 +104,124 @@ class Series:
 
 def read_series(spec: SeriesFile, folder: Path, step_minutes: int = 60) -> Series:
     """Time-weighted means where the file is finer than a step, and held values where it is coarser."""
-    path = folder / spec.file
-    table = read_table(path, [*TIME_NAMES, *filter(None, (spec.column, spec.time_column))])
-    table, times = _dated_rows(table, spec)
-    column = _value_column(table, times, spec.column)
-    unit = _unit(column, spec)
-    starts, ends = read_intervals(times, spec)
-    numbers = read_numbers(column, spec.decimal)
-    if np.isnan(numbers).all():
-        raise table.fault(f"column {shown(column.name)} holds no values")
-    values, unit_name = _converted(column, numbers, (ends - starts) / HOUR, unit, spec)
-    rows = _distinct_rows(times.stamps, starts, numbers)
+    layout = _layout(read_source(folder / spec.file, spec), spec)
+    defaults = {name: value for name, value in layout.defaults.items() if getattr(spec, name) is None}
+    spec = spec.replace(**defaults, **layout.options)
+    table, times = _dated_rows(layout.table.where(spec.where or {}), spec)
+    filters = [table.require(name).name for name in spec.where or ()]
+    column = find_value_column(table, spec.column, [*times.names, *filters])
+    numbers, unit = _numbers(column, layout.units.get(key(column.name)), spec)
+    intervals = distinct(times, column, read_intervals(times, spec, np.isnan(numbers).tolist()), numbers)
+    intervals, amounts = _amounts(column, intervals, numbers[intervals.rows], unit, spec)
+    values, unit_name = _converted(column, amounts, (intervals.ends - intervals.starts) / HOUR, unit, spec)
     begin, end = (
-        pd.to_datetime(edge[rows] + round(spec.shift_hours * HOUR), unit="us", utc=True) for edge in (starts, ends)
+        pd.to_datetime(edge + round(spec.shift_hours * HOUR), unit="us", utc=True)
+        for edge in (intervals.starts, intervals.ends)
     )
     try:
-        means = slot_means(begin, end, values[rows], step_minutes)
+        means = slot_means(begin, end, values, step_minutes)
     except InputError as error:
         raise table.fault(str(error)) from None
     written_unit = None if spec.scaled else unit
-    signal, intervals = _signal(column, unit, spec), (begin, end, values[rows])
-    return Series(means, unit_name, signal, column.name, written_unit, tuple(table.notes), intervals)
+    signal = _signal(column, unit, spec)
+    return Series(means, unit_name, signal, column.name, written_unit, tuple(table.notes), (begin, end, values))
+
+
+def _layout(source: Source, spec: SeriesFile) -> SeriesTable:
+    """The table, from a publisher's own reader if one knows the file."""
+    if found := read_green_button(source) or read_pvgis(source, spec.year):
+        return found
+    expected = [*TIME_NAMES, *filter(None, (spec.column, spec.time_column)), *(spec.where or ())]
+    table = read_aemo_report(source, spec.column) or parse_table(source, expected)
+    return recognise_aemo(table, spec) or SeriesTable(table)
 
 
 def _dated_rows(table: Table, spec: SeriesFile) -> tuple[Table, TimeColumns]:
-    """The table without rows that have neither a time nor a number, such as a row of remarks."""
+    """The table without headings between its rows, and without rows that have neither a time nor a number."""
+    if (headings := [row for row, cells in enumerate(table.rows) if is_heading(cells)]) and len(headings) < len(
+        table.rows
+    ):
+        more = f", and {len(headings) - 1:,} more like it" if len(headings) > 1 else ""
+        table.notes.append(f"{table.place(headings[0])} was left out as a heading{more}")
+        table = table.only(sorted(set(range(len(table.rows))).difference(headings)))
     times = find_time_columns(table, spec)
-    rows = [row for row, cell in enumerate(times.stamps.cells) if cell or any(map(looks_like_number, table.rows[row]))]
+    rows = [
+        row for row, cell in enumerate(times.stamps.cells) if cell or any(map(looks_like_quantity, table.rows[row]))
+    ]
     if 0 < len(rows) < len(table.rows):
         table = table.only(rows)
         times = find_time_columns(table, spec)
     return table, times
 
 
-def _value_column(table: Table, times: TimeColumns, name: str | None) -> Column:
-    others = [index for index, title in enumerate(table.header) if title not in times.names]
-    if name:
-        partly = [index for index in others if words(name) and set(words(name)) <= set(words(table.header[index]))]
-        return table.find(name) or (table.column(partly[0]) if len(partly) == 1 else table.require(name))
-    # A column without a name is the row numbers of a data frame.
-    found = [index for index in others if table.header[index]] or others
-    intensities = [index for index in found if _is_intensity(table.header[index])]
-    found = (
-        intensities or [index for index in found if any(looks_like_number(row[index]) for row in table.rows)] or found
-    )
-    for preferred in _PREFERRED:
-        found = [index for index in found if preferred.search(key(table.header[index]))] or found
-    if not found:
-        raise table.fault("has times but no column of values")
-    if len(found) > 1:
-        lacks = "" if intensities or _unit_in_titles(table) else "has no carbon intensity, and "
-        names = listed([table.header[index] for index in found])
-        raise table.fault(f"{lacks}has several columns of values: {names}; choose one with {option('column', 'NAME')}")
-    return table.column(found[0])
-
-
-def _is_intensity(name: str) -> bool:
-    unit = find_unit(name)
-    return unit is not None and unit.kind == "intensity"
-
-
-def _unit_in_titles(table: Table) -> Unit | None:
-    return next((find_unit(title) for title in table.titles if _is_intensity(title)), None)
-
-
-def _unit(column: Column, spec: SeriesFile) -> Unit | None:
-    stated = find_unit(column.name)
-    if spec.unit:
-        unit = parse_unit(spec.unit)
-        if stated and (stated.kind, stated.factor) != (unit.kind, unit.factor):
-            column.table.notes.append(f"read as {unit.name}, although the header says {stated.name}")
-        return unit
-    if stated is None and is_per_energy(column.name) and not spec.scaled:
+def _numbers(column: Column, usual_unit: str | None, spec: SeriesFile) -> tuple[Floats, Unit | None]:
+    """The number in each row, and the unit that they are in."""
+    if spec.missing:
+        marks = {mark.casefold() for mark in spec.missing}
+        column = replace(column, cells=["" if cell.casefold() in marks else cell for cell in column.cells])
+    numbers, texts = read_quantities(column, spec.decimal, _IF_MISSING)
+    if np.isnan(numbers).all():
+        raise column.table.fault(f"column {shown(column.name)} holds no values")
+    cell_units = sorted(set(texts) - {""})
+    if spec.scaled and len({unit.factor for unit in map(known_unit, cell_units) if unit}) > 1:
+        raise column.table.fault(f"column {shown(column.name)} has several units, so no scale fits; leave scale out")
+    stated = _stated_unit(column, usual_unit, spec)
+    numbers, unit = in_one_unit(column, numbers, texts, None if spec.scaled and cell_units else stated)
+    unit = unit or stated
+    if not (unit or spec.scaled) and any(map(is_per_energy, [column.name, *cell_units])):
         raise column.table.fault(
-            f"column {shown(column.name)} has a unit that is not known; name it with {option('unit', 'g/kWh')}"
+            f"column {shown(column.name)} has a unit that is not known; if it is one of those in the manual, "
+            f"name it with {option('unit', 'UNIT')}, and otherwise convert it with scale in TOML"
         )
-    return stated or _unit_in_titles(column.table)
+    unit = unit or unit_in_titles(column.table)
+    _check_possible(column, numbers, unit)
+    return numbers, unit
+
+
+def _stated_unit(column: Column, usual_unit: str | None, spec: SeriesFile) -> Unit | None:
+    in_header = find_unit(column.name) or (parse_unit(usual_unit) if usual_unit else None)
+    if not spec.unit:
+        return in_header
+    unit = parse_unit(spec.unit)
+    if in_header and (in_header.kind, in_header.factor) != (unit.kind, unit.factor):
+        column.table.notes.append(f"read as {unit.name}, although the header says {in_header.name}")
+    return unit
+
+
+def _check_possible(column: Column, numbers: Floats, unit: Unit | None) -> None:
+    if unit and unit.kind == "intensity":
+        impossible = (numbers < 0) | (numbers * unit.factor > MAX_G_PER_KWH)
+        column.refuse(impossible, f"{unit.name} is no possible carbon intensity{_IF_MISSING}")
+    sentinels = np.isin(numbers, _SENTINELS)
+    if sentinels.any() and not (unit and unit.kind == "price") and not (numbers[~sentinels] < -100).any():
+        column.refuse(sentinels, f"lies far below the other values{_IF_MISSING}")
+
+
+def _amounts(
+    column: Column, intervals: Intervals, numbers: Floats, unit: Unit | None, spec: SeriesFile
+) -> tuple[Intervals, Floats]:
+    """What belongs to each interval: its row's number, or the increase of a counter."""
+    table, is_energy = column.table, unit is not None and unit.kind == "energy"
+    if not spec.cumulative:
+        doubtful = spec.cumulative is None and (is_energy or unit is None)
+        if doubtful and looks_cumulative(column.name, intervals.starts, numbers, is_energy):
+            raise table.fault(
+                f"column {shown(column.name)} only rises or starts again, as a cumulative counter does. If it is one, "
+                f"say {option('cumulative')}; if each value belongs to its own interval, say --no-cumulative "
+                "(in TOML: cumulative = false)"
+            )
+        return intervals, numbers
+    if unit and not is_energy:
+        raise table.fault(f"column {shown(column.name)} is in {unit.name}, which cannot be cumulative")
+    intervals, gains = increases(intervals, numbers)
+    if np.isnan(gains).all():
+        raise table.fault(f"column {shown(column.name)} has no two readings in a row that a counter could give")
+    if is_energy:
+        return intervals, gains
+    table.notes.append(
+        f"the counter has no unit of energy, so it was read as a rate per second; see {option('unit', 'kWh')}"
+    )
+    return intervals, gains / ((intervals.ends - intervals.starts) / HOUR * 3600)
 
 
 def _converted(
@@ -187,29 +231,12 @@ def _converted(
     if unit is None:
         return numbers * spec.scale, None
     factor = spec.scale if spec.scaled else unit.factor
-    if unit.kind == "intensity":
-        impossible = (numbers < 0) | (numbers * unit.factor > MAX_G_PER_KWH)
-        column.refuse(impossible, f"{unit.name} is no possible carbon intensity; leave a missing value empty")
     if unit.kind == "energy" and not spec.scaled:
         return numbers * factor / hours, "kW"
     if unit.kind != "energy" and (unit.factor == 1 or isclose(factor, unit.factor)):
         return numbers * factor, unit.standard
     column.table.notes.append(f"scale applies to the numbers as written, in {unit.name}; they were not converted")
     return numbers * factor, None
-
-
-def _distinct_rows(stamps: Column, starts: Ints, numbers: Floats) -> Ints:
-    """One row for each time. A time may be repeated only with the same value, or with none."""
-    order = np.lexsort((np.isnan(numbers), starts))
-    repeats = np.flatnonzero(np.diff(starts[order]) == 0) + 1
-    for earlier, later in zip(order[repeats - 1], order[repeats], strict=True):
-        if numbers[later] != numbers[earlier] and not np.isnan(numbers[later]):
-            raise stamps.fault(
-                later,
-                f"is also on line {stamps.table.lines[earlier]}, with another value; keep one series in a file, "
-                f"and if the times are local, declare their zone with {option('timezone', 'Europe/Berlin')}",
-            )
-    return np.delete(order, repeats)
 
 
 def _signal(column: Column, unit: Unit | None, spec: SeriesFile) -> Signal | None:

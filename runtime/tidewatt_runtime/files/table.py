@@ -1,12 +1,12 @@
-"""Tables in text files, however they were saved: the one reader beneath series, inventories and lifetimes."""
+"""Tables, however they were saved: the one reader beneath series, inventories and lifetimes."""
 
 import csv
 import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import chain, islice, repeat, takewhile
 from pathlib import Path
 from typing import Annotated
@@ -14,7 +14,8 @@ from typing import Annotated
 from pydantic import Field
 
 from tidewatt_models.errors import InputError
-from tidewatt_runtime.files.text import read_text
+from tidewatt_runtime.files.messages import listed, shown
+from tidewatt_runtime.files.source import Source, TableOptions, read_source
 from tidewatt_runtime.files.units import find_unit
 
 FileName = Annotated[str, Field(strict=True, min_length=1, pattern=r"^[^\x00]*$")]
@@ -23,15 +24,30 @@ MAX_ROWS = 2_000_000
 MAX_COLUMNS = 1_000
 MAX_CELLS = 20_000_000
 MISSING = frozenset({"", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "nan", "null", "none", "undefined"})
+# In place of a number or a date, as publishers, spreadsheets and databases write it. Some could be a model's name.
+_NO_VALUE = MISSING | {"nd", "n/d", "n.d.", "n.d", "n.a.", "n.a", "n/e", "n/v", "n.v.", "k.a.", "s/d", "nc", "n.c."}
+_NO_VALUE |= {
+    "missing",
+    "no data",
+    "nodata",
+    "no value",
+    "not available",
+    "unavailable",
+    "unknown",
+    "(null)",
+    "(blank)",
+}
+_NO_VALUE |= {"---", "----", "?", "*", ".", "..", "...", "\u2026", ":", "\\n", "<na>", "<nil>", "nat", "-nan"}
+_NO_VALUE |= {"#na", "#nv", "#n/d", "#value!", "#div/0!", "#ref!", "#num!", "#null!"}
 
-_SEPARATORS = "\t;|,"
 _HEADER_WITHIN_ROWS = 200
 _HEADER_WITHIN_CHARACTERS = 200_000
 _LONGEST_DATUM = 100
-_LONGEST_SHOWN = 60
-_MOST_NAMES_SHOWN = 20
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _NUMBER = re.compile(r"[-+\u2212($€£ ]*[.,]?\d[\d.,'\u2019\s]*(?:e[-+]?\d+)?[)$€£ ]*", re.IGNORECASE)
+_WITH_UNIT = re.compile(
+    r"([-+\u2212$€£]{0,2}[\d.,'\u2019\s]*\d(?:[eE][-+]?\d+)?+)\s*((?:[^\W\d_]|[%°¢]|[$€£]?/\D)[^:]{0,24})"
+)
 _DATE = re.compile(
     rf"(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}[-/.] ?\d\d?[-/.] ?\d\d++(?!\.\d)|\d{{4}}[-/]\d\d?[-/]\d|\d{{8}}T\d"
     rf"|\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH}[-/, ]*\d|{_MONTH}[-/ ]\d\d?(?:st|nd|rd|th)?[-/, ]+\d)[^;|\t]*",
@@ -41,6 +57,8 @@ _UNIT = re.compile(
     r"|[-%$€£]|\(.*\)|\[.*\]|[kmg]?wh?|\S+/(?:[kmg]?wh|s|h)|utc|days|years|hours|kg|usd|eur|gbp|[ymd]{2,4}\W.*",
     re.IGNORECASE,
 )
+_WORD_EDGE = re.compile(r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
+_HEADING = re.compile(r"[^\W\d][^;|\t ]* [^;|\t]*")
 _TOTAL = re.compile(r"(?:grand |sub)?totals?:?|sum:?", re.IGNORECASE)
 
 
@@ -53,6 +71,10 @@ class Table:
     rows: list[list[str]]  # each at least as long as the header
     lines: list[int]  # where each row starts in the file
     notes: list[str]  # what was left out or assumed; the readers above add to it
+    row_name: str = "line"  # what `lines` counts
+
+    def place(self, row: int) -> str:
+        return f"{self.row_name} {self.lines[row]}"
 
     def column(self, index: int) -> "Column":
         return Column(self, self.header[index], [row[index].strip() for row in self.rows])
@@ -77,8 +99,21 @@ class Table:
         return column
 
     def only(self, rows: list[int]) -> "Table":
-        kept, lines = [self.rows[row] for row in rows], [self.lines[row] for row in rows]
-        return Table(self.source, self.separator, self.titles, self.header, kept, lines, self.notes)
+        return replace(self, rows=[self.rows[row] for row in rows], lines=[self.lines[row] for row in rows])
+
+    def where(self, wanted: Mapping[str, list[str]]) -> "Table":
+        """The rows that hold, in each named column, one of its values. Letter case and spacing do not count."""
+        table = self
+        for name, values in wanted.items():
+            cells = table.require(name).cells
+            present = {cell: _folded(cell) for cell in dict.fromkeys(cells)}
+            kept = set(map(_folded, values))
+            if kept.isdisjoint(present.values()):
+                raise self.fault(f"no row has {listed(values)} in column {shown(name)}, only {listed(present)}")
+            if absent := [value for value in values if _folded(value) not in present.values()]:
+                self.notes.append(f"no row has {listed(absent)} in column {shown(name)}")
+            table = table.only([row for row, cell in enumerate(cells) if present[cell] in kept])
+        return table
 
     def fault(self, cause: str) -> InputError:
         return InputError(f"{self.source}: {cause}")
@@ -96,20 +131,23 @@ class Column:
         spellings: dict[str, str] = {}
         labels = {}
         for cell in sorted(counts, key=lambda cell: (-counts[cell], cell)):
-            text = " ".join(cell.split())
-            labels[cell] = spellings.setdefault(unicodedata.normalize("NFKC", text).casefold(), text)
+            labels[cell] = spellings.setdefault(_folded(cell), " ".join(cell.split()))
         return [labels[cell] for cell in self.cells]
 
     def fault(self, row: int, cause: str) -> InputError:
         """An error that reads `file: line 7, column 'kw': 'abc' <cause>`."""
         value = shown(self.cells[row]) if self.cells[row] else "the empty cell"
-        return self.table.fault(f"line {self.table.lines[row]}, column {shown(self.name)}: {value} {cause}")
+        return self.table.fault(f"{self.table.place(row)}, column {shown(self.name)}: {value} {cause}")
 
     def refuse(self, wrong: Iterable[object], cause: str) -> None:
         """Raise the fault of the first row for which `wrong` is true, if there is one."""
         for row, is_wrong in enumerate(wrong):
             if is_wrong:
                 raise self.fault(row, cause)
+
+
+def _folded(cell: str) -> str:
+    return unicodedata.normalize("NFKC", " ".join(cell.split())).casefold()
 
 
 def key(name: str) -> str:
@@ -120,18 +158,13 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold())
 
 
-def shown(text: str) -> str:
-    return repr(text[:_LONGEST_SHOWN])
+def name_words(name: str) -> list[str]:
+    """The words of a column's name, also where only capitals part them, as in `HourUTC` or `GMTIntervalEnd`."""
+    return words(_WORD_EDGE.sub(" ", name))
 
 
-def listed(names: Collection[str]) -> str:
-    rest = len(names) - _MOST_NAMES_SHOWN
-    return ", ".join(map(shown, islice(names, _MOST_NAMES_SHOWN))) + (f" and {rest} more" if rest > 0 else "")
-
-
-def option(name: str, example: str) -> str:
-    """How to give an option, for a reader who may be at the command line or in a TOML file."""
-    return f"--{name.replace('_', '-')} {example} (in TOML: {name})"
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in _NO_VALUE
 
 
 def looks_like_number(cell: str) -> bool:
@@ -142,25 +175,42 @@ def looks_like_date(cell: str) -> bool:
     return len(cell) <= _LONGEST_DATUM and _DATE.fullmatch(" ".join(cell.split())) is not None
 
 
-def read_table(path: Path, expected: Iterable[str] = ()) -> Table:
-    """Read a table with a header. `expected` are column names that help to tell the header from titles above it."""
-    text = unicodedata.normalize("NFC", read_text(path))
+def looks_like_quantity(cell: str) -> bool:
+    """Whether `cell` is a number, with or without a unit after it."""
+    return looks_like_number(split_unit(cell.strip())[0])
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """`11.2 kW` as its number and its unit. A cell of another shape comes back whole, with no unit."""
+    match = _WITH_UNIT.fullmatch(cell) if len(cell) <= _LONGEST_DATUM else None
+    return (match[1], " ".join(match[2].split())) if match else (cell, "")
+
+
+def read_table(path: Path, expected: Iterable[str] = (), options: TableOptions | None = None) -> Table:
+    """The rows of a file that `options` keep. `expected` is as for `parse_table`."""
+    options = options or TableOptions()
+    return parse_table(read_source(path, options), [*expected, *(options.where or ())]).where(options.where or {})
+
+
+def parse_table(source: Source, expected: Iterable[str] = ()) -> Table:
+    """A table with a header. `expected` are column names that help to tell the header from titles above it."""
+    text, path = source.text, source.name
     if not text.strip():
         raise InputError(f"{path}: is empty")
     if text.lstrip().startswith(("{", "[{", "<?xml", "<!DOCTYPE", "<html")):
         raise InputError(f"{path}: holds JSON or markup, not a table; export it as CSV")
-    separator, skipped = _find_header(text[:_HEADER_WITHIN_CHARACTERS], {key(name) for name in expected}, path)
+    separator, skipped = _find_header(source, {key(name) for name in expected})
     if text.count(separator) > MAX_CELLS:
         raise InputError(f"{path}: has more than the limit of {MAX_CELLS:,} cells")
     *titles, body = text.split("\n", skipped)
-    records = _records(body, separator, path, first_line=skipped + 1)
+    records = read_records(body, separator, path, first_line=skipped + 1)
     header = [" ".join(name.split()) for name in next(records)[1]]
     if len(header) > MAX_COLUMNS:
         raise InputError(f"{path}: has more than the limit of {MAX_COLUMNS:,} columns")
     following = list(islice(records, 1))
     if following and _is_units(following[0][1]):
         header = list(map(_with_unit, header, chain(following.pop()[1], repeat(""))))
-    table = Table(str(path), separator, titles, header, [], [], [])
+    table = Table(path, separator, titles, header, [], [], source.notes)
     _fill(table, chain(following, records))
     _drop_footer(table)
     if not table.rows:
@@ -168,8 +218,8 @@ def read_table(path: Path, expected: Iterable[str] = ()) -> Table:
     return table
 
 
-def _records(
-    text: str, separator: str, path: Path, first_line: int = 1, *, strict: bool = True
+def read_records(
+    text: str, separator: str, path: str, first_line: int = 1, *, strict: bool = True
 ) -> Iterator[tuple[int, list[str]]]:
     """The line and cells of each row that holds anything."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
@@ -184,13 +234,14 @@ def _records(
             raise InputError(f"{path}: line {line}: a quotation mark is unclosed or out of place ({error})") from None
 
 
-def _find_header(text: str, expected: set[str], path: Path) -> tuple[str, int]:
+def _find_header(source: Source, expected: set[str]) -> tuple[str, int]:
     """The separator, and the number of lines above the header."""
+    text, path = source.text[:_HEADER_WITHIN_CHARACTERS], source.name
     candidates = [
         (score, separator, line - 1)
-        for separator in _SEPARATORS
+        for separator in source.separators
         if separator in text or separator == ","
-        for score, line in _header_scores(_records(text, separator, path, strict=False), expected)
+        for score, line in _header_scores(read_records(text, separator, path, strict=False), expected)
     ]
     if not candidates:
         raise InputError(f"{path}: has no header; add a first line that names the columns")
@@ -202,8 +253,12 @@ def _header_scores(
 ) -> Iterator[tuple[tuple[int, bool, int], int]]:
     """How much each row of words looks like the header: by expected names, then by data below it, then by width."""
     rows = list(islice(records, _HEADER_WITHIN_ROWS))
-    data = [sum(looks_like_number(cell) or looks_like_date(cell) for cell in cells) for _, cells in rows]
-    body = [index for index, (_, cells) in enumerate(rows) if not (_is_comment(cells) or _is_units(cells))]
+    data = [_count_data(cells) for _, cells in rows]
+    body = [
+        index
+        for index, (_, cells) in enumerate(rows)
+        if not (_is_comment(cells) or _is_units(cells) or is_heading(cells))
+    ]
     for index, (line, cells) in enumerate(rows):
         known = len(expected.intersection(map(key, cells)))
         if data[index] and known < 2:
@@ -214,6 +269,14 @@ def _header_scores(
         # All rows that span their data tie, so that the first wins and no data is mistaken for titles.
         spans = above_data and width > 1 and not "".join(rows[below[0]][1][len(cells) :]).strip()
         yield (known if above_data or known > 1 else 0, above_data, MAX_COLUMNS if spans else width), line
+
+
+def _count_data(cells: list[str]) -> int:
+    """A cell such as `5 kW` could be a column's name, so it counts only beside a date."""
+    dates = sum(map(looks_like_date, cells))
+    return dates + sum(
+        map(looks_like_quantity if dates else looks_like_number, (c for c in cells if not looks_like_date(c)))
+    )
 
 
 def _is_units(cells: list[str]) -> bool:
@@ -244,6 +307,11 @@ def _fill(table: Table, records: Iterator[tuple[int, list[str]]]) -> None:
             raise table.fault(f"has more than the limit of {most_rows:,} rows")
         table.rows.append(cells + [""] * (width - len(cells)))
         table.lines.append(line)
+
+
+def is_heading(cells: list[str]) -> bool:
+    """Whether a row is a few words in its first cell, as above each day of some files."""
+    return not any(cells[1:]) and _HEADING.fullmatch(cells[0]) is not None and not looks_like_date(cells[0])
 
 
 def _is_comment(cells: list[str]) -> bool:

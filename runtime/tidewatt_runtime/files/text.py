@@ -1,19 +1,29 @@
 """Text files, however they were saved."""
 
-import codecs
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from charset_normalizer import from_bytes
+
 from tidewatt_models.errors import InputError
 
 MAX_FILE_BYTES = 64 * 2**20
+LEGACY_ENCODING = "cp1252"
+
+# Ranked, because the library's own favourite for a short file or a password is often not UTF-8 when UTF-8 is right.
+_ENCODING_RANKS = {"utf_8": 0, "utf_16": 0, LEGACY_ENCODING: 1, "utf_16_le": 2, "utf_16_be": 2}
+_MOST_MESS = 2.5  # on the library's scale: tables and passwords stay below, and UTF-16 taken byte by byte is near 4
 
 
 def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
-    """UTF-8 or UTF-16, with or without a byte-order mark, or else Windows-1252. Line ends become `\\n`."""
+    """UTF-8, UTF-16 or Windows-1252, with or without a byte-order mark. Line ends become `\\n`."""
+    return decode(read_bytes(path, max_bytes), path)[0]
+
+
+def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
     try:
         with path.open("rb") as file:
             raw = file.read(max_bytes + 1)
@@ -21,22 +31,17 @@ def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(raw) > max_bytes:
         raise InputError(f"{path}: larger than the limit of {max_bytes / 2**20:g} MiB")
-    for encoding in _likely_encodings(raw):
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path}: not a text file; save it as UTF-8")
+    return raw
 
 
-def _likely_encodings(raw: bytes) -> list[str]:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return ["utf-16"]
-    if raw[1:4:2] == b"\0\0":
-        return ["utf-16-le"]
-    return ["utf-16-be"] if raw[0:3:2] == b"\0\0" else ["utf-8-sig", "cp1252"]
+def decode(raw: bytes, path: Path, encoding: str | None = None) -> tuple[str, str]:
+    """The text, and the encoding that it was read in."""
+    allowed = [encoding] if encoding else list(_ENCODING_RANKS)
+    readings = from_bytes(raw, cp_isolation=allowed, threshold=_MOST_MESS, preemptive_behaviour=False)
+    reading = min(readings, key=lambda reading: _ENCODING_RANKS.get(reading.encoding, 0), default=None)
+    if reading is None or "\0" in (text := str(reading)):
+        raise InputError(f"{path}: not a text file in {encoding or 'UTF-8, UTF-16 or Windows-1252'}; save it as UTF-8")
+    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), reading.encoding
 
 
 def write_text(path: Path, text: str, *, private: bool = False) -> None:

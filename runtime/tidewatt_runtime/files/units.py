@@ -21,7 +21,8 @@ _ENERGY = r"(?P<prefix>[kmg]?)wh\b"
 _GAS = r"(?: ?co ?2[ -]?(?:eq|e)?\.?)?"
 _INTENSITY = re.compile(rf"\b(?P<mass>{'|'.join(_GRAMS)})s?{_GAS}[/ ]{_ENERGY}")
 _PRICE = re.compile(rf"(?:\b(?P<currency>{_CURRENCIES})[/ ]|\b(?P<cents>cents?|ct|c|pence|p)/|^/|\bprice[/ ]){_ENERGY}")
-_POWER = re.compile(r"(?<!/)\b(?P<prefix>[kmg]?)(?:w|watts?)(?P<hours>h)?\b(?!/)")
+_POWER = re.compile(r"(?<!/)\b(?P<prefix>[kmg]?)w(?P<hours>h)?\b(?!/)")
+_IN_WORDS = re.compile(r"\b(kilo|mega|giga)?watts?([- ]?hours?)?\b")
 _EXAMPLES = "g/kWh, kg/MWh, lb/MWh, W, kW, MW, kWh, MWh, USD/MWh or EUR/kWh"
 
 
@@ -68,6 +69,7 @@ def _plain(text: str) -> str:
     text = unicodedata.normalize("NFKC", text[:500]).casefold().replace("_", " ")
     for symbol, currency in _SYMBOLS.items():
         text = text.replace(symbol, f" {currency}")
+    text = _IN_WORDS.sub(lambda unit: f"{(unit[1] or '')[:1]}w{'h' if unit[2] else ''}", text)
     text = re.sub(r" ?(?:\bper\b|/) ?", "/", " ".join(text.split()))
     return re.sub(r"\b([km]) (?=wh?\b)", r"\1", text)  # "k Wh", from a tool that splits words at capitals
 

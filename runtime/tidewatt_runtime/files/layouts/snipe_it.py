@@ -1,0 +1,32 @@
+"""Snipe-IT's export of its list of assets, and its custom asset report. Both have laptops and printers too."""
+
+from tidewatt_runtime.files.inventory_columns import Field
+from tidewatt_runtime.files.layouts.layout import AssetTable, server_roles
+from tidewatt_runtime.files.table import Table, key, words
+
+# The report writes a status as `Label (kind)`, where the kind of an asset that is checked out is `deployed`.
+_IN_USE = {"deployed", "active", "production", "use"}
+_READY = {"deployable", "ready"}
+_NOT_IN_USE = {"not", "archived", "undeployable", "pending"}
+
+
+def recognise_snipe_it(table: Table) -> AssetTable | None:
+    columns = set(map(key, table.header))
+    if not (columns >= {"assettag", "category"} and (columns & {"assetname", "itemname", "modelno", "checkedoutto"})):
+        return None
+    fields: dict[Field, str] = {"site": "Location"} if "location" in columns and "site" not in columns else {}
+    if columns.isdisjoint({"assetname", "itemname", "name", "hostname"}):
+        fields["name"] = "Asset Tag"
+    return AssetTable(table, {"role": _servers, "status": _in_use}, fields, spare_name="Asset Tag")
+
+
+def _servers(categories: list[str]) -> list[str]:
+    """An export of a single category was chosen by its user."""
+    return categories if len(categories) == 1 else server_roles(categories)
+
+
+def _in_use(statuses: list[str]) -> list[str]:
+    """Those that say so. Where no asset is ever checked out, those that are ready."""
+    possible = [status for status in statuses if _NOT_IN_USE.isdisjoint(words(status))]
+    in_use, ready = ([status for status in possible if signs & set(words(status))] for signs in (_IN_USE, _READY))
+    return in_use or ready or possible or ["deployed"]
