@@ -70,6 +70,7 @@ def test_a_row_that_one_pass_lacks_is_placed_by_the_order(series):
         ("2026-11-01", [f"{hour:02}:00" for hour in range(1, 26)]),
         ("2026-11-01", [1, 2, 25, *range(3, 25)]),
         ("2026-11-01", [1, 2, "02X", *range(3, 25)]),
+        ("2026-11-01", ["01:00", "02:00", "02:00 DST", *(f"{hour:02}:00" for hour in range(3, 25))]),
         ("2026-11-01", [1, *range(1, 25)]),
         ("2026-11-01", [f"{hour}-{hour + 1}" for hour in range(25)]),
         ("2026-11-01", [f"{hour:02} - {(hour + 1) % 24:02}" for hour in (0, 1, *range(1, 24))]),

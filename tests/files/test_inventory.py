@@ -128,6 +128,7 @@ def test_snipe_it_keeps_servers_in_use(inventory):
     assert dict(zip(found.names, found.models, strict=True)) == {"db-1": "R640", "T2": "R640"}
     assert found.calendar_age_days.tolist() == [10, 10]
     assert inventory(SNIPE_IT, defaults=AGES, sites=["south"]).names.tolist() == ["T2"]
+    assert inventory(SNIPE_IT.replace("Asset Name", "Note"), defaults=AGES).names.tolist() == ["T1", "T2"]
     never_checked_out = SNIPE_IT.replace("(deployed)", "(deployable)")
     assert inventory(never_checked_out, defaults=AGES).names.tolist() == ["db-1", "T2", "spare"]
 

@@ -243,6 +243,9 @@ def test_a_counter_gives_its_increase_until_the_next_reading(series, readings, k
 def test_counters_by_their_end_over_a_gap_and_of_requests(series):
     found = series(text("kWh", {0: 10, 30: 12, 60: 15, 180: 99, 210: 100}), 30, cumulative=True, stamps="end")
     assert found.values.dropna().to_dict() == dict(zip(at(0, 30, 180), [4, 6, 2], strict=True))
+    uneven = series(text("kWh", {0: 0, 10: 1, 20: 2, 30: 3, 60: 9}), cumulative=True)
+    assert uneven.values.tolist() == [pytest.approx(9)]
+    assert "--cumulative" in series(hourly("kWh", [0, 1, 3, 6])).notes[0]
     assert series(hourly("requests_total", [0, 7200]), cumulative=True).values.tolist() == [2]
     with pytest.raises(InputError, match="cannot be cumulative"):
         series(hourly("kW", [1, 2]), cumulative=True)

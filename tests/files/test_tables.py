@@ -36,7 +36,7 @@ SAVED = {
     "footer": CLEAN + "Total,1311.5\nMade by an export tool\n",
     "row of units": f"time,carbon\nUTC,g/kWh\n{FIRST}\n{SECOND}\n".replace("Z", ""),
     "row numbers": f",{HEADER}\n0,{FIRST}\n1,{SECOND}\n",
-    "headings": f"{HEADER}\nReadings of the first hour\n{FIRST}\nReadings of the second\n{HEADER}\n{SECOND}\n",
+    "headings": f"{HEADER}\nReadings of the first hour\n{FIRST}\nReadings of the second\n{HEADER.upper()}\n{SECOND}\n",
     "units in cells": f"time,carbon\n{FIRST} g/kWh\n{SECOND} g/kWh\n",
     "code fence": f"```csv\n{CLEAN}```\n",
     "split words": CLEAN.replace("carbon_g_per_kwh", "Carbon G CO2/k Wh"),
@@ -82,6 +82,7 @@ def test_another_column_can_prove_the_decimal_mark(series):
         (f"{CLEAN}meter,was,changed\n{SECOND}\n{SECOND}", "line 4: has 3 cells"),
         (CLEAN.replace("1311", '"1311'), "line 2: a quotation mark"),
         (CLEAN.replace("1311.5", "inf"), "line 2, column 'carbon_g_per_kwh': 'inf' is not a number"),
+        (CLEAN.replace("1311.5", "1\0"), "line 2 holds a NUL"),
         (CLEAN.replace("1311.5", "true"), "'true' is not a number"),
         (CLEAN.replace("1311.5", "1e999"), "beyond the limit"),
         (CLEAN.replace("1311.5", "\x1b[2J"), r"'\\x1b\[2J' is not a number"),
@@ -133,5 +134,6 @@ def test_a_row_filter_chooses_one_of_many_series(series):
     assert series(MANY, where={"series": "South", "Run": 1}).values.tolist() == [210, 211]
     with pytest.raises(InputError, match=r"'Series' may name several series: 'north', 'south'.*--where Series=VALUE"):
         series(MANY, where={"Run": [1]})
+    assert series(MANY.replace(";1;", ";1.0;"), where={"Series": "north", "Run": 1}).values.tolist() == [110, 111]
     with pytest.raises(InputError, match="no row has 'east' in column 'Series', only 'north', 'south'"):
         series(MANY, where={"Series": "east"})

@@ -24,25 +24,27 @@ _RESET_SHARE = 0.25  # a counter that falls below this share of its last value h
 _LONGEST_MORNING = 10 * HOUR  # for which energy in each interval may do nothing but rise
 
 
-def looks_cumulative(name: str, times: Ints, numbers: Floats, is_energy: bool) -> bool:
-    """Whether values in the order of time only rise, but for resets. The less the name says, the longer they must."""
-    known = ~np.isnan(numbers)
-    times, numbers = times[known], numbers[known]
+def count_rises(numbers: Floats) -> int:
+    """How often values in the order of time rise, or 0 if they also fall in a way that a counter does not."""
+    numbers = numbers[~np.isnan(numbers)]
     change = np.diff(numbers)
     rises, resets = int((change > 0).sum()), int(((change < 0) & (numbers[1:] <= _RESET_SHARE * numbers[:-1])).sum())
     slips = int((change < 0).sum()) - resets
-    if not rises or rises < 3 * resets or rises < 20 * slips or numbers.min() < 0:
-        return False
-    said = set(name_words(name))
-    if said & _SURE_WORDS or name.endswith("_total"):  # as Prometheus names a counter
+    return 0 if rises < 3 * resets or rises < 20 * slips or (numbers < 0).any() else rises
+
+
+def looks_cumulative(name: str, times: Ints, numbers: Floats, is_energy: bool) -> bool:
+    """Whether values only rise, but for resets. The less their column's name says, the longer they must."""
+    rises, said = count_rises(numbers), set(name_words(name))
+    if rises and (said & _SURE_WORDS or name.endswith("_total")):  # as Prometheus names a counter
         return True
-    if not is_energy:
+    if not (rises and (is_energy or said & {"energy", "yield"})):
         return False
-    rising_for = times[-1] - times[np.argmax(change > 0)]
-    far_from_zero = numbers.min() > 20 * np.ptp(numbers)
+    times, numbers = times[~np.isnan(numbers)], numbers[~np.isnan(numbers)]
+    rising_for = times[-1] - times[np.argmax(np.diff(numbers) > 0)]
     return bool(
         (rises >= 3 and said & _ENERGY_WORDS)
-        or (rises >= 4 and far_from_zero)
+        or (rises >= 4 and numbers.min() > 5 * np.ptp(numbers))
         or (rises >= 6 and rising_for >= _LONGEST_MORNING)
     )
 
@@ -59,5 +61,7 @@ def increases(intervals: Intervals, readings: Floats) -> tuple[Intervals, Floats
     restarted = (gains < 0) & (readings[1:] <= _RESET_SHARE * readings[:-1])
     plausible = readings[1:] <= 2 * np.max(gains[gains >= 0], initial=0)  # unlike the first reading of another meter
     gains = np.where(restarted & plausible, readings[1:], np.where(gains < 0, np.nan, gains))
-    gains[intervals.ends[:-1] != intervals.starts[1:]] = np.nan
-    return intervals.only(np.arange(len(gains)) + intervals.end_stated), gains
+    kept = intervals.only(np.arange(len(gains)) + intervals.end_stated)
+    times = intervals.ends if intervals.end_stated else intervals.starts
+    gains[np.diff(times) > np.maximum(kept.ends - kept.starts, HOUR)] = np.nan  # rows are missing
+    return kept._replace(starts=times[:-1], ends=times[1:]), gains

@@ -149,6 +149,8 @@ def _date(day: str, order: DateOrder) -> date:
         fields = dict(zip("ymd" if len(match[1]) > 2 else order, map(int, match.group(1, 3, 4)), strict=True))
         century = 0 if fields["y"] >= 100 else 1900 if fields["y"] >= FIRST_YEAR % 100 else 2000
         return date(century + fields["y"], fields["m"], fields["d"])
+    if len(day) == 5 and day.isdecimal():
+        return _counted(day, int(day)).wall.date()
     if not re.search("[a-zA-Z]{3}", day):
         return date.fromisoformat(day)
     # dateutil fills what is missing from a default; two defaults show whether anything was.

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, model
 
 from tidewatt_models.base import Flag, Floats, Name, Number
 from tidewatt_models.errors import InputError
-from tidewatt_runtime.files.counters import increases, looks_cumulative
+from tidewatt_runtime.files.counters import count_rises, increases, looks_cumulative
 from tidewatt_runtime.files.duplicates import distinct
 from tidewatt_runtime.files.layouts.aemo import read_aemo_report, recognise_aemo
 from tidewatt_runtime.files.layouts.green_button import read_green_button
@@ -210,6 +210,8 @@ def _amounts(
                 f"say {option('cumulative')}; if each value belongs to its own interval, say --no-cumulative "
                 "(in TOML: cumulative = false)"
             )
+        if doubtful and is_energy and count_rises(numbers) >= 3:
+            table.notes.append(f"the values only rise; if they are a counter's, say {option('cumulative')}")
         return intervals, numbers
     if unit and not is_energy:
         raise table.fault(f"column {shown(column.name)} is in {unit.name}, which cannot be cumulative")

@@ -7,7 +7,8 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import chain, islice, repeat, takewhile
+from decimal import Decimal
+from itertools import chain, islice, repeat, takewhile, zip_longest
 from pathlib import Path
 from typing import Annotated
 
@@ -59,6 +60,7 @@ _UNIT = re.compile(
 )
 _WORD_EDGE = re.compile(r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 _HEADING = re.compile(r"[^\W\d][^;|\t ]* [^;|\t]*")
+_PLAIN_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,14})(?:\.0+|(?:\.[0-9]{1,15})?E[-+][0-9]{2})?")
 _TOTAL = re.compile(r"(?:grand |sub)?totals?:?|sum:?", re.IGNORECASE)
 
 
@@ -106,11 +108,11 @@ class Table:
         table = self
         for name, values in wanted.items():
             cells = table.require(name).cells
-            present = {cell: _folded(cell) for cell in dict.fromkeys(cells)}
-            kept = set(map(_folded, values))
+            present = {cell: _comparable(cell) for cell in dict.fromkeys(cells)}
+            kept = set(map(_comparable, values))
             if kept.isdisjoint(present.values()):
                 raise self.fault(f"no row has {listed(values)} in column {shown(name)}, only {listed(present)}")
-            if absent := [value for value in values if _folded(value) not in present.values()]:
+            if absent := [value for value in values if _comparable(value) not in present.values()]:
                 self.notes.append(f"no row has {listed(absent)} in column {shown(name)}")
             table = table.only([row for row, cell in enumerate(cells) if present[cell] in kept])
         return table
@@ -148,6 +150,11 @@ class Column:
 
 def _folded(cell: str) -> str:
     return unicodedata.normalize("NFKC", " ".join(cell.split())).casefold()
+
+
+def _comparable(cell: str) -> str | Decimal:
+    """1 and 1.0 are the same, as a spreadsheet may save either."""
+    return Decimal(cell) if _PLAIN_NUMBER.fullmatch(cell) else _folded(cell)
 
 
 def key(name: str) -> str:
@@ -294,9 +301,10 @@ def _with_unit(name: str, unit: str) -> str:
 
 def _fill(table: Table, records: Iterator[tuple[int, list[str]]]) -> None:
     width = len(table.header)
+    names = list(map(key, table.header))
     most_rows = min(MAX_ROWS, MAX_CELLS // width)
     for line, cells in records:
-        if _is_comment(cells) or (cells[0].strip() == table.header[0] and list(map(str.strip, cells)) == table.header):
+        if _is_comment(cells) or _repeats(cells, names):
             continue
         if "".join(cells[width:]).strip():
             raise table.fault(
@@ -309,9 +317,19 @@ def _fill(table: Table, records: Iterator[tuple[int, list[str]]]) -> None:
         table.lines.append(line)
 
 
+def _repeats(cells: list[str], names: list[str]) -> bool:
+    """Whether a row is the header again."""
+    if cells[0][:1].casefold() != names[0][:1] and cells[0][:1].isalnum():  # nearly always, and much quicker
+        return False
+    return all(key(cell) == name for cell, name in zip_longest(cells, names, fillvalue=""))
+
+
 def is_heading(cells: list[str]) -> bool:
-    """Whether a row is a few words in its first cell, as above each day of some files."""
-    return not any(cells[1:]) and _HEADING.fullmatch(cells[0]) is not None and not looks_like_date(cells[0])
+    """Whether a row is a few words in one cell, as above each day of some files."""
+    if cells.count("") != len(cells) - 1:
+        return False
+    text = "".join(cells)
+    return _HEADING.fullmatch(text) is not None and not looks_like_date(text)
 
 
 def _is_comment(cells: list[str]) -> bool:

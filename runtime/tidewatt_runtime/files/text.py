@@ -39,9 +39,13 @@ def decode(raw: bytes, path: Path, encoding: str | None = None) -> tuple[str, st
     allowed = [encoding] if encoding else list(_ENCODING_RANKS)
     readings = from_bytes(raw, cp_isolation=allowed, threshold=_MOST_MESS, preemptive_behaviour=False)
     reading = min(readings, key=lambda reading: _ENCODING_RANKS.get(reading.encoding, 0), default=None)
-    if reading is None or "\0" in (text := str(reading)):
+    if reading is None:
         raise InputError(f"{path}: not a text file in {encoding or 'UTF-8, UTF-16 or Windows-1252'}; save it as UTF-8")
-    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), reading.encoding
+    text = str(reading).removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}: not a text file: line {line} holds a NUL character")
+    return text, reading.encoding
 
 
 def write_text(path: Path, text: str, *, private: bool = False) -> None:

@@ -8,14 +8,14 @@ import re
 from tidewatt_runtime.files.layouts.layout import SeriesTable
 from tidewatt_runtime.files.messages import listed, option, shown
 from tidewatt_runtime.files.source import Source
-from tidewatt_runtime.files.table import MAX_CELLS, Table, key, read_records
+from tidewatt_runtime.files.table import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, Table, key, read_records
 from tidewatt_runtime.files.time_columns import TimeOptions
 
 _MARKET_TIME = "UTC+10"
 _TIME = "SETTLEMENTDATE"
 _UNITS = {"rrp": "AUD/MWh"} | dict.fromkeys(("totaldemand", "availablegeneration", "scadavalue"), "MW")
 _OWN_COLUMNS = {"regionid", "duid", "periodtype", "scheduleddemandmw", *_UNITS}
-_REPORT = re.compile(r"\s*(?:\"?C\"?[,;\t].*\s+)*\"?I\"?([,;\t])\"?[A-Z_0-9]+\"?\1\"?[A-Z_0-9]*\"?\1\"?\d+\"?\1")
+_REPORT = re.compile(r"\s*(?:\"?C\"?[,;\t].*\n\s*)*+\"?I\"?([,;\t])\"?[A-Z_0-9]+\"?\1\"?[A-Z_0-9]*\"?\1\"?\d+\"?\1")
 _LEADING_CELLS = 4  # the kind of row, the report, its table, and a version
 
 
@@ -31,17 +31,21 @@ def read_aemo_report(source: Source, column: str | None) -> Table | None:
         raise source.fault(f"has more than the limit of {MAX_CELLS:,} cells")
     headers: dict[str, list[str]] = {}
     table = Table(source.name, report[1], [], [], [], [], source.notes)
-    positions: list[int] = []
+    wanted = False
     for line, cells in read_records(source.text, report[1], source.name):
         name, rest = "_".join(cells[1:3]), [cell.strip() for cell in cells[_LEADING_CELLS:]]
         if cells[0] == "I":
+            if len(rest) > MAX_COLUMNS:
+                raise source.fault(f"line {line}: has more than the limit of {MAX_COLUMNS:,} columns")
             headers[name] = rest
             wanted = column is None or key(column) in map(key, rest)
             if wanted and not table.header:
                 table.header.extend(["TABLE", *rest])
-            positions = [rest.index(title) if title in rest else -1 for title in table.header[1:]] if wanted else []
-        elif cells[0] == "D" and positions:
-            table.rows.append([name, *(rest[index] if 0 <= index < len(rest) else "" for index in positions)])
+        elif cells[0] == "D" and wanted and name in headers:
+            if len(table.rows) == (most_rows := min(MAX_ROWS, MAX_CELLS // len(table.header))):
+                raise source.fault(f"has more than the limit of {most_rows:,} rows")
+            values = dict(zip(headers[name], rest, strict=False))
+            table.rows.append([name, *(values.get(title, "") for title in table.header[1:])])
             table.lines.append(line)
     if column is None and len(headers) > 1:
         raise source.fault(f"has several tables: {listed(headers)}; name a column with {option('column', 'RRP')}")

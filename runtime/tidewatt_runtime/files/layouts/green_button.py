@@ -12,14 +12,16 @@ from defusedxml.ElementTree import fromstring
 from tidewatt_runtime.files.layouts.layout import SeriesTable
 from tidewatt_runtime.files.messages import listed, shown
 from tidewatt_runtime.files.source import Source
-from tidewatt_runtime.files.table import Table, key, parse_table, words
+from tidewatt_runtime.files.table import Table, key, looks_like_number, parse_table, words
 
 MAX_TAGS = 4_000_000
 
 _HEAD_CHARACTERS = 20_000
 _CSV_HEADER = re.compile(
-    r"^\W{0,9}(?:type\W+date\W+start.?time|(?:date\W+)?energy.consumption.time.period)", re.IGNORECASE | re.MULTILINE
+    r"^(?:.{0,200}energy.consumption.time.period|(?=.*\btype\b)(?=.*\bdate\b)(?=.*\bstart.time\b).*\b(?:usage|import)\b)",
+    re.IGNORECASE | re.MULTILINE,
 )
+_OTHER_SUPPLIES = {"gas", "water", "steam"}
 # The standard's codes.
 _UNITS = {"72": "Wh", "38": "W"}
 _FLOWS = {"1": "delivered", "4": "net", "19": "received", "20": "total"}
@@ -42,7 +44,7 @@ def read_green_button(source: Source) -> SeriesTable | None:
 
 def _from_csv(table: Table) -> SeriesTable:
     if kinds := table.find("type"):
-        electric = [row for row, kind in enumerate(kinds.cells) if "electric" in words(kind)]
+        electric = [row for row, kind in enumerate(kinds.cells) if _OTHER_SUPPLIES.isdisjoint(words(kind))]
         if 0 < len(electric) < len(table.rows):
             table.notes.append(f"{len(table.rows) - len(electric):,} rows that are not of electricity were left out")
             table = table.only(electric)
@@ -51,7 +53,7 @@ def _from_csv(table: Table) -> SeriesTable:
     if (units := table.find("units")) and "usage" in map(key, usage):  # they may differ from row to row
         index = list(map(key, table.header)).index("usage")
         for row, unit in zip(table.rows, units.cells, strict=True):
-            row[index] = f"{row[index].strip()} {unit}" if re.search(r"\d", row[index]) else row[index]
+            row[index] = f"{row[index].strip()} {unit}" if looks_like_number(row[index]) else row[index]
     return SeriesTable(table, {}, defaults | {"cumulative": False}, {"delivered": "kWh", "received": "kWh"})
 
 
@@ -62,24 +64,24 @@ def _from_xml(source: Source) -> SeriesTable:
     accumulations, number, left_out = set(), 0, 0
     for meter, kind, reading in _readings(source):
         number += 1
-        unit = _UNITS.get(_field(kind, "uom"))
-        if unit is None or _field(kind, "commodity") not in _ELECTRICITY:
+        unit = _UNITS.get(kind.get("uom", ""))
+        if unit is None or kind.get("commodity", "") not in _ELECTRICITY:
             left_out += 1
             continue
         try:
             start, seconds = (int(_field(reading, f"timePeriod/{{*}}{part}")) for part in ("start", "duration"))
             edges = [datetime.fromtimestamp(time, UTC).isoformat() for time in (start, start + seconds)]
-            power = int(_field(kind, "powerOfTenMultiplier") or 0)
+            power = int(kind.get("powerOfTenMultiplier", "") or 0)
             value = str(Decimal(text).scaleb(power)) if (text := _field(reading, "value")) else ""
         except (ValueError, ArithmeticError, OSError):
             raise source.fault(
                 f"reading {number}: its start, duration, value or multiplier is not a usable number"
             ) from None
-        flow = _field(kind, "flowDirection") or "1"
+        flow = kind.get("flowDirection", "") or "1"
         values = [value if name == unit else "" for name in _UNITS.values()]
         table.rows.append([*edges, _FLOWS.get(flow, flow), f"{seconds / 60:g} min", meter, *values])
         table.lines.append(number)
-        accumulations.add(_field(kind, "accumulationBehaviour"))
+        accumulations.add(kind.get("accumulationBehaviour", ""))
     if not table.rows:
         raise source.fault("is a Green Button feed without readings of electricity in Wh or W")
     if left_out:
@@ -87,12 +89,12 @@ def _from_xml(source: Source) -> SeriesTable:
     return SeriesTable(table, {"decimal": "."}, {"cumulative": False} if accumulations == {_PER_INTERVAL} else {})
 
 
-def _readings(source: Source) -> Iterator[tuple[str, Element, Element]]:
+def _readings(source: Source) -> Iterator[tuple[str, dict[str, str], Element]]:
     """Each IntervalReading, after the number of its MeterReading and its ReadingType. Atom links join them."""
     entries = list(_feed(source).iterfind(".//{*}entry"))
-    kinds = [(entry, kind) for entry in entries for kind in entry.iterfind("{*}content/{*}ReadingType")]
+    kinds = [(entry, _fields(kind)) for entry in entries for kind in entry.iterfind("{*}content/{*}ReadingType")]
     kind_at = {link: kind for entry, kind in kinds for link in _links(entry, "self")}
-    meter_at: dict[str, tuple[str, Element | None]] = {}
+    meter_at: dict[str, tuple[str, dict[str, str] | None]] = {}
     meters = (entry for entry in entries if entry.find("{*}content/{*}MeterReading") is not None)
     for number, entry in enumerate(meters, start=1):
         related = _links(entry, "related")
@@ -123,6 +125,10 @@ def _feed(source: Source) -> Element:
 
 def _links(entry: Element, relation: str) -> list[str]:
     return [link.get("href", "").rstrip("/") for link in entry.iterfind("{*}link") if link.get("rel") == relation]
+
+
+def _fields(element: Element) -> dict[str, str]:
+    return {child.tag.rpartition("}")[2]: (child.text or "").strip() for child in element}
 
 
 def _field(element: Element, path: str) -> str:

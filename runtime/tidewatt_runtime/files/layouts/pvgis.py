@@ -12,7 +12,7 @@ from tidewatt_runtime.files.source import Source
 from tidewatt_runtime.files.table import parse_table
 
 _STAMP = re.compile(r"(?<![\d.])(\d{4})(\d\d)(\d\d):(\d\d)(\d\d)(?![\d:])")
-_HEADER = re.compile(rf"^[\" ]*time\b.*\n(?=\W*{_STAMP.pattern})", re.IGNORECASE | re.MULTILINE)
+_HEADER = re.compile(rf"^(?=.*\btime\b).*\n(?=.*{_STAMP.pattern})", re.IGNORECASE | re.MULTILINE)
 _HEADER_WITHIN_CHARACTERS = 10_000
 
 

@@ -1,9 +1,10 @@
 """Snipe-IT's export of its list of assets, and its custom asset report. Both have laptops and printers too."""
 
-from tidewatt_runtime.files.inventory_columns import Field
+from tidewatt_runtime.files.inventory_columns import Field, find_column
 from tidewatt_runtime.files.layouts.layout import AssetTable, server_roles
 from tidewatt_runtime.files.table import Table, key, words
 
+_OWN_COLUMNS = {"assetname", "itemname", "modelno", "checkedoutto"}
 # The report writes a status as `Label (kind)`, where the kind of an asset that is checked out is `deployed`.
 _IN_USE = {"deployed", "active", "production", "use"}
 _READY = {"deployable", "ready"}
@@ -12,10 +13,13 @@ _NOT_IN_USE = {"not", "archived", "undeployable", "pending"}
 
 def recognise_snipe_it(table: Table) -> AssetTable | None:
     columns = set(map(key, table.header))
-    if not (columns >= {"assettag", "category"} and (columns & {"assetname", "itemname", "modelno", "checkedoutto"})):
+    if not columns >= {"assettag", "category"}:
+        return None
+    categories = list(set(table.require("category").cells))
+    if columns.isdisjoint(_OWN_COLUMNS) and set(server_roles(categories)).isdisjoint(categories):
         return None
     fields: dict[Field, str] = {"site": "Location"} if "location" in columns and "site" not in columns else {}
-    if columns.isdisjoint({"assetname", "itemname", "name", "hostname"}):
+    if (names := find_column(table, {}, "name")) is None or key(names.name) == "id":  # the number of a record
         fields["name"] = "Asset Tag"
     return AssetTable(table, {"role": _servers, "status": _in_use}, fields, spare_name="Asset Tag")
 
