@@ -119,6 +119,11 @@ def test_a_spreadsheets_day_count_is_joined_with_its_time(series):
     assert hours(series(rows("46187;04:00", header="Date;Time"), timezone="UTC")) == {"06-14 04": 0}
 
 
+def test_of_two_times_of_day_the_start_is_taken(series):
+    text = rows("2026-06-10;04:59;04:00", header="Date;End time;Start time")
+    assert hours(series(text, timezone="UTC")) == {"06-10 04": 0}
+
+
 def test_an_end_may_be_the_last_minute_of_its_interval(series):
     text = "start,end,kWh\n2026-06-10T00:00Z,2026-06-10T00:14Z,1\n2026-06-10T00:15Z,2026-06-10T00:29Z,1\n"
     assert series(text).values.tolist() == [4]

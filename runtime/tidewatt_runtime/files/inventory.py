@@ -132,7 +132,8 @@ def _amounts(field: Field, table: Table, columns: Mapping[Field, Column], spec: 
     numbers, units = read_quantities(column, spec.decimal)
     column.refuse(numbers < 0, "is negative")
     factors = {unit: cell_factor(field, unit) if unit else unit_factor(field, column) for unit in set(units)}
-    column.refuse((factors[unit] is None for unit in units), f"is not a number, or not in a unit of {field}")
+    if None in factors.values():
+        column.refuse((factors[unit] is None for unit in units), f"is not a number, or not in a unit of {field}")
     return np.asarray(numbers * np.array([factors[unit] for unit in units], dtype=float), dtype=np.float64)
 
 

@@ -16,14 +16,15 @@ from tidewatt_runtime.files.units import Unit, parse_unit
 
 _MULTIPLES = {"k": 1e3, "K": 1e3, "M": 1e6, "Mil": 1e6, "Bil": 1e9}
 _RARE_PREFIXES = {"\u00b5": 1e-6, "\u03bc": 1e-6, "m": 1e-3, "T": 1e12}  # in a header, letter case cannot be trusted
+_MORE_THAN_NUMBERS = re.compile(r"[^-+.,0-9]")
 _RARE_WATTS = re.compile(rf"([{''.join(_RARE_PREFIXES)}])(Wh?)")
 
 
 def read_quantities(column: Column, decimal: DecimalMark | None, advice: str = "") -> tuple[Floats, list[str]]:
     """Each cell's number, and its unit or "". A word for thousands or millions is multiplied in."""
-    parts = {cell: _parts(cell) for cell in dict.fromkeys(column.cells)}
-    if all(number == cell for cell, (number, _, _) in parts.items()):
+    if not _MORE_THAN_NUMBERS.search("".join(column.cells)):  # nearly always, and much quicker
         return read_numbers(column, decimal, advice), [""] * len(column.cells)
+    parts = {cell: _parts(cell) for cell in dict.fromkeys(column.cells)}
     numbers = read_numbers(replace(column, cells=[parts[cell][0] for cell in column.cells]), decimal, advice)
     numbers *= [parts[cell][1] for cell in column.cells]
     column.refuse(np.abs(numbers) > LARGEST_NUMBER, f"is beyond the limit of {LARGEST_NUMBER:g}")

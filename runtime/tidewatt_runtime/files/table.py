@@ -319,8 +319,8 @@ def _fill(table: Table, records: Iterator[tuple[int, list[str]]]) -> None:
 
 def _repeats(cells: list[str], names: list[str]) -> bool:
     """Whether a row is the header again."""
-    if cells[0][:1].casefold() != names[0][:1] and cells[0][:1].isalnum():  # nearly always, and much quicker
-        return False
+    if cells[0][-1:].isdecimal() and not names[0][-1:].isdecimal():
+        return False  # nearly always, and much quicker
     return all(key(cell) == name for cell, name in zip_longest(cells, names, fillvalue=""))
 
 

@@ -120,31 +120,38 @@ def _whole(column: Column) -> list[str]:
 
 def _clock(table: Table, options: TimeOptions, days_repeat: bool) -> TimeColumns | None:
     """The time of day, where it has a column of its own."""
-    for index in range(len(table.header)):
-        sample = _sample(table, index)
-        times = bool(sample) and all(map(_TIME_OF_DAY.fullmatch, sample))
-        if (times or days_repeat) and not _holds_dates(table, index):
+    ends_last = sorted(range(len(table.header)), key=lambda index: says(table.header[index], "end"))
+    samples = {index: _sample(table, index) for index in ends_last}
+    for index, sample in samples.items():
+        if sample and all(map(_TIME_OF_DAY.fullmatch, sample)):
             column = table.column(index)
-            if starts := range_starts(column):
-                return TimeColumns(starts, None, [column.name], "start", hour_numbers(starts))
-            if times:
-                return _by_number(column, None) or TimeColumns(column, None, [column.name, *_named(table, "minute")])
+            plain = TimeColumns(column, None, [column.name, *_named(table, "minute")])
+            return _by_range(column) or _by_number(column, None) or plain
     hours, minutes = table.find(*_HOUR_NAMES), table.find("minute")
+    if hours and (clock := _by_range(hours)):
+        return clock
     if hours is None and days_repeat:
+        for index in (index for index in samples if not _holds_dates(table, index)):
+            if clock := _by_range(table.column(index)):
+                return clock
         named = (table.column(index) for index, name in enumerate(table.header) if time_words(name) & _HOUR_WORDS)
         hours = next((column for column in named if hour_numbers(column)), None)
     if hours is None:
         return None
     clock = _by_number(hours, minutes)
     if clock is None or clock.hours is None:
-        wrong = next(
-            (row for row, cell in enumerate(hours.cells) if cell and not hour_numbers(replace(hours, cells=[cell]))), 0
-        )
-        raise hours.fault(wrong, "should be an hour from 0 to 25")
+        wrong = (cell and not hour_numbers(replace(hours, cells=[cell])) for cell in hours.cells)
+        hours.refuse(wrong, "should be an hour from 0 to 25")
+        return None
     if 24 in clock.hours and not (options.stamps or clock.edge or says(hours.name, "end")):
         cause = f"suggests that hours are named by their end; if so, say {option('stamps', 'end')}"
         raise hours.fault(clock.hours.index(24), cause)
     return clock
+
+
+def _by_range(column: Column) -> TimeColumns | None:
+    starts = range_starts(column)
+    return TimeColumns(starts, None, [column.name], "start", hour_numbers(starts)) if starts else None
 
 
 def _by_number(hours: Column, minutes: Column | None) -> TimeColumns | None:

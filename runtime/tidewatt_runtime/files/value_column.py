@@ -39,8 +39,7 @@ def _holds_numbers(table: Table, index: int) -> bool:
     """A label such as `15 min` has a number too, but it stays the same."""
     if any(looks_like_number(row[index]) for row in table.rows):
         return True
-    quantities = set(filter(looks_like_quantity, {row[index] for row in table.rows}))
-    return len(quantities) > 1 or any(map(find_unit, quantities))
+    return sum(map(looks_like_quantity, {row[index] for row in table.rows})) > 1
 
 
 def _is_intensity(name: str) -> bool:
