@@ -1,7 +1,9 @@
 """Booking in turns, daily sums and pages, on SQLite and on a real PostgreSQL server."""
 
+import sqlite3
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, nullcontext
 from datetime import timedelta
 
 import pytest
@@ -11,9 +13,9 @@ from support.processes import wait_for
 from support.records import save, step
 from support.scenarios import HOUR, START
 from support.sums import assert_sums_follow_from_rows, table
-from tidewatt_controller.store import Store, booking, ledger, turns
+from tidewatt_controller.store import Store, booking, ledger, sqlite, turns
 from tidewatt_controller.store import store as store_module
-from tidewatt_controller.store.errors import StoreError
+from tidewatt_controller.store.errors import DamagedError, StoreError
 from tidewatt_controller.store.settings import Retention
 from tidewatt_models.formats.messages import Changes, ShadowStep
 
@@ -158,6 +160,23 @@ def test_pages_end_at_their_size_and_give_each_row_once(store, monkeypatch):
     assert (pages, window.truncated) == ([["c0", "a1"], ["b1", "c1"], ["a2", "b2"], ["c2"]], True)
     assert table(store, end=START + 3 * HOUR) == whole
     assert not store.ledger.window(None, None, None, 10).truncated
+
+
+@pytest.mark.parametrize("name", ["ledger", "reports"])
+def test_a_large_sqlite_file_is_checked_at_the_start_but_for_its_ledger(connect, tmp_path, monkeypatch, name):
+    (database := connect(None)).upgrade()
+    save(Store(database.engine), resting(0))
+    database.close()
+    with closing(sqlite3.connect(tmp_path / "db")) as connection:
+        (page,) = connection.execute("SELECT rootpage FROM sqlite_master WHERE name = ?", [name]).fetchone()
+    with (tmp_path / "db").open("r+b") as file:
+        file.seek((page - 1) * 4096)
+        file.write(b"half a write")
+    with pytest.raises(DamagedError):
+        database.upgrade()
+    monkeypatch.setattr(sqlite, "MAX_CHECKED_BYTES", 0)
+    with pytest.raises(DamagedError) if name == "reports" else nullcontext():
+        database.upgrade()
 
 
 def test_retention_takes_a_days_sums_with_its_rows(store):

@@ -5,7 +5,7 @@ import json
 from collections.abc import AsyncIterator, Iterator
 from typing import Annotated, Any
 
-from fastapi import APIRouter, HTTPException, Query, Response
+from fastapi import APIRouter, Depends, HTTPException, Query, Response
 from fastapi.responses import StreamingResponse
 from starlette.concurrency import run_in_threadpool
 
@@ -19,6 +19,7 @@ from tidewatt_models.ledger.summary import LedgerSummary
 from tidewatt_runtime.http.openapi import faults
 
 MAX_LEDGER_ROWS = 50_000
+MAX_STREAMS = 16  # each holds a page; more wait until one ends
 _OPENINGS = {"saving": {"opening"}, "estimate": {"opening"}}
 _STILL_SUMMING: dict[int | str, dict[str, Any]] = {
     409: faults(404)["404"] | {"description": "Rows from before an upgrade are still being summed."}
@@ -32,6 +33,11 @@ class CsvResponse(StreamingResponse):
 def ledger_routes(coordinator: Coordinator) -> APIRouter:
     router = APIRouter()
     one_thread = asyncio.Semaphore()  # for all readers together, so that they never crowd out reports
+    places = asyncio.Semaphore(MAX_STREAMS)
+
+    async def place() -> AsyncIterator[None]:
+        async with places:
+            yield
 
     async def streamed(parts: Iterator[str]) -> AsyncIterator[str]:
         """The first part is made at once, so that a failure there still gets its status."""
@@ -47,7 +53,7 @@ def ledger_routes(coordinator: Coordinator) -> APIRouter:
 
         return body(await next_part())
 
-    @router.get("/v1/ledger", response_model=LedgerPage)
+    @router.get("/v1/ledger", dependencies=[Depends(place)], response_model=LedgerPage)
     async def ledger(
         site: Name | None = None,
         start: Time | None = None,
@@ -60,7 +66,7 @@ def ledger_routes(coordinator: Coordinator) -> APIRouter:
         window = await run_in_threadpool(booked.window, site, start, end, limit)
         return StreamingResponse(await streamed(_json(booked, window, opening)), media_type="application/json")
 
-    @router.get("/v1/ledger.csv", response_class=CsvResponse)
+    @router.get("/v1/ledger.csv", dependencies=[Depends(place)], response_class=CsvResponse)
     async def table(
         site: Name | None = None,
         start: Time | None = None,
@@ -88,15 +94,14 @@ def _json(booked: Ledger, window: Window, opening: bool) -> Iterator[str]:
     """A LedgerPage, in parts."""
     damaged: list[dict[str, Any]] = []
 
-    def steps() -> Iterator[str]:
-        comma, exclude = "", None if opening else _OPENINGS
-        for page in booked.pages(window):
-            damaged.extend(row.model_dump(mode="json") for row in page if isinstance(row, DamagedRow))
-            if sound := [row.model_dump_json(exclude=exclude) for row in page if isinstance(row, LedgerRow)]:
-                yield comma + ",".join(sound)
-                comma = ","
+    def text(page: list[LedgerRow | DamagedRow]) -> str:
+        """A function, so that the parsed rows are gone while a slow reader is waited for."""
+        damaged.extend(row.model_dump(mode="json") for row in page if isinstance(row, DamagedRow))
+        exclude = None if opening else _OPENINGS
+        return ",".join(row.model_dump_json(exclude=exclude) for row in page if isinstance(row, LedgerRow))
 
-    yield from _joined('{"steps":[', steps())
+    texts = filter(None, map(text, booked.pages(window)))
+    yield from _joined('{"steps":[', ("," * bool(number) + part for number, part in enumerate(texts)))
     rest = {"truncated": window.truncated} | ({"damaged": damaged} if damaged else {})
     yield "]," + json.dumps(rest, separators=(",", ":")).removeprefix("{")
 

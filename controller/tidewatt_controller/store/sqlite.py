@@ -8,13 +8,24 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-from sqlalchemy import URL, Connection, Engine, create_engine, event
+from sqlalchemy import URL, Connection, Engine, create_engine, event, inspect
 
+from tidewatt_controller.store import schema
 from tidewatt_controller.store.database import Database
 from tidewatt_controller.store.errors import DamagedError, StoreError
 from tidewatt_models.errors import InputError
 
 MAX_WAL_BYTES = 8 * 2**20
+MAX_CHECKED_BYTES = 256 * 2**20  # reading years of ledger would delay each start by minutes
+_CONTROL = (
+    schema.plans,
+    schema.reports,
+    schema.assignments,
+    schema.overrides,
+    schema.problems,
+    schema.lease,
+    schema.marks,
+)
 
 
 class Sqlite(Database):
@@ -104,18 +115,20 @@ class Sqlite(Database):
         return found is None or found.st_size == 0
 
     def upgrade(self) -> None:
-        self.check()
+        found = self._stat()
+        self.check(with_ledger=found is None or found.st_size <= MAX_CHECKED_BYTES)
         super().upgrade()
 
-    def check(self) -> None:
-        """Read every page."""
+    def check(self, *, with_ledger: bool = True) -> None:
+        """Read every page, or those of the tables that control needs."""
         if self._no_file() and (log := self._stat("-wal")) and log.st_size:  # opening it would delete the log
             raise self._damaged("only its write-ahead log is left")
         with self.engine.connect() as connection:
             self.revision(connection)
-            verdict = connection.exec_driver_sql("PRAGMA quick_check(1)").scalar_one()
-        if verdict != "ok":
-            raise self._damaged(verdict.splitlines()[-1])
+            tables = [table.name for table in _CONTROL if inspect(connection).has_table(table.name)]
+            for scope in ["1"] if with_ledger else tables:  # 1 is every table, as far as the first fault
+                if (verdict := connection.exec_driver_sql(f"PRAGMA quick_check({scope})").scalar()) != "ok":
+                    raise self._damaged(str(verdict).splitlines()[-1])
 
     def set_aside(self) -> Path:
         """Move the file and its log out of the way, and give the new name."""
