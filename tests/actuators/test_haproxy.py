@@ -115,15 +115,15 @@ def test_mistakes_are_named(folder):
 
 def test_inspection_finds_a_socket_that_only_reads_and_a_balance_that_refuses_weights(program, folder):
     path, _ = folder
-    assert HaproxyRouter(settings(path, "sites").replace(mode="control"), "east").inspect([], 10) == []
+    assert HaproxyRouter(settings(path, "sites").replace(mode="control"), "east").setup_warnings([], 10) == []
     config = (path / "east.cfg").read_text().replace(f"{path}/east.", f"{path}/odd.")
     (path / "odd.cfg").write_text(config.replace("level admin", "level operator").replace("roundrobin", "static-rr"))
     with running(program("haproxy"), "-db", "-f", path / "odd.cfg", log=path / "odd.log"):
         wait_for((path / "odd.admin").exists)
         odd = settings(path, "sites", "east", "odd")
-        assert HaproxyRouter(odd, "east").inspect([], 10) == [
+        assert HaproxyRouter(odd, "east").setup_warnings([], 10) == [
             f"control needs level admin on the socket {path}/odd.admin",
             "balance static-rr may refuse or ignore the weights, so use roundrobin",
         ]
         with pytest.raises(DriverError, match="needs level admin"):
-            HaproxyDrain(settings(path, "pool", "odd").replace(mode="control")).inspect([], 10)
+            HaproxyDrain(settings(path, "pool", "odd").replace(mode="control")).setup_warnings([], 10)

@@ -253,8 +253,8 @@ def test_a_pending_reboot_is_not_cancelled(slurm):
 
 
 def test_inspection_finds_what_power_saving_lacks(slurm):
-    assert slurm.power.inspect(NODES, 5) == []
-    assert slurm.power.inspect(NODES, 6) == [
+    assert slurm.power.setup_warnings(NODES, 5) == []
+    assert slurm.power.setup_warnings(NODES, 6) == [
         "ResumeTimeout is 300 s, less than boot_minutes, so Slurm may mark a waking node down"
     ]
 

@@ -55,7 +55,7 @@ def _finding(
         text, lacking = read(), False
     except _LackingError as error:
         text, lacking = str(error), True
-    warnings = driver.inspect(servers, boot_minutes) if isinstance(driver, Inspectable) else []
+    warnings = driver.setup_warnings(servers, boot_minutes) if isinstance(driver, Inspectable) else []
     return CheckResult("warn" if lacking or warnings else "ok", place, "; ".join([mode, text, *warnings]))
 
 

@@ -231,7 +231,7 @@ class HaproxyRouter:
     def restore(self) -> None:
         self._backends.set({_LEG_PREFIX + site: "weight 100%" for site in self._legs()})
 
-    def inspect(self, servers: Sequence[str], boot_minutes: float) -> list[str]:
+    def setup_warnings(self, servers: Sequence[str], boot_minutes: float) -> list[str]:
         return self._backends.access_warnings() + self._backends.balance_warnings()
 
     def _legs(self) -> dict[str, tuple[_ServerState, ...]]:
@@ -266,7 +266,7 @@ class HaproxyDrain:
     def restore(self, server: str) -> None:
         self._backends.set({server: "state ready"})
 
-    def inspect(self, servers: Sequence[str], boot_minutes: float) -> list[str]:
+    def setup_warnings(self, servers: Sequence[str], boot_minutes: float) -> list[str]:
         return self._backends.access_warnings()
 
     def _presence(self, rows: tuple[_ServerState, ...]) -> Presence:

@@ -156,8 +156,8 @@ class StrayFinder(Protocol):
 class Inspectable(Protocol):
     """Any driver may also be this, so that `tidewatt check` finds what would fail only at the first command."""
 
-    def inspect(self, servers: Sequence[str], boot_minutes: float) -> Sequence[str]:
-        """Warnings. It raises if its commands cannot work, and changes nothing. The first `servers` matter most."""
+    def setup_warnings(self, servers: Sequence[str], boot_minutes: float) -> Sequence[str]:
+        """It raises if its commands cannot work, and changes nothing. The first `servers` matter most."""
 
 
 @runtime_checkable

@@ -60,7 +60,7 @@ class RedfishPower:
         if reply.status != _ALREADY_SO:
             successful(reply, kind)
 
-    def inspect(self, servers: Sequence[str], boot_minutes: float) -> list[str]:
+    def setup_warnings(self, servers: Sequence[str], boot_minutes: float) -> list[str]:
         asked = servers[:_MOST_INSPECTED]
         with ThreadPoolExecutor(_AT_ONCE) as pool:
             obstacles = {name: one for name, one in zip(asked, pool.map(self._obstacle, asked), strict=True) if one}

@@ -142,7 +142,7 @@ class SlurmPower(_Slurm):
         else:
             self._update(server, "State=POWER_DOWN", unless=_SET_ASIDE | _REBOOTING)
 
-    def inspect(self, servers: Sequence[str], boot_minutes: float) -> list[str]:
+    def setup_warnings(self, servers: Sequence[str], boot_minutes: float) -> list[str]:
         settings = dict(_SETTING.findall(self._run("scontrol", "show", "config")))
         if unset := [name for name in ("SuspendProgram", "ResumeProgram") if settings.get(name) == "(null)"]:
             raise DriverError(f"Slurm's power saving is off: slurm.conf has no {' and no '.join(unset)}")
