@@ -11,6 +11,7 @@ from typing import Literal
 from tidewatt_controller.config import Planning
 from tidewatt_controller.planning.admission import StepRefusedError, bookable, crowded_out, objection
 from tidewatt_controller.planning.assembly import build_problem, destinations, split_plan
+from tidewatt_controller.planning.culprits import Culprits
 from tidewatt_controller.planning.fallback import closed_at, save_for_replay, still_safe
 from tidewatt_controller.planning.levers import all_in_shadow, holding, restricted, shadow_report
 from tidewatt_controller.planning.overrides import Overrides
@@ -18,7 +19,7 @@ from tidewatt_controller.planning.ranks import Ranks
 from tidewatt_controller.planning.relay import Relay, along_links
 from tidewatt_controller.planning.sites import SiteState
 from tidewatt_controller.planning.solver import Failure, SolveError
-from tidewatt_controller.planning.triggers import Triggers
+from tidewatt_controller.planning.triggers import RETRY, Triggers
 from tidewatt_controller.planning.tripped import TrippedSites, without_inflow
 from tidewatt_controller.store import Published, Store
 from tidewatt_controller.store.errors import StoreError
@@ -31,6 +32,7 @@ from tidewatt_models.formats.ranges import out_of_range
 from tidewatt_models.formats.timing import Timing, stamp
 from tidewatt_models.rules import fallback_plan
 from tidewatt_models.verify import verify
+from tidewatt_models.wording import unsolved_words
 from tidewatt_runtime.clock import Clock
 
 Planner = Callable[[Problem], Plan]
@@ -74,6 +76,7 @@ class Coordinator:
         self._shadow_plans: dict[str, Assignment] = {}
         self.shadow_plan_failure: str | None = None
         self._tripped = TrippedSites()
+        self._culprits = Culprits(self._solved)
         self._terms: dict[str, object] = {}  # each site's levers and overrides, as last seen
         reports, assignments = store.reports(), store.assignments()
         self._sites = {name: SiteState(reports.get(name), assignment=assignments.get(name)) for name in sites}
@@ -178,15 +181,26 @@ class Coordinator:
         now, monotonic = self.clock.now(), self.clock.monotonic()
         start = self.timing.window_start(now)
         sites = self.sites()
-        reports = self._admitted(sites, start, monotonic)
+        patience_seconds = self.planning.schedule.silent_after_seconds
+        usable = {
+            name: site.report
+            for name, site in sites.items()
+            if site.report and site.plannable(start) and site.speaks(monotonic, patience_seconds)
+        }
+        reports = self._admitted(usable)
         overrides = self._overrides_by_site(reports, start, now)
         if change := self._tripped.review(reports, self.relay.positions("real"), monotonic):
             self._triggers.want_plan(change)
         reason = self._triggers.reason(start, reports, self._awaited(sites), monotonic)
+        shadow = all_in_shadow(site.report for site in sites.values() if site.report)
+        if self._culprits.searching and reason in (None, RETRY):
+            self._culprits.try_next()
+            return None
         if reason is None:
+            if self._triggers.has_tried(start) or not reports:  # so that it never delays a step's first plan
+                self._try_a_culprit_again(usable, start, shadow)
             return None
         silent = {name: site.assignment for name, site in sites.items() if name not in reports}
-        shadow = all_in_shadow(site.report for site in sites.values() if site.report)
         failed, stored = True, True
         try:
             self.last_cycle = self._replan(self._problem(start, reports, silent, overrides, shadow), reason, shadow)
@@ -205,19 +219,21 @@ class Coordinator:
                 self._triggers.want_plan("the last plan could not be stored")
         return self.last_cycle
 
-    def _admitted(self, sites: Mapping[str, SiteState], start: datetime, monotonic: float) -> dict[str, Report]:
+    def _admitted(self, usable: Mapping[str, Report]) -> dict[str, Report]:
         """The reports to plan on. Every other site counts as silent."""
-        patience_seconds = self.planning.schedule.silent_after_seconds
-        usable = {
-            name: site.report
-            for name, site in sites.items()
-            if site.report and site.plannable(start) and site.speaks(monotonic, patience_seconds)
-        }
-        left_out = crowded_out(usable, self.timing.steps)
+        blamed = self._culprits.causes
+        left_out = blamed | crowded_out(
+            {name: usable[name] for name in usable if name not in blamed}, self.timing.steps
+        )
         with self._lock:
             for name, site in self._sites.items():
                 site.left_out = left_out.get(name)
         return {name: report for name, report in usable.items() if name not in left_out}
+
+    def _try_a_culprit_again(self, usable: Mapping[str, Report], start: datetime, shadow: bool) -> None:
+        if name := next((name for name in self._culprits.due(start) if name in usable), None):
+            overrides = holding(self.overrides.open(), name, start, self.clock.now(), self.timing)
+            self._culprits.try_again(self._problem(start, {name: usable[name]}, {}, {name: overrides}, shadow))
 
     def _overrides_by_site(
         self, reports: Mapping[str, Report], start: datetime, now: datetime
@@ -256,10 +272,12 @@ class Coordinator:
     def _plan_shadow(self, problem: Problem) -> None:
         """A second plan, for the actuators that are still in shadow. It is neither stored nor in force."""
         try:
-            plan = _verified(problem, self._planner(problem))
+            plan = self._solved(problem, in_part=True)
         except SolveError as error:
             self.shadow_plan_failure = f"the actuators in shadow have no new plan: {error}"
             return
+        if plan.unsolved:
+            self.shadow_plan_failure = f"some actuators in shadow have the fallback: {_unsolved(plan)}"
         if in_force := self.plan:
             stamps = {name: getattr(in_force, name) for name in ("id", "epoch", "issued_at", "expires_at")}
             self._shadow_plans = split_plan(Published(**dict(plan), **stamps, shadow=True), problem)
@@ -269,14 +287,20 @@ class Coordinator:
         hopeful = {name for name, site in sites.items() if not (site.refusal or site.left_out)}
         return hopeful & {site.name for site in self.plan.sites} if self.plan and self.last_cycle else hopeful
 
+    def _solved(self, problem: Problem, *, in_part: bool = False) -> Plan:
+        """The solver's plan, once verified. With `in_part`, some of its sites may have the fallback."""
+        plan = _verified(problem, self._planner(problem))
+        if plan.unsolved and (plan.termination == "rule" or not in_part):
+            raise _unsolved(plan)
+        return plan
+
     def _replan(self, problem: Problem, reason: str, shadow: bool) -> Cycle:
         began = time.perf_counter()
         try:
-            plan = _verified(problem, self._planner(problem))
+            plan = self._solved(problem, in_part=True)
         except SolveError as error:
             seconds = time.perf_counter() - began
-            saved = save_for_replay(problem, self._replay_folder)
-            failure = f"{error}; the problem is saved as {saved}" if saved else str(error)
+            failure = self._note_failure(error, problem, [[site.name for site in problem.sites]])
             sentence = f"{self._fall_back(problem, shadow)}: {failure}"
             return Cycle(problem.start, error.failure, seconds, sentence, failure)
         seconds = time.perf_counter() - began
@@ -288,8 +312,18 @@ class Coordinator:
         )
         if plan.shortfalls:
             sentence += f", short of {', '.join(sorted({shortfall.kind for shortfall in plan.shortfalls}))}"
+        if plan.unsolved:
+            failure = self._note_failure(_unsolved(plan), problem, [part.sites for part in plan.unsolved])
+            sentence += f", but in part a fallback: {failure}"
+            return Cycle(problem.start, _unsolved(plan).failure, seconds, sentence, failure)
+        self._culprits.call_off()
         outcome: Outcome = "time_limit" if plan.status == "ok" and plan.termination == "time_limit" else plan.status
         return Cycle(problem.start, outcome, seconds, sentence, None)
+
+    def _note_failure(self, error: SolveError, problem: Problem, suspects: Sequence[Sequence[str]]) -> str:
+        self._culprits.suspect(problem, suspects)
+        saved = save_for_replay(problem, self._replay_folder)
+        return f"{error}; the problem is saved as {saved}" if saved else str(error)
 
     def _fall_back(self, problem: Problem, shadow: bool) -> str:
         closed = closed_at(problem, problem.start)
@@ -299,7 +333,10 @@ class Coordinator:
             shares = {name: site.assignment for name, site in self.sites().items() if site.assignment}
             if still_safe({name: share for name, share in shares.items() if share.plan_id == self.plan.id}, problem):
                 return f"kept plan {self.plan.id}, which is still safe"
-        published = self._publish(_verified(problem, fallback_plan(problem)), problem, shadow)
+        try:
+            published = self._publish(_verified(problem, fallback_plan(problem)), problem, shadow)
+        except SolveError as error:
+            return f"published nothing, as the fallback failed too ({error})"
         moves = "only what leaves a drained site" if any(any(flow.rps) for flow in published.flows) else "nothing"
         return f"published fallback plan {published.id} from {stamp(problem.start)}, which moves {moves}"
 
@@ -324,6 +361,12 @@ class Coordinator:
             for name, assignment in assignments.items():
                 self._sites[name].assignment, self._sites[name].assigned_at = assignment, monotonic
         return published
+
+
+def _unsolved(plan: Plan) -> SolveError:
+    first, *more = plan.unsolved
+    rest = f", nor for {sum(len(part.sites) for part in more)} more" if more else ""
+    return SolveError("timeout" if first.timed_out else "rejected", unsolved_words(first) + rest)
 
 
 def _verified(problem: Problem, plan: Plan) -> Plan:

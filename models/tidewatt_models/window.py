@@ -1,6 +1,8 @@
 """A problem as arrays, with its defaults filled in. Clusters and queues run down the rows, steps along the columns."""
 
 import math
+import statistics
+import time
 from functools import cached_property
 
 import numpy as np
@@ -9,15 +11,20 @@ from tidewatt_models.base import Floats, Ints
 from tidewatt_models.formats.problem import Problem, Site
 from tidewatt_models.physics.embodied import embodied_kg_per_day, marginal_kg_per_day
 from tidewatt_models.physics.power import dynamic_kw_per_rps, standing_kw
-from tidewatt_models.physics.reserve import backups_needed, lost_capacity_rps
+from tidewatt_models.physics.reserve import backups_needed, loss_bound_rps, lost_capacity_rps
 from tidewatt_models.physics.switching import budget_per_step, starts
+
+_UNIT_LEEWAY = 10
+_LATE_SECONDS = 1.0  # of processor time, that one site's exact reserve may take after the deadline
 
 
 class SiteArrays:
     """One site. What a cluster has once is a column, so that it broadcasts over steps."""
 
-    def __init__(self, site: Site, problem: Problem) -> None:
+    def __init__(self, site: Site, problem: Problem, deadline: float = math.inf) -> None:
         self.spec = site
+        self.deadline = deadline  # on the monotonic clock
+        self._late_seconds = 0.0
         self.reserve = problem.reserve
         self.pooled = problem.reserve.scope == "site"
         self.hours = problem.step_hours
@@ -115,22 +122,38 @@ class SiteArrays:
         return self.capacity_rps * safe, self.capacity_rps * (active - safe)
 
     def firm_rps(self, active: Floats) -> Floats:
-        """The firm need that whole counts of servers carry, by the exact rule of the reserve's scope."""
+        """The firm need that whole counts of servers carry, by the exact rule of the reserve's scope.
+
+        A pool that has used up its time gets a quick figure, which is a little lower.
+        """
         capacity = self.capacity_rps[:, 0]
         if not self.pooled:
             return capacity @ self.safe_primaries(active)
-        lost = lost_capacity_rps(active, self.failure_probability[:, 0], capacity, self.reserve.confidence)
+        loss_rps = lost_capacity_rps if self._late_seconds < _LATE_SECONDS else loss_bound_rps
+        began = time.thread_time()
+        lost = loss_rps(active, self.failure_probability[:, 0], capacity, self.reserve.confidence)
+        if time.monotonic() > self.deadline:
+            self._late_seconds += time.thread_time() - began
         return np.asarray(capacity @ active - lost)
+
+
+def tempered(overall: float, by_site: list[float]) -> float:
+    """A unit for all sites, held near that of the middle site, so that no one site sets it."""
+    logs = [math.log(value) for value in by_site if value > 0]
+    if len(logs) < 2:
+        return overall
+    middle = math.exp(statistics.median(logs))
+    return min(max(overall, middle / _UNIT_LEEWAY), middle * _UNIT_LEEWAY)
 
 
 class Window:
     """Every site and link of a problem."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, deadline: float = math.inf) -> None:
         self.problem = problem
         self.steps = problem.steps
         self.hours = problem.step_hours
-        self.sites = [SiteArrays(site, problem) for site in problem.sites]
+        self.sites = [SiteArrays(site, problem, deadline) for site in problem.sites]
         number = {site.name: index for index, site in enumerate(problem.sites)}
         self.link_source: Ints = np.array([number[link.source] for link in problem.links], dtype=np.int64)
         self.link_target: Ints = np.array([number[link.to] for link in problem.links], dtype=np.int64)
@@ -147,7 +170,8 @@ class Window:
         self.cover_rps = problem.reserve.site_loss_share * (self.arrivals_rps + self.pinned_rps).sum(axis=0)
 
         self.life = [np.concatenate(columns) for columns in zip(*(site.life for site in self.sites), strict=True)]
-        self.server_rps = float(np.median(self.stacked("capacity_rps")))  # of a typical server
+        by_site = [float(site.capacity_rps.mean()) for site in self.sites]
+        self.server_rps = tempered(float(np.median(self.stacked("capacity_rps"))), by_site)  # of a typical server
         self.tolerance_rps = min(5e-4, 1e-5 * self.server_rps)
 
     @cached_property

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 
 from tidewatt_models.formats.heartbeat import Override
-from tidewatt_models.formats.plan import Shortfall, ShortfallKind
+from tidewatt_models.formats.plan import Shortfall, ShortfallKind, Unsolved
 
+_MOST_NAMED = 3
 _GIVEN_UP: dict[ShortfallKind, str] = {
     "final_charge": "{} kWh missing from the battery's final charge",
     "batch_deadline": "{} requests/s x hours of batch overdue",
@@ -65,6 +66,13 @@ def shortfall_words(group: Sequence[Shortfall]) -> str:
     if len(group) == 1:
         return f"the plan leaves {what} at {moment(first)}"
     return f"the plan leaves up to {what}, in {len(group)} steps from {moment(first)}"
+
+
+def unsolved_words(part: Unsolved) -> str:
+    sites = (
+        listed(part.sites) if len(part.sites) <= _MOST_NAMED else f"{part.sites[0]} and {len(part.sites) - 1} others"
+    )
+    return f"the solver found no plan for {sites}{' within its time limit' if part.timed_out else ''}"
 
 
 def override_words(override: Override) -> str:

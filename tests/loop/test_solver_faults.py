@@ -64,7 +64,7 @@ def test_three_crashes_bound_their_retries_save_the_inputs_and_the_fourth_cycle_
                 loop.decide()
             loop.clock.advance(-loop.coordinator.timing.step / 10)
             loop.advance()
-    assert planner.calls == 3 * 3, "one try and two retries a step"
+    assert planner.calls == 3 * (3 + 2), "in each step one try, two retries, and a trial of either site alone"
     planner.stand_in = None
     assert loop.decide().outcome == "ok"
     assert status_of(loop.coordinator).degraded == []

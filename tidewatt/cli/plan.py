@@ -35,7 +35,7 @@ def plan(
         float | None, typer.Option(metavar="SECONDS", help="Then return the best verified plan so far.")
     ] = None,
 ) -> None:
-    """Make one plan. Exit status 1 means that it has shortfalls."""
+    """Make one plan. Exit status 1 means that it has shortfalls, or that the solver had none for some site."""
     from tidewatt_models.formats.problem import Problem
     from tidewatt_runtime.files.documents import read_json
 
@@ -50,7 +50,7 @@ def plan(
         typer.echo(f"{file}: {error}", err=True)
         raise typer.Exit(1) from None
     typer.echo(made.model_dump_json() if as_json else "\n".join(_summary(made)))
-    raise typer.Exit(1 if made.shortfalls else 0)
+    raise typer.Exit(1 if made.shortfalls or made.unsolved else 0)
 
 
 def check_time_limit(seconds: float | None) -> None:
@@ -59,6 +59,8 @@ def check_time_limit(seconds: float | None) -> None:
 
 
 def _summary(made: "Plan") -> Iterator[str]:
+    from tidewatt_models.wording import unsolved_words
+
     steps = len(made.sites[0].grid_kw)
     ending = f" ({_ENDINGS[made.termination]})" if made.termination in _ENDINGS else ""
     window = f"{steps} steps of {made.step_minutes} minutes from {made.start:%Y-%m-%d %H:%M} UTC"
@@ -66,6 +68,8 @@ def _summary(made: "Plan") -> Iterator[str]:
     proof = "" if made.gap is None else f", at most {made.gap:.3%} above the optimum"
     yield f"Objective {made.objective:,.6g}{proof}"
     yield f"Carbon: {made.operating_kg:,.1f} kg operating, {made.embodied_kg:,.1f} kg embodied"
+    for part in made.unsolved if made.termination != "rule" else ():
+        yield f"The fallback stands in, as {unsolved_words(part)}"
     yield ""
     yield from _site_table(made)
     if made.shortfalls:

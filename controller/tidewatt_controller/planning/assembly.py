@@ -83,6 +83,7 @@ def split_plan(plan: Published, problem: Problem) -> dict[str, Assignment]:
     outbound = defaultdict(list)
     for flow in plan.flows:
         outbound[flow.source].append(Outbound(**dict(flow), capacity_rps=capacity_rps[flow.source, flow.to]))
+    unsolved = {name for part in plan.unsolved for name in part.sites}
     planned = {site.name: site for site in plan.sites}
     return {
         site.name: Assignment(
@@ -96,7 +97,7 @@ def split_plan(plan: Published, problem: Problem) -> dict[str, Assignment]:
             forecast_rps=site.interactive_rps,
             surge_rps=np.multiply(site.headroom, site.interactive_rps).tolist(),
             outbound=outbound[site.name],
-            uses_battery=site.battery is not None and plan.termination != "rule",
+            uses_battery=site.battery is not None and plan.termination != "rule" and site.name not in unsolved,
             shadow=plan.shadow,
         )
         for site in problem.sites

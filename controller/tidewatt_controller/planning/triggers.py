@@ -13,6 +13,8 @@ from tidewatt_controller.config import Schedule
 from tidewatt_controller.planning.assembly import available_servers
 from tidewatt_models.formats.messages import Report
 
+RETRY = "retry"
+
 
 @dataclass
 class _Attempt:
@@ -43,9 +45,11 @@ class Triggers:
             return "new step" if waited or awaited <= reports.keys() else None
         if monotonic - self._last.ended_at < self._schedule.debounce_seconds:
             return None
-        if 0 < self._last.failures <= self._schedule.retries:
-            return "retry"
-        return self._wanted or self._change(reports)
+        may_retry = 0 < self._last.failures <= self._schedule.retries
+        return self._wanted or self._change(reports) or (RETRY if may_retry else None)
+
+    def has_tried(self, start: datetime) -> bool:
+        return self._last.start == start
 
     def attempted(self, start: datetime, reports: Mapping[str, Report], failed: bool, monotonic: float) -> None:
         earlier_failures = self._last.failures if self._last.start == start else 0

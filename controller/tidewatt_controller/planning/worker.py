@@ -1,11 +1,13 @@
 """The solver's process: a question on each line of standard input, and an answer on each line of standard output."""
 
+import contextlib
 import ctypes
 import os
 import queue
 import signal
 import sys
 import threading
+from pathlib import Path
 
 from tidewatt_controller.planning.solver import Answer, SolveRequest
 
@@ -17,6 +19,8 @@ def main() -> None:
     # The kernel kills us with the coordinator, even if the solver hangs and lets no other thread run.
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
     os.nice(_NICENESS)
+    with contextlib.suppress(OSError):  # if memory runs out, the kernel is to kill this process first
+        Path("/proc/self/oom_score_adj").write_text("1000")
     answers = os.fdopen(os.dup(1), "w", encoding="utf-8")
     os.dup2(2, 1)  # whatever a library prints must not land among the answers
     questions: queue.SimpleQueue[bytes] = queue.SimpleQueue()

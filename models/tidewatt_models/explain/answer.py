@@ -20,7 +20,7 @@ from tidewatt_models.planner.sensitivity import Sensitivity
 from tidewatt_models.planner.solve.highs import TimeBudget
 from tidewatt_models.verify import verify
 from tidewatt_models.window import Window
-from tidewatt_models.wording import alike, counted, mass, number, shortfall_words
+from tidewatt_models.wording import alike, counted, mass, number, shortfall_words, unsolved_words
 
 _ROUGH = 0.02  # of the objective, between the plan and its relaxation
 
@@ -41,7 +41,8 @@ def answer(
     views = [SiteView(window, plan, index, step, routes) for index in range(len(window.sites))]
     budget = TimeBudget(math.inf if time_limit_seconds is None else time.monotonic() + time_limit_seconds)
     # A fallback is no optimum, so no cost is its reason, and its problem may be one that the solver hangs on.
-    relaxation = None if plan.termination == "rule" else Sensitivity(window, [view.active for view in views], budget)
+    by_rule = plan.termination == "rule" or plan.unsolved
+    relaxation = None if by_rule else Sensitivity(window, [view.active for view in views], budget)
     trials = Trials(problem, relaxation)
     overall = [*_the_plan(plan), *_site_loss(window, views, trials)]
 
@@ -82,6 +83,9 @@ def _the_plan(plan: Plan) -> Iterator[Finding]:
             "It is a fallback, made by rule and not by the solver: only a closed site sends traffic away, batch runs "
             "as it is released, and batteries rest. No cost is its reason, so none is given."
         )
+        yield finding("plan", "fallback", None, fact)
+    elif plan.unsolved:
+        fact = f"A part of it is a fallback, as {unsolved_words(plan.unsolved[0])}. So no cost is given as a reason."
         yield finding("plan", "fallback", None, fact)
     elif plan.termination == "time_limit":
         yield finding("plan", "time_limit", None, "The solver stopped at its time limit, so a better plan may exist.")

@@ -61,6 +61,13 @@ class Flow(Record):
     surge_rps: list[NonNegative]
 
 
+class Unsolved(Record):
+    """Sites that depend on each other, and got the fallback because the solver had no plan for them."""
+
+    sites: list[Name]
+    timed_out: bool  # or else no solution passed the verifier
+
+
 class Plan(Record):
     """The three costs are exact, not the solver's approximations, and leave out any penalty for shortfalls."""
 
@@ -73,6 +80,7 @@ class Plan(Record):
     lower_bound: float | None = Field(default=None, allow_inf_nan=False)
     gap: float | None = Field(default=None, allow_inf_nan=False)  # (objective - lower_bound) / |objective|
     termination: str = "solved"  # or "time_limit", or "rule" for a plan made without the solver
+    unsolved: list[Unsolved] = Field(default_factory=list, exclude_if=lambda parts: not parts)
     shortfalls: list[Shortfall] = Field(default_factory=list)
     sites: list[SitePlan]
     flows: list[Flow] = Field(default_factory=list)

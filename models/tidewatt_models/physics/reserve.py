@@ -9,19 +9,25 @@ from tidewatt_models.base import Floats
 _ROUND_OFF = 1e-11  # a chance this close to the confidence meets it
 _CELLS = 2048  # of the grid on which lost capacity is counted, where no coarser one is exact
 _FEWEST_CELLS_PER_SERVER = 8
+_MOST_CELLS = 2**15  # only a loss that varies by more than 60 servers needs more
+_CELLS_AT_ONCE = 2**19  # over several clusters or steps, which bounds the memory
 
 
 def backups_needed(active: ArrayLike, failure_probability: ArrayLike, confidence: ArrayLike) -> Floats:
     """The least b with P(Binomial(active, failure_probability) <= b) >= confidence."""
     count, chance, wanted = np.broadcast_arrays(np.asarray(active, dtype=float), failure_probability, confidence)
     mean = count * chance
-    reach = _reach(np.sqrt(mean * (1 - chance)), 1.0)
+    deviation = np.sqrt(mean * (1 - chance))
+    reach, score = _reach(deviation, 1.0), special.ndtri(wanted)
     too_few, enough = np.maximum(np.floor(mean - reach), 0) - 1, np.minimum(np.ceil(mean + reach), count)
     enough = np.where(chance > 0, enough, 0.0)
+    # A bisection, which first tries Cornish and Fisher's estimate and its neighbours.
+    trial, tries = np.ceil(mean + score * deviation + (1 - 2 * chance) * (score**2 - 1) / 6 - 0.5), 0
     while (unsettled := enough - too_few > 1).any():
-        middle = np.floor((too_few + enough) / 2)
-        holds = special.betainc(count - middle, middle + 1, 1 - chance) >= wanted - _ROUND_OFF
-        too_few, enough = np.where(unsettled & ~holds, middle, too_few), np.where(unsettled & holds, middle, enough)
+        trial = np.clip(trial, too_few + 1, enough - 1) if tries < 3 else np.floor((too_few + enough) / 2)
+        holds = special.betainc(count - trial, trial + 1, 1 - chance) >= wanted - _ROUND_OFF
+        too_few, enough = np.where(unsettled & ~holds, trial, too_few), np.where(unsettled & holds, trial, enough)
+        tries += 1
     return enough
 
 
@@ -29,7 +35,8 @@ def lost_capacity_rps(active: Floats, failure_probability: Floats, capacity_rps:
     """The capacity that failures stay within, with chance `confidence`, for whole counts `active`[cluster, step].
 
     The distribution comes from its characteristic function. It is exact where the servers' capacities share a unit.
-    Otherwise each is rounded up to a fine grid, which can only overstate the loss.
+    Otherwise each is rounded up to a fine grid, which can only overstate the loss. So does the bound that stands in
+    where the grid would be too large.
     """
     risky = (failure_probability > 0) & active.any(axis=1)
     if not risky.any():
@@ -43,14 +50,41 @@ def lost_capacity_rps(active: Floats, failure_probability: Floats, capacity_rps:
     first = np.maximum(np.floor((size * chance) @ active - reach), 0)
     last = np.minimum(np.ceil((size * chance) @ active + reach), size @ active)
     cells = 1 << int((last - first).max()).bit_length()
-    turn = -2j * np.pi / cells * np.arange(cells // 2 + 1)
-    one_server = np.log(1 - chance[:, None] + chance[:, None] * np.exp(size[:, None] * turn) + 1e-300)
-    mass = np.fft.irfft(np.exp(active.T @ one_server - first[:, None] % cells * turn), cells)
-    quantile = first + (np.cumsum(mass, axis=1) < confidence - _ROUND_OFF).sum(axis=1)
+    if cells > _MOST_CELLS:
+        lost_rps, deviation_rps = loss_bound_rps(active, chance, capacity, confidence), np.sqrt(capacity**2 @ variance)
+        if (narrow := deviation_rps < deviation_rps.max() / 4).any():  # such steps may fit on a grid
+            lost_rps[narrow] = lost_capacity_rps(active[:, narrow], chance, capacity, confidence)
+        return lost_rps
+    quantile = first + _cells_to_quantile(active, chance, size, first, cells, confidence)
 
     surely_failed = np.maximum(chance[:, None] * active - _reach(np.sqrt(variance), 1.0), 0)
     overstated_rps = np.maximum(size * unit - capacity, 0) @ surely_failed
     return np.asarray(np.minimum(quantile * unit - overstated_rps, capacity @ active))
+
+
+def loss_bound_rps(active: Floats, failure_probability: Floats, capacity_rps: Floats, confidence: float) -> Floats:
+    """At least `lost_capacity_rps`, by Bernstein's inequality. It is about one deviation more, and takes no time."""
+    at_risk = (failure_probability > 0)[:, None] * active
+    variance = (capacity_rps**2 * failure_probability * (1 - failure_probability)) @ active
+    rarity = -np.log1p(-confidence)
+    linear = rarity / 3 * (capacity_rps[:, None] * (at_risk > 0)).max(axis=0)
+    bound = (capacity_rps * failure_probability) @ active + linear + np.sqrt(linear**2 + 2 * rarity * variance)
+    return np.asarray(np.minimum(bound, capacity_rps @ at_risk))
+
+
+def _cells_to_quantile(
+    active: Floats, chance: Floats, size: Floats, first: Floats, cells: int, confidence: float
+) -> Floats:
+    """How far each step's quantile lies beyond its `first` cell, where a failed server takes `size` cells."""
+    turn, rows = -2j * np.pi / cells * np.arange(cells // 2 + 1), _CELLS_AT_ONCE // cells
+    one_server, found = np.empty((len(size), len(turn)), dtype=complex), np.empty(len(first))
+    for some in (slice(row, row + rows) for row in range(0, len(size), rows)):
+        fails = chance[some, None]
+        one_server[some] = np.log(1 - fails + fails * np.exp(size[some, None] * turn) + 1e-300)
+    for some in (slice(step, step + rows) for step in range(0, len(first), rows)):
+        mass = np.fft.irfft(np.exp(active.T[some] @ one_server - first[some, None] % cells * turn), cells)
+        found[some] = (np.cumsum(mass, axis=1) < confidence - _ROUND_OFF).sum(axis=1)
+    return found
 
 
 def _reach(deviation: ArrayLike, largest_step: float) -> Floats:

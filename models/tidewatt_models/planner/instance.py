@@ -5,7 +5,7 @@ import numpy as np
 from tidewatt_models.base import Floats
 from tidewatt_models.planner.parameter import Values
 from tidewatt_models.planner.shape import Indices, Shape
-from tidewatt_models.window import Window
+from tidewatt_models.window import Window, tempered
 
 # Among equal costs, prefer fewer servers, less power, an idle battery and load at home. In typical servers' cost.
 _TIE_BREAK = 2e-6
@@ -38,9 +38,11 @@ class Instance:
 
 def _server_step_cost(window: Window) -> float:
     """What a typical server costs in a step. Costs are measured in this, so that their scale does not matter."""
-    power = float(window.stacked("full_kw").mean() * np.abs(window.per_site("grid_cost_per_kw")).mean())
-    wear_kg = np.concatenate([site.marginal_kg_per_day(site.available / 2) for site in window.sites])
-    typical = power + window.sites[0].embodied_cost_per_kg * float(np.median(wear_kg)) * window.hours / 24
+    full_kw, per_kw = [site.full_kw for site in window.sites], np.abs(window.per_site("grid_cost_per_kw")).mean(axis=1)
+    wear_kg = [site.marginal_kg_per_day(site.available / 2) for site in window.sites]
+    per_kg = window.sites[0].embodied_cost_per_kg * window.hours / 24
+    typical = np.concatenate(full_kw).mean() * per_kw.mean() + per_kg * np.median(np.concatenate(wear_kg))
+    waiting = window.stacked("backlog_cost").max(initial=0) * window.server_rps * window.hours
+    by_site = [kw.mean() * cost + per_kg * kg.mean() for kw, cost, kg in zip(full_kw, per_kw, wear_kg, strict=True)]
     moving = float(window.link_cost_per_rps.max(initial=0)) * window.server_rps
-    waiting = float(window.stacked("backlog_cost").max(initial=0)) * window.server_rps * window.hours
-    return max(typical, 1e-6 * max(moving, waiting)) or 1.0
+    return max(tempered(float(max(typical, 1e-6 * waiting)), by_site), 1e-6 * moving) or 1.0

@@ -1,5 +1,7 @@
 """Plans made without a solver: whole servers for given routing, batch and battery power, and the fallback."""
 
+import math
+
 import numpy as np
 
 from tidewatt_models.base import Floats
@@ -21,7 +23,7 @@ def staff(problem: Problem, flows_rps: Floats, surge_rps: Floats, batch_rps: lis
     fit runs as soon as it does. Under a grid limit, charging yields to everything else. A closed site sends away
     what fits elsewhere, whether asked for or not.
     """
-    window = Window(problem)
+    window = Window(problem, deadline=-math.inf)
     shape = (len(problem.links), problem.steps)
     relaxation = Relaxation(
         flows_rps=np.asarray(flows_rps, dtype=float).reshape(shape),

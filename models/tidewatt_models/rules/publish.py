@@ -1,5 +1,7 @@
 """A candidate, written out as the plan that leaves the planner."""
 
+import math
+
 import numpy as np
 
 from tidewatt_models.base import Floats
@@ -22,7 +24,7 @@ def publish(window: Window, candidate: Candidate, *, termination: str, lower_bou
         operating_kg=sum(site.operating_kg for site in candidate.sites),
         embodied_kg=sum(site.embodied_kg for site in candidate.sites),
         lower_bound=bound,
-        gap=_gap(candidate.objective, bound),
+        gap=gap_of(candidate.objective, bound),
         termination=termination,
         shortfalls=shortfalls,
         sites=[_site_plan(site, part) for site, part in pairs],
@@ -33,10 +35,11 @@ def publish(window: Window, candidate: Candidate, *, termination: str, lower_bou
     )
 
 
-def _gap(objective: float, bound: float | None) -> float | None:
+def gap_of(objective: float, bound: float | None) -> float | None:
     if bound is None or (objective == 0 and bound < 0):
         return None
-    return (objective - bound) / abs(objective) if objective else 0.0
+    gap = (objective - bound) / abs(objective) if objective else 0.0
+    return gap if math.isfinite(gap) else None
 
 
 def _listed(values: Floats) -> list[float]:

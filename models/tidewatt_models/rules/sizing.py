@@ -11,6 +11,7 @@ from tidewatt_models.window import SiteArrays
 
 _WHOLE = 1e-5  # a count this near a whole number is that number
 _CAREFUL_ROUNDS = 12  # of adding servers as if none of them failed, which never overshoots
+_PATIENT_ROUNDS = 40  # then each adds twice as many, or servers that nearly always fail would come one at a time
 
 Tiers = list[tuple[Floats, Ints]]  # ceilings to fill one after another, each with its order of clusters
 
@@ -65,7 +66,7 @@ class Sizer:
             lacking_kw = np.maximum(self._power_kw(active, served_rps) - supply_kw - 1e-5, 0)
         if lacking_kw.any():
             active = np.where(lacking_kw > 0, self._affordable(demand, active, firm_rps, supply_kw), active)
-            firm_rps = self._site.firm_rps(active)
+            firm_rps = np.where(lacking_kw > 0, self._site.firm_rps(active), firm_rps)
         return Sizing(active, firm_rps, lacking_kw)
 
     def ramped(self, demand: SiteLoad, sized: Sizing, supply_kw: Floats) -> Sizing:
@@ -110,7 +111,8 @@ class Sizer:
         rounds = 0
         while True:
             gain_rps = site.capacity_rps if rounds < _CAREFUL_ROUNDS else site.expected_rps
-            more = self._add(active, need_rps - firm_rps, gain_rps, tiers)
+            haste = 2.0 ** min(max(rounds - _PATIENT_ROUNDS, 0), 60)
+            more = self._add(active, need_rps - firm_rps, gain_rps / haste, tiers)
             changed = (more != active).any(axis=0)
             if not changed.any():
                 return active, firm_rps

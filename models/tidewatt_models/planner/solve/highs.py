@@ -40,6 +40,11 @@ class TimeBudget:
         self.ran_out |= left <= 0
         return max(left, 0.0)
 
+    def share(self, fraction: float) -> "TimeBudget":
+        """A budget for `fraction` of the time that is left."""
+        now = time.monotonic()
+        return TimeBudget(now + fraction * (self.deadline - now))
+
 
 class Highs:
     """Holds one matrix pattern, by rows."""

@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tidewatt_models.base import Floats
-from tidewatt_models.formats.plan import Plan, ShortfallKind
+from tidewatt_models.formats.plan import Plan, ShortfallKind, Unsolved
+from tidewatt_models.formats.problem import Problem
+from tidewatt_models.formats.ranges import out_of_range
 from tidewatt_models.planner.components.battery import direction_bounds, net_discharge_kw
 from tidewatt_models.planner.components.embodied import Tangents
 from tidewatt_models.planner.components.switching import exceeds_a_budget
@@ -23,6 +25,8 @@ from tidewatt_models.rules.publish import publish
 from tidewatt_models.rules.rounding import round_relaxation
 from tidewatt_models.verify import verify
 
+NUMERIC_FAULTS = ArithmeticError, ValueError  # what numbers beyond all reason end in
+
 _MOST_BATTERY_ROUNDS = 30
 _MOST_REPAIRS = 4
 _SYMMETRY_COST = 3e-4  # of the objective
@@ -30,6 +34,21 @@ _SYMMETRY_COST = 3e-4  # of the objective
 
 class PlanningError(RuntimeError):
     """No plan passed the verifier, not even the fallback."""
+
+
+def last_resort(problem: Problem, *, timed_out: bool) -> Plan:
+    """The verified fallback, marked as standing in for the solver's plan."""
+    names = [site.name for site in problem.sites]
+    try:
+        with np.errstate(all="ignore"):
+            plan = fallback_plan(problem)
+        faults = verify(problem, plan)
+    except NUMERIC_FAULTS:
+        faults = ["a figure is too large or too small to work with"]
+    if faults:
+        odd = [f"site {site.name!r}, {fault}" for site in problem.sites if (fault := out_of_range(site))]
+        raise PlanningError(f"no plan passed the verifier; the fallback fails with: {'; '.join(faults[:3] + odd[:1])}")
+    return plan.replace(unsolved=[Unsolved(sites=names, timed_out=timed_out)])
 
 
 def relax(
@@ -84,6 +103,12 @@ class Search:
         if self.lower_bound is None or not best.is_comparable:
             return np.inf
         return (best.objective - self.lower_bound) / max(abs(best.objective), self.instance.unit_cost)
+
+    def allow(self, budget: TimeBudget) -> None:
+        """Go on with another budget."""
+        self.budget = budget
+        for site in self.window.sites:
+            site.deadline = budget.deadline
 
     def raise_bound(self, solver_bound: float | None) -> None:
         if solver_bound is not None:
@@ -203,7 +228,4 @@ class Search:
                 if not verify(problem, plan):
                     return plan
             self.candidates = [candidate for candidate in self.candidates if candidate is not best]
-        plan = fallback_plan(problem)
-        if faults := verify(problem, plan):
-            raise PlanningError(f"no plan passed the verifier; the fallback fails with: {'; '.join(faults[:3])}")
-        return plan
+        return last_resort(problem, timed_out=self.budget.ran_out)

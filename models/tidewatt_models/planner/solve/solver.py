@@ -58,6 +58,8 @@ class Solver:
     def solve(self, parameters: Values, budget: TimeBudget, branching: Branching | None = None) -> Solution | None:
         """The cheapest solution among those that give up least; None if there is none within the limits."""
         arrays = self.program.arrays(parameters)
+        if not (np.isfinite(arrays.cost).all() and np.isfinite(arrays.entries).all()):
+            return None
         if not self._was_short:
             values, bound = self._run(self.without_shortfalls(arrays), budget, branching)
             if values is not None:

@@ -1,23 +1,33 @@
 """How much effort one plan gets. Each stage runs only while the plan is not yet proven good enough."""
 
+import logging
 import math
 import time
-from functools import partial
-from typing import Literal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import Literal, NamedTuple
+
+import numpy as np
 
 from tidewatt_models.formats.plan import Plan
 from tidewatt_models.formats.problem import Problem
+from tidewatt_models.parts import independent_parts, joined, size_of
 from tidewatt_models.planner.components.embodied import define_tangents
 from tidewatt_models.planner.components.embodied_envelope import define_envelope
 from tidewatt_models.planner.model import compile_model, instantiate
+from tidewatt_models.planner.program import Program
+from tidewatt_models.planner.shape import Shape
 from tidewatt_models.planner.solve.branch import branch_briefly, branch_in_full, branch_in_pairs
 from tidewatt_models.planner.solve.highs import TimeBudget
 from tidewatt_models.planner.solve.improve import improve
 from tidewatt_models.planner.solve.reserve_bounds import generous_rps
 from tidewatt_models.planner.solve.screening import screen_routing
-from tidewatt_models.planner.solve.search import Search
+from tidewatt_models.planner.solve.search import NUMERIC_FAULTS, Search, last_resort
 from tidewatt_models.planner.solve.solver import Branching, Solver
 from tidewatt_models.window import Window
+
+logger = logging.getLogger(__name__)
 
 Formulation = Literal["tidewatt", "paper"]
 
@@ -25,6 +35,7 @@ _SITES_FOR_SCREENING = 150
 _GAP_WORTH_BRANCHING = 3e-3
 _FEW_SERVERS = 250  # active in a site; with more, one server is too small a share for branching to pay
 _MOST_CLUSTER_STEPS_BRANCHED = 1_000
+_MOST_PARTS_BRANCHED = 8
 
 
 def plan(
@@ -39,12 +50,24 @@ def plan(
     return plan_within(problem, budget, formulation, exact)
 
 
-def start_search(problem: Problem, budget: TimeBudget, formulation: Formulation = "tidewatt") -> Search:
+def _compiled(shape: Shape) -> Program:
+    return compile_model(shape, define_tangents)
+
+
+def start_search(
+    problem: Problem,
+    budget: TimeBudget,
+    formulation: Formulation = "tidewatt",
+    compiled: Callable[[Shape], Program] = _compiled,
+) -> Search:
     """Build the model, with a reserve that rules out no sound plan."""
-    window = Window(problem)
+    window = Window(problem, budget.deadline)
     instance = instantiate(window)
-    embodied = partial(define_envelope, instance) if formulation == "paper" else define_tangents
-    search = Search(instance, Solver(compile_model(instance.shape, embodied)), budget)
+    if formulation == "paper":
+        program = compile_model(instance.shape, partial(define_envelope, instance))
+    else:
+        program = compiled(instance.shape)
+    search = Search(instance, Solver(program), budget)
     search.set_reserve([generous_rps(site) for site in window.sites])
     return search
 
@@ -52,20 +75,73 @@ def start_search(problem: Problem, budget: TimeBudget, formulation: Formulation 
 def plan_within(
     problem: Problem, budget: TimeBudget, formulation: Formulation = "tidewatt", exact: bool = False
 ) -> Plan:
-    search = start_search(problem, budget, formulation)
-    if formulation == "paper":
-        _follow_the_paper(search)
-        return search.verified(break_symmetry=False)
-    if len(problem.sites) >= _SITES_FOR_SCREENING and problem.links:
-        screen_routing(search)
-    if search.relax_and_round(is_bound=True):
-        improve(search)
-        if _branching_pays(search):
-            branch_briefly(search)
-            branch_in_pairs(search)
-        if exact:
-            branch_in_full(search)
-    return search.verified(break_symmetry=not exact)
+    """Each independent part is solved alone. The largest comes last, so it cannot take the others' time."""
+    parts = independent_parts(problem)
+    options = _Options(formulation, exact, len(parts) <= _MOST_PARTS_BRANCHED, cache(_compiled))
+    *smaller, largest = (_Effort(part, options) for part in parts)
+    for effort in smaller:
+        effort.begin(budget.share(1 / 2))
+    improving = budget.share(np.clip(1 - size_of(parts[-1]) / size_of(problem), 0.25, 0.9))
+    plans = [effort.finish(improving.share(1 / (len(smaller) - done))) for done, effort in enumerate(smaller)]
+    largest.begin(budget)
+    return joined(problem, [*plans, largest.finish(budget)])
+
+
+class _Options(NamedTuple):
+    formulation: Formulation
+    exact: bool
+    may_branch: bool
+    compiled: Callable[[Shape], Program]
+
+
+class _Effort:
+    """The work on one part. If its numbers break the arithmetic, it alone gets the fallback."""
+
+    def __init__(self, problem: Problem, options: _Options) -> None:
+        self._problem, self._options = problem, options
+        self._search: Search | None = None
+        self._timed_out = False
+
+    def begin(self, budget: TimeBudget) -> None:
+        """Find a first plan."""
+        formulation = self._options.formulation
+        if budget.seconds_left():
+            with _surviving(self._problem):
+                search = start_search(self._problem, budget, formulation, self._options.compiled)
+                if formulation == "paper":
+                    _follow_the_paper(search)
+                else:
+                    if len(self._problem.sites) >= _SITES_FOR_SCREENING and self._problem.links:
+                        screen_routing(search)
+                    search.relax_and_round(is_bound=True)
+                self._search = search if search.candidates else None
+        self._timed_out = budget.ran_out
+
+    def finish(self, budget: TimeBudget) -> Plan:
+        options, search, self._search = self._options, self._search, None
+        if search:
+            budget.ran_out |= self._timed_out
+            search.allow(budget)
+            with _surviving(self._problem):
+                if options.formulation == "paper":
+                    return search.verified(break_symmetry=False)
+                improve(search)
+                if options.may_branch and _branching_pays(search):
+                    branch_briefly(search)
+                    branch_in_pairs(search)
+                if options.exact:
+                    branch_in_full(search)
+                return search.verified(break_symmetry=not options.exact)
+        return last_resort(self._problem, timed_out=self._timed_out)
+
+
+@contextmanager
+def _surviving(problem: Problem) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):  # what is not finite reaches neither HiGHS nor a plan
+            yield
+    except NUMERIC_FAULTS as error:
+        logger.warning("the solver failed on the part with site %r: %r", problem.sites[0].name, error)
 
 
 def _follow_the_paper(search: Search) -> None:
