@@ -13,6 +13,8 @@ from release.stores import daemon_on, report, unpack
 from support.cli import tidewatt
 from support.installation import Installation, all_serving, hours, resting
 from support.processes import free_port, wait_for
+from tidewatt.cli.ledger_reading import read_ledger
+from tidewatt.cli.remote import Remote
 from tidewatt_agents.uplink.http import HttpUplink
 from tidewatt_runtime.config import Secret
 from tidewatt_runtime.http.peer import Endpoint, PeerClient
@@ -171,6 +173,9 @@ def test_the_release_books_the_same_saving_as_todays_coordinator(mixed):
             HttpUplink(client, "east").send(native.replace(steps=steps))
         savings = [row["saving"]["saved_kg"] for row in coordinator.get("/v1/ledger")["steps"]]
         assert savings == pytest.approx([5 * 0.15 * 0.9] * 200)
+        table = mixed.folder / "ledger.csv"
+        total = read_ledger(Remote([coordinator.url]), None, None, None, table).signals[0].total
+        assert (total.saving.saved_kg, len(table.read_text().splitlines())) == (pytest.approx(sum(savings)), 201)
 
 
 def test_the_releases_simulated_agents_follow_todays_coordinator(fork, release_fork, tmp_path):

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Engine, Row, Select, Table, select
+from sqlalchemy import ColumnElement, Connection, Engine, Row, Select, Table, func, select
 
 from tidewatt_controller.store import figures, totals
 from tidewatt_controller.store.errors import readable
@@ -58,13 +58,10 @@ class Ledger:
         conditions = figures.within(ledger, site, start, end)
         if limit is None:
             return Window(conditions, truncated=False)
-        keys = select(ledger.c.time, ledger.c.site).where(*conditions)
-        keys = keys.order_by(ledger.c.time.desc(), ledger.c.site.desc())
         with self._engine.connect() as connection:
-            newest = connection.execute(keys.limit(1)).first()
-            left_out = connection.execute(keys.offset(limit).limit(1)).first()
-        if newest:  # or steps that are booked meanwhile would take it past the limit
-            conditions.append(ledger.c.time <= newest.time)
+            if newest := connection.scalar(select(func.max(ledger.c.time)).where(*conditions)):
+                conditions.append(ledger.c.time <= newest)  # or steps that come meanwhile would pass the limit
+            left_out = _newest_past(connection, conditions, limit)
         return Window([*conditions, *_after(ledger, left_out)], truncated=left_out is not None)
 
     def pages(self, window: Window) -> Iterator[list[LedgerRow | DamagedRow]]:
@@ -129,6 +126,18 @@ def _saving(body: str | None) -> Saving | None:
         return None
     saving = readable(Saving, body) or Saving(unknown=DAMAGED)
     return saving.replace(**{name: if_possible(getattr(saving, name)) for name in Figures.model_fields})
+
+
+def _newest_past(
+    connection: Connection, conditions: list[ColumnElement[bool]], limit: int
+) -> Row[*tuple[Any, ...]] | None:
+    """The key of the newest row that a `limit` leaves out. Rows are counted by time alone, which an index holds."""
+    times = select(ledger.c.time).where(*conditions).order_by(ledger.c.time.desc())
+    if (time := connection.scalar(times.offset(limit).limit(1))) is None:
+        return None
+    newer = connection.execute(select(func.count()).where(ledger.c.time > time, *conditions)).scalar_one()
+    of_step = select(ledger.c.time, ledger.c.site).where(ledger.c.time == time, *conditions)
+    return connection.execute(of_step.order_by(ledger.c.site.desc()).offset(max(0, limit - newer)).limit(1)).first()
 
 
 def _after(table: Table, row: Row[*tuple[Any, ...]] | None) -> list[ColumnElement[bool]]:
