@@ -127,7 +127,7 @@ class LiveSource:
         if fault := self.gauges.poll.fault or self.recorder.poll.fault:
             return [f"Prometheus: {fault}"]
         faults = self._step_objections | {name: f"over time: {fault}" for name, fault in self.recorder.faults.items()}
-        faults |= readings.faults | {name: f"gives {text}" for name, text in objections.items()}
+        faults |= self.gauges.faults(readings) | {name: f"gives {text}" for name, text in objections.items()}
         if fault := self.gauges.utilization_poll.fault:
             faults["server_utilization"] = fault
         return [f"the query {name} {fault}" for name, fault in faults.items()]

@@ -63,6 +63,8 @@ class Gauges:
             self._quantities["battery_soc"] = Quantity(live.queries["battery_soc"], SIGNED)
         for name in _GUARD_BOUNDS.keys() & live.queries.keys():
             self._quantities[name] = Quantity(live.queries[name], _GUARD_BOUNDS[name])
+        given = live.prometheus.queries.model_dump(exclude_none=True)
+        self._never_read = _GUARD_BOUNDS.keys() - given.keys()
         self._latest: tuple[float, Readings] | None = None  # with when it was asked for
         self.utilization: ServerSamples | None = None
         self.poll = Poll(self._read, 0, live.timing, clock)
@@ -75,6 +77,11 @@ class Gauges:
         latest = self._latest
         fresh = latest and self._clock.monotonic() - latest[0] <= self._live.prometheus.max_age_seconds
         return latest[1] if latest and fresh else Readings()
+
+    def faults(self, readings: Readings) -> dict[str, str]:
+        """A preset may be there for its other queries, so it is no fault that its guard's have never matched."""
+        faults = readings.faults.items()
+        return {name: fault for name, fault in faults if not (name in self._never_read and fault == _NO_MATCH)}
 
     def _read(self, now: datetime) -> None:
         asked_at = self._clock.monotonic()
@@ -106,6 +113,7 @@ class Gauges:
                     faults[queue_quantity(queue, "deadline")] = (
                         f"gives no Unix time for {undated} series, now due at once"
                     )
+        self._never_read -= values.keys()
         if "pv_kw" in values:
             values["pv_kw"] = max(0.0, values["pv_kw"])
         self._latest = asked_at, Readings(**values, backlog=backlog, up=up, faults=faults, asked_at=asked_at)
