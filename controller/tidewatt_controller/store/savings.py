@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
-from sqlalchemy import Connection, insert, select, update
+from sqlalchemy import Connection, bindparam, insert, select
 
 from tidewatt_controller.store import figures, rows
 from tidewatt_controller.store.errors import readable
@@ -18,6 +18,14 @@ from tidewatt_models.ledger.savings import Account, Kind, Saving, SiteStep, reco
 
 OnDamage = Callable[[str], None]  # told what is wrong with the site's own rows
 _SITES = TypeAdapter(set[str])
+_ACCOUNT = select(accounts).filter_by(site=bindparam("site"), kind=bindparam("kind"))
+_OF_STEP = savings.c.time == bindparam("time"), savings.c.kind == bindparam("kind")
+_FLOWS = select(savings.c.site, savings.c.sent_to).where(*_OF_STEP)
+_BOOKED = (
+    select(savings.c.site, savings.c.body, ledger.c.body)
+    .join(ledger, (ledger.c.site == savings.c.site) & (ledger.c.time == savings.c.time))
+    .where(*_OF_STEP, savings.c.site.in_(bindparam("sites", expanding=True)))
+)
 
 
 class Revised(NamedTuple):
@@ -38,8 +46,7 @@ def book_saving(
 def settle(connection: Connection, site: str, step: SiteStep, kind: Kind) -> list[Revised]:
     """Store the saving of a new or corrected step, and those that depend on it. Gives the ones that it replaced."""
     time = stamp(step.record.time)
-    of_step = select(savings.c.site, savings.c.sent_to).filter_by(time=time, kind=kind)
-    flows = {name: _destinations(sent_to) for name, sent_to in connection.execute(of_step)}
+    flows = {name: _destinations(sent_to) for name, sent_to in connection.execute(_FLOWS, {"time": time, "kind": kind})}
     booked = set(flows)
     flows[site] = flows.get(site, set()) | set(step.sent_rps)  # a correction may have ended a flow
     affected = _with_neighbours(flows, {site})
@@ -52,7 +59,7 @@ def settle(connection: Connection, site: str, step: SiteStep, kind: Kind) -> lis
         key = {"time": time, "kind": kind, "site": name}
         values = {"sent_to": json.dumps(sorted(steps[name].sent_rps)), "body": saving.model_dump_json()}
         if name in before:
-            connection.execute(update(savings).filter_by(**key).values(values))
+            rows.put(connection, savings, key, **values)
             revised.append(Revised(name, step.record.time, kind, before[name], saving))
         else:
             connection.execute(insert(savings), key | values)
@@ -66,7 +73,7 @@ def settle(connection: Connection, site: str, step: SiteStep, kind: Kind) -> lis
 def _carried(connection: Connection, site: str, of_kind: StepRecord, kind: Kind, on_damage: OnDamage) -> SiteStep:
     """A step that comes after a later one stands alone, so that no credit is earned twice."""
     key, time = {"site": site, "kind": kind}, stamp(of_kind.time)
-    held = connection.execute(select(accounts).filter_by(**key)).first()
+    held = connection.execute(_ACCOUNT, key).first()
     if held and held.time > time:
         return SiteStep(of_kind, Account())
     opening = readable(Account, held.body) if held else Account()
@@ -94,13 +101,9 @@ def _booked(
     connection: Connection, time: str, kind: Kind, sites: Collection[str]
 ) -> tuple[dict[str, SiteStep], dict[str, Saving]]:
     """A damaged row counts as missing, so that it stops no other site's step."""
-    query = (
-        select(savings.c.site, savings.c.body, ledger.c.body)
-        .join(ledger, (ledger.c.site == savings.c.site) & (ledger.c.time == savings.c.time))
-        .where(savings.c.time == time, savings.c.kind == kind, savings.c.site.in_(sites))
-    )
+    found = connection.execute(_BOOKED, {"time": time, "kind": kind, "sites": list(sites)}).all() if sites else []
     steps, known = {}, {}
-    for name, saving_body, record_body in connection.execute(query) if sites else ():
+    for name, saving_body, record_body in found:
         saving, record = readable(Saving, saving_body), readable(StepRecord, record_body)
         if saving and record and (of_kind := record_of_kind(record, kind)):
             steps[name], known[name] = SiteStep(of_kind, saving.opening), saving

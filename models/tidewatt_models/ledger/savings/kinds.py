@@ -12,12 +12,12 @@ PREFIXES: dict[Kind, str] = {"real": "", "estimate": "estimated_"}  # of the nam
 
 def record_of_kind(record: StepRecord, kind: Kind) -> StepRecord | None:
     """The step at the real site or in its shadow. None if the record says nothing of that."""
+    if not (record.changes if kind == "real" else record.imagined):
+        return None
     if model := record.power_model:  # the meter saw the real site, whichever of the two is booked
         record = record.replace(power_model=model.replace(metered=widest(model.metered, range_of_step(record))))
-    if kind == "real":
-        return record if record.changes else None
-    if (shadow := record.imagined) is None:
-        return None
+    if kind == "real" or (shadow := record.imagined) is None:
+        return record
     really_off, off = (record.changes or Changes()).off, (shadow.changes or Changes()).off
     served_rps = [queue.served_rps for queue in shadow.queues if queue.served_rps is not None]
     return record.replace(
