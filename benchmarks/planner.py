@@ -13,15 +13,18 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from pathlib import Path
 from typing import NamedTuple
 
-from planner_problems import fleet, window
+from planner_problems import fleet, frail_site, window
 
 from tidewatt_models.formats.problem import Period, Problem
 from tidewatt_models.planner import RollingPlanner, plan, plan_period
 from tidewatt_models.planner.solve.highs import TimeBudget
 from tidewatt_models.planner.solve.strategy import plan_within, start_search
+from tidewatt_models.rules import fallback_plan
+from tidewatt_models.verify import verify
 
 CASES = Path(os.environ.get("TIDEWATT_REFERENCE", Path(__file__).parents[2] / "shared")) / "cases"
 EXACT_LIMIT_SECONDS = 45
@@ -177,6 +180,19 @@ def period(_):
     yield "330 days of two sites as one LP", "", f"{seconds:.0f} s", True
 
 
+def extremes(_):
+    for clusters, servers, scope in ((2, 10_000_000, "site"), (200, 80, "site"), (200, 10_000, "cluster")):
+        problem = Problem.parse(frail_site(clusters, servers, scope), "site")
+        tracemalloc.start()
+        made = fallback_plan(problem)
+        faults, megabytes = verify(problem, made), tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        seconds = timed(fallback_plan, problem)[1], timed(verify, problem, made)[1]
+        what = f"Fallback and verifier: {clusters} x {servers:,} servers that fail at 30%, 288 steps, `{scope}` scope"
+        found = f"{seconds[0]:.2f} s and {seconds[1]:.2f} s; {megabytes:.0f} MB allocated"
+        yield what, "A sound plan; 250 MB", found, not faults and megabytes < 250
+
+
 def imports(_):
     walk = "[__import__(m.name) for m in pkgutil.walk_packages(tidewatt_agents.__path__, 'tidewatt_agents.')]"
     commands = ["-m", "tidewatt", "--help"], ["-c", f"import pkgutil, tidewatt_agents; {walk}"]
@@ -186,7 +202,7 @@ def imports(_):
 
 
 NEED_CASES = {"paper": against_paper, "cases": cases, "hundred": hundred}
-ROWS = NEED_CASES | {row.__name__: row for row in (scale, rolling, switching, small, period, imports)}
+ROWS = NEED_CASES | {row.__name__: row for row in (scale, rolling, switching, small, period, extremes, imports)}
 
 
 def main():

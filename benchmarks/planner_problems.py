@@ -60,6 +60,17 @@ def _site(rng, name, servers, hours, failure_probability, mixed):
     }
 
 
+def frail_site(clusters, servers, scope):
+    """The hardest kind of site for the exact reserve: many failures, capacities that share no unit, and tight budgets."""
+    data = fleet(1, hours=288)
+    site, rates = data["sites"][0], 20 + 3.7 * np.sqrt(np.arange(clusters))
+    one = site["clusters"][0] | {"servers": servers, "active_now": servers // 2, "failure_probability": 0.3}
+    demand = rates.sum() * servers * one["utilization"] * 0.7 * (0.6 + 0.3 * np.sin(np.arange(288) / 5))
+    site |= {"interactive_rps": demand.tolist(), "batch": [], "stops_per_hour": 100, "wakes_per_hour": 400}
+    site["clusters"] = [one | {"name": f"cluster-{n}", "rate_rps": rate} for n, rate in enumerate(rates.tolist())]
+    return data | {"step_minutes": 15, "reserve": {"scope": scope}}
+
+
 def window(data, hour):
     """The day of `data` from `hour` on, as if batch had so far run three hours ahead of its deadlines."""
     span = slice(hour, hour + HOURS)

@@ -222,9 +222,8 @@ class Coordinator:
     def _admitted(self, usable: Mapping[str, Report]) -> dict[str, Report]:
         """The reports to plan on. Every other site counts as silent."""
         blamed = self._culprits.causes
-        left_out = blamed | crowded_out(
-            {name: usable[name] for name in usable if name not in blamed}, self.timing.steps
-        )
+        unblamed = {name: report for name, report in usable.items() if name not in blamed}
+        left_out = blamed | crowded_out(unblamed, self.timing.steps)
         with self._lock:
             for name, site in self._sites.items():
                 site.left_out = left_out.get(name)

@@ -1,7 +1,7 @@
 """Sites that no link or site-loss cover joins are separate problems, in which one's numbers cannot touch another's."""
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -15,14 +15,6 @@ from tidewatt_models.rules.publish import gap_of
 def size_of(problem: Problem) -> int:
     """Clusters x steps."""
     return problem.steps * sum(len(site.clusters) for site in problem.sites)
-
-
-def with_only(problem: Problem, names: Collection[str]) -> Problem:
-    """The problem of these sites, and of the links between them."""
-    return problem.replace(
-        sites=[site for site in problem.sites if site.name in names],
-        links=[link for link in problem.links if link.source in names and link.to in names],
-    )
 
 
 def independent_parts(problem: Problem) -> list[Problem]:

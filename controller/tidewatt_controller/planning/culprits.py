@@ -1,12 +1,11 @@
 """After a failed solve, finding the sites that cause it, so that the others can be planned without them."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from datetime import datetime
 
 from tidewatt_controller.planning.solver import SolveError
 from tidewatt_models.formats.problem import Problem
-from tidewatt_models.parts import with_only
 
 logger = logging.getLogger(__name__)
 
@@ -40,7 +39,7 @@ class Culprits:
             return
         self._searched, self._failed_alone = (problem.start, names), {}
         self._solver_works = sum(map(len, groups)) < len(names)
-        self._untried = [half for group in groups for half in _halves(with_only(problem, set(group)))]
+        self._untried = [half for group in groups for half in _halves(_with_only(problem, set(group)))]
 
     def call_off(self) -> None:
         """The solver has planned all sites after all."""
@@ -82,7 +81,15 @@ class Culprits:
         return None
 
 
+def _with_only(problem: Problem, names: Collection[str]) -> Problem:
+    """The problem of these sites, and of the links between them."""
+    return problem.replace(
+        sites=[site for site in problem.sites if site.name in names],
+        links=[link for link in problem.links if link.source in names and link.to in names],
+    )
+
+
 def _halves(problem: Problem) -> list[Problem]:
     names = [site.name for site in problem.sites]
     middle = len(names) // 2
-    return [with_only(problem, set(half)) for half in (names[:middle], names[middle:]) if half]
+    return [_with_only(problem, set(half)) for half in (names[:middle], names[middle:]) if half]
