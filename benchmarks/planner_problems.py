@@ -61,7 +61,7 @@ def _site(rng, name, servers, hours, failure_probability, mixed):
 
 
 def frail_site(clusters, servers, scope):
-    """The hardest kind of site for the exact reserve: many failures, capacities that share no unit, and tight budgets."""
+    """A hard site for the exact reserve: many failures, capacities that share no unit, and tight budgets."""
     data = fleet(1, hours=288)
     site, rates = data["sites"][0], 20 + 3.7 * np.sqrt(np.arange(clusters))
     one = site["clusters"][0] | {"servers": servers, "active_now": servers // 2, "failure_probability": 0.3}
