@@ -11,7 +11,7 @@ from typing import NamedTuple
 from chain.machine import Machine
 from support.haproxy import get, haproxy, short_folder
 from support.processes import free_port
-from support.receiver import receiver
+from support.receiver import SECRET, keyed_with_text, receiver
 
 MEAN_RPS = {"east": 24, "west": 20}
 WEB_SERVERS = 18  # at each site
@@ -73,7 +73,7 @@ class _Controllers:
 
     def __init__(self, site, spawn):
         self._machines, self._spawn = site.machines, spawn
-        self.status = 200
+        self.status, self.secret, self.verify, self.refusal, self.refused = 200, SECRET, keyed_with_text, 401, 0
 
     @property
     def state(self):

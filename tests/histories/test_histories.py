@@ -9,7 +9,7 @@ from tidewatt_controller.planning.relay import Relay
 from tidewatt_models.formats.heartbeat import Heartbeat, Position
 from tidewatt_runtime.clock import SystemClock
 
-QUICK = range(60)
+QUICK = [*range(60), 2387]  # in the last, a failed write is repeated after its link has left the plan
 
 
 @pytest.fixture(scope="module")

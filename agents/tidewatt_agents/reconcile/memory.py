@@ -34,6 +34,7 @@ class ReconcilerMemory(MutableRecord):
     stops: Spent = Field(default_factory=list)
     touched: set[str] = Field(default_factory=set)  # the other actuators that have yet to be restored
     shares: dict[str, float] = Field(default_factory=dict)  # of the site's arrivals, as last asked of the router
+    link_rps: dict[str, float] = Field(default_factory=dict)  # capacities, which outlast the plan that gave them
     reach: float = 1.0  # the share of arrivals that the router's weights act on, as last measured
     weight_scale: float = 1.0  # the share that a weight of 1 is taken to send
     acted_at: Time | None = None

@@ -160,7 +160,8 @@ class Traffic:
         }
         downs = _within(downs, sum(ups.values()) + max(0.0, room_rps) / self._rps)
         ups = _within(ups, max(0.0, self._limits.movable_share - sum(self._have.values()) + sum(downs.values())))
-        caps = {route.to: route.capacity_rps / self._rps for route in self._routing.routes}
+        self._memory.link_rps |= {route.to: route.capacity_rps for route in self._routing.routes}
+        caps = {to: rps / self._rps for to, rps in self._memory.link_rps.items()}
         for to, leg in self._legs.items():
             if self._have[to] > leg.share + SHARE_TOLERANCE:  # it came home by itself
                 again = self._granted(to) if room_rps < 0 else self._goal[to] if self._trusted else 0.0
