@@ -9,7 +9,8 @@ from tidewatt_controller.planning.relay import Relay
 from tidewatt_models.formats.heartbeat import Heartbeat, Position
 from tidewatt_runtime.clock import SystemClock
 
-QUICK = [*range(60), 2387]  # in the last, a failed write is repeated after its link has left the plan
+RARE = [2387, 2796]  # a write is repeated after its link has left the plan; a site with misread flows is paused
+QUICK = [*range(60), *RARE]
 
 
 @pytest.fixture(scope="module")

@@ -71,6 +71,7 @@ class Traffic:
         away = sum(leg.share for leg in legs.values() if leg.up) / max(live, 1e-9)
         leaves = min(1.0, limits.delivered)
         self.home_now_rps = arrivals_rps * max(0.0, 1 - away * leaves)
+        self._least_home_rps = arrivals_rps * max(0.0, 1 - away * max(1.0, limits.delivered))  # a measure may be wrong
         self.home_rps = max(self.home_now_rps, arrivals_rps * (1 - sum(self._goal.values()) * leaves))
 
     def _current(self, to: str) -> float:
@@ -114,7 +115,7 @@ class Traffic:
         peers = self._memory.peers
         if self._trusted and peers.claims.keys().isdisjoint(peers.silent):
             return self.promised_rps
-        return min(self.promised_rps, max(0.0, (served_rps or 0.0) - self.home_now_rps))
+        return min(self.promised_rps, max(0.0, (served_rps or 0.0) - self._least_home_rps))
 
     @property
     def inbound_rps(self) -> float:
