@@ -101,6 +101,12 @@ def test_only_traffic_along_a_link_changes_another_sites_row(new_fleet, sender, 
     assert fleet.store.ledger.rows(sender)[0].operating_kg == pytest.approx(4)  # 10 kW at 400 g/kWh
 
 
+def test_a_late_intensity_has_the_same_range(new_fleet):
+    late = {"time": "2026-03-01T23:00:00Z", "carbon_g_per_kwh": 1e12}
+    reply = new_fleet().post("odd", "intensities", {"step_minutes": 60, "carbon_signal": "average", "steps": [late]})
+    assert (reply.status_code, "carbon_g_per_kwh: 1e+12 is outside" in reply.text) == (422, True)
+
+
 def claim(rps):
     return {"real": {"claims": {"clean": {"rps": rps, "wanted_rps": 0, "sent_rps": 0}}}}
 

@@ -21,6 +21,7 @@ from tidewatt_models.formats.features import FEATURES, FeatureRefusal
 from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply, Override, OverrideRequest
 from tidewatt_models.formats.late_intensities import LateIntensities, LateIntensitiesReply
 from tidewatt_models.formats.messages import Assignment, Report
+from tidewatt_models.formats.ranges import out_of_range
 from tidewatt_runtime.http.body import Body
 from tidewatt_runtime.http.gate import SPECS
 from tidewatt_runtime.http.openapi import METRICS_REPLY, faults, takes
@@ -102,6 +103,8 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
     def intensities(site: str, body: Body) -> LateIntensitiesReply:
         """Carbon intensities for the site's rows that were booked without one. No other row changes."""
         late = LateIntensities.parse(body, f"intensities of site {site!r}", tolerant=True)
+        if refusal := out_of_range(late):
+            raise InputError(f"intensities of site {site!r}: {refusal}")
         return LateIntensitiesReply(stored=coordinator.store.book_intensities(site, late))
 
     @app.get("/v1/sites/{site}/plan", dependencies=own_site)
