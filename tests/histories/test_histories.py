@@ -9,7 +9,8 @@ from tidewatt_controller.planning.relay import Relay
 from tidewatt_models.formats.heartbeat import Heartbeat, Position
 from tidewatt_runtime.clock import SystemClock
 
-RARE = [2387, 2796]  # a write is repeated after its link has left the plan; a site with misread flows is paused
+# A write is repeated after its link has left the plan; a site with misread flows is paused; two sources overbook one.
+RARE = [2387, 2796, 3458]
 QUICK = [*range(60), *RARE]
 
 

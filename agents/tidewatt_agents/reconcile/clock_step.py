@@ -20,7 +20,6 @@ def steady_now(state: ControlState, clock: Clock) -> datetime:
         for own, phases in ((memory.real, state.phases), (memory.shadow.steering, state.shadow_phases)):
             phases.move(jump_seconds)
             own.wakes, own.stops = ([(time + by, count) for time, count in spent] for spent in (own.wakes, own.stops))
-            own.acted_at = own.acted_at and own.acted_at + by
             if own.last_change:
                 own.last_change.move(by)
         memory.guard.move(by)

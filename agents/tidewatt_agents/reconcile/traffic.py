@@ -136,7 +136,12 @@ class Traffic:
             site: max(0.0, min(rps, _rps(memory.grants.get(site))) - sent[site]) for site, rps in promises.items()
         }
         unused = _within(unused, max(0.0, spare_rps - sum(sent.values())))
-        kept = {site: rps + unused[site] for site, rps in _within(sent, max(0.0, spare_rps)).items()}
+        # A source may have sent less since its claim, so a grant rises only to what fits beside the others' flows.
+        short_rps = sum(sent.values()) - spare_rps
+        kept = {
+            site: min(rps, max(_rps(memory.grants.get(site)), sent[site] - short_rps)) + unused[site]
+            for site, rps in _within(sent, max(0.0, spare_rps)).items()
+        }
         unmet = {site: max(0.0, claims[site].rps - rps) for site, rps in kept.items()}
         more = _within(unmet, max(0.0, spare_rps - sum(promises.values())) if may_rise else 0.0)
         grants, peaks = {}, {}
