@@ -10,7 +10,7 @@ from tidewatt_models.formats.heartbeat import Heartbeat, Position
 from tidewatt_runtime.clock import SystemClock
 
 # A write is repeated after its link has left the plan; a site with misread flows is paused; two sources overbook one.
-RARE = [2387, 2796, 3458]
+RARE = [2387, 2796, 3458, 3709]
 QUICK = [*range(60), *RARE]
 
 

@@ -136,10 +136,10 @@ class Traffic:
             site: max(0.0, min(rps, _rps(memory.grants.get(site))) - sent[site]) for site, rps in promises.items()
         }
         unused = _within(unused, max(0.0, spare_rps - sum(sent.values())))
-        # A source may have sent less since its claim, so a grant rises only to what fits beside the others' flows.
-        short_rps = sum(sent.values()) - spare_rps
+        # A source may have sent less since its claim, and another more, so no grant rises into another's promise.
+        short_rps = sum(promises.values()) - spare_rps
         kept = {
-            site: min(rps, max(_rps(memory.grants.get(site)), sent[site] - short_rps)) + unused[site]
+            site: min(rps, max(_rps(memory.grants.get(site)), promises[site] - short_rps)) + unused[site]
             for site, rps in _within(sent, max(0.0, spare_rps)).items()
         }
         unmet = {site: max(0.0, claims[site].rps - rps) for site, rps in kept.items()}
