@@ -1,5 +1,6 @@
 """The rig with a clock for each process, and daemons that can die and come back from what is on disk."""
 
+import re
 import sqlite3
 import uuid
 from collections import Counter, defaultdict
@@ -166,7 +167,7 @@ class World(Rig):
         try:
             if name is None:
                 if cycle := self.coordinator.cycle():
-                    self.log(cycle.sentence)
+                    self.log(re.sub(r" in [\d.]+ s,", ",", cycle.sentence))  # the real clock's only word
                     self.judge.planned(cycle)
             elif not reported:
                 self.agents[name].report()

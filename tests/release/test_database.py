@@ -4,6 +4,7 @@ import csv
 import json
 import shutil
 from contextlib import closing
+from functools import partial
 
 import pytest
 from pydantic import SecretStr
@@ -70,7 +71,8 @@ def test_a_row_that_the_release_booked_is_corrected_and_reverted(upgraded, fork,
 
     def correct(**fields):
         body = {"site": first["site"], "start": first["time"], "by": "kim", "reason": "the feed was wrong"} | fields
-        assert coordinator.http.post("/v1/ledger/corrections", json=body, headers=headers).json()["id"]
+        post = partial(coordinator.http.post, "/v1/ledger/corrections", json=body, headers=headers)
+        wait_for(lambda: post().json().get("id"))  # it may not lead yet
         wait_for(lambda: coordinator.get("/v1/ledger/corrections")["corrections"][-1]["finished"])
         return coordinator.get("/v1/ledger", site=first["site"], start=first["time"])["steps"][0]
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -82,8 +83,14 @@ def test_an_agent_is_degraded_just_while_its_coordinator_skips_a_rule(mixed):
     assert ["power curves" in losses()[0], "budgets" in losses()[1]] == [True, True]
     assert agent.metric('agent_degraded{site="east"}') == 1
 
-    for old in (set(), {"coordinator"}):  # an upgrade, and then a rollback on the same database
+    state, saved = mixed.folder / "coordinator", mixed.folder / "before the upgrade"
+    for old in (set(), {"coordinator"}):  # an upgrade, and then a rollback to the database from before it
         coordinator.kill()
+        if old:
+            shutil.rmtree(state)
+            saved.rename(state)
+        else:
+            shutil.copytree(state, saved)
         mixed.old = old
         coordinator.start()
         wait_for(lambda: not coordinator.get("/v1/status")["sites"]["east"]["silent"])

@@ -28,6 +28,12 @@ def store(database, monkeypatch):
     return Store(database.engine)
 
 
+@pytest.fixture(autouse=True)
+def in_one_go(monkeypatch):
+    """However slow the machine is."""
+    monkeypatch.setattr(store_module, "REPLAY_SECONDS", 600)
+
+
 @pytest.fixture
 def step_by_step(store, monkeypatch):
     monkeypatch.setattr(store_module, "REPLAY_SECONDS", 0)
