@@ -9,8 +9,8 @@ from tidewatt_controller.planning.relay import Relay
 from tidewatt_models.formats.heartbeat import Heartbeat, Position
 from tidewatt_runtime.clock import SystemClock
 
-# A write is repeated after its link has left the plan; a site with misread flows is paused; two sources overbook one.
-RARE = [2387, 2796, 3458, 3709]
+# Races between sites that fewer than one history in a thousand reaches.
+RARE = [2387, 2796, 3458, 3709, 4969, 5647]
 QUICK = [*range(60), *RARE]
 
 

@@ -33,6 +33,7 @@ from tidewatt_models.formats.setpoint import Routing, Setpoint
 from tidewatt_models.physics.power import dynamic_kw_per_rps, standing_kw
 
 _MINUTE = timedelta(minutes=1)
+_GRANTS_LINGER = timedelta(minutes=10)  # until other sites know that this one is silent, they go by its last word
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,7 @@ class Reconciler:
         self.position = Position(claims=memory.claims, grants=memory.grants, waking=True)
         self._last_change = LastChange(memory, journal)
         self._more_to_wake = True
+        self._unheard_since: datetime | None = None
 
     def look(
         self, servers: Servers, clusters: Sequence[Cluster], now: datetime, strangers: Flags | None = None
@@ -235,9 +237,13 @@ class Reconciler:
     def _route(self, orders: Orders, setpoint: Setpoint | None, traffic: Traffic, waking: bool, now: datetime) -> bool:
         """Whether traffic is still on the move."""
         crippled = self._too_many_failed(orders.load)
-        guests_rps = traffic.promised_rps if setpoint or waking else traffic.guests_rps(orders.load.served_rps)
-        arrivals_rps = orders.load.arrivals_rps
-        crowded = arrivals_rps is not None and guests_rps > max(TOLERANCE_RPS, self.fleet.serving_rps - arrivals_rps)
+        self._unheard_since = since = None if orders.informed else min(self._unheard_since or now, now)
+        may_rise = setpoint or waking or (since and now - since < _GRANTS_LINGER and not orders.paused)
+        guests_rps = traffic.promised_rps if may_rise else traffic.guests_rps(orders.load.served_rps)
+        if (arrivals_rps := orders.load.arrivals_rps) is None:
+            crowded = orders.informed and traffic.has_heard_guests
+        else:
+            crowded = guests_rps > max(TOLERANCE_RPS, self.fleet.serving_rps - arrivals_rps)
         if orders.paused and not (waking or crippled or crowded):
             self.routes.restore()
             return False

@@ -110,6 +110,12 @@ class Traffic:
         """As last heard."""
         return any(claim.sent_rps for claim in self._memory.peers.claims.values())
 
+    @property
+    def has_heard_guests(self) -> bool:
+        """From sites that can still say when they have left."""
+        peers = self._memory.peers
+        return any(claim.sent_rps for site, claim in peers.claims.items() if site not in peers.silent)
+
     def guests_rps(self, served_rps: float | None) -> float:
         """For a site that is taking its own traffic back. Where no word can say that guests have left, readings do."""
         peers = self._memory.peers
