@@ -45,6 +45,8 @@ class SiteSettings(Record):
     overhead: Overhead = "it"
     calibration: SiteCalibration | None = None  # takes the place of the three keys above it
     boot_minutes: BootMinutes = 10.0
+    boot_kwh: Annotated[NonNegative, Field(le=100)] = 0.0  # that one server's boot takes beyond its idle power
+    standby_kw: Annotated[NonNegative, Field(le=10)] = 0.0  # of one server that is off
     grid_limit_kw: NonNegative | None = None
     battery: BatterySpec | None = None
     queues: list[QueueSettings] = Field(default_factory=list, max_length=MAX_QUEUES_PER_SITE // 2)

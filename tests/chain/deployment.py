@@ -12,7 +12,7 @@ import httpx
 import tomli_w
 
 from chain.estate import BASE_W, MEAN_RPS, PUE, arrived
-from chain.machine import IDLE_W, PEAK_W, RATE_RPS
+from chain.machine import IDLE_W, PEAK_W, RATE_RPS, STANDBY_W
 from support.processes import free_port, running, wait_for
 from support.prometheus import backfill, prometheus, query
 from support.receiver import SECRET
@@ -134,6 +134,8 @@ class Deployment:
                 "pue": PUE,
                 "base_load_kw": BASE_W / 1000,
                 "boot_minutes": self.estate.boot_seconds / 60,
+                "boot_kwh": (PEAK_W - IDLE_W) * self.estate.boot_seconds / 3.6e6,
+                "standby_kw": STANDBY_W / 1000,
                 "movable_share": 1 - self.estate.local_tenths / 10,
             },
             "prometheus": {

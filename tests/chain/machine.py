@@ -6,7 +6,7 @@ from contextlib import suppress
 
 RATE_RPS = 5
 IDLE_W, PEAK_W = 120, 300
-STANDBY_W = 5  # of the management controller, which tidewatt's model leaves out
+STANDBY_W = 5  # of the management controller
 _LONGEST_WAIT_SECONDS = 2
 _SHUTDOWN_SECONDS = 1
 

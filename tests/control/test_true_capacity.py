@@ -126,6 +126,18 @@ def test_a_gap_is_believed_once_it_repeats_and_until_its_query_is_removed(new_ri
     assert rig.agents["east"].control.real.routes.delivered == believed
 
 
+def test_boots_and_standby_are_booked_with_the_overhead(new_rig):
+    rig, east = new_rig(Metered("east", settings={"pue": 1.5, "overhead": "it", "boot_kwh": 0.02, "standby_kw": 0.01}))
+    rig.run(16)
+    east.arrivals_rps = 150
+    rig.run(15, safe=False)
+    [record] = east.records(START + 15 * MINUTE, START + 30 * MINUTE)
+    changes = rig.agents["east"].control.changes.completed(record).changes
+    [off], [starts] = changes.off.values(), changes.starts.values()
+    assert starts == pytest.approx(5)
+    assert changes.switching_kw == pytest.approx(1.5 * (0.01 * off + 5 * 0.02 * 4))
+
+
 def test_no_more_is_booked_as_sent_than_arrived(new_rig):
     rig, east, _ = new_rig(Metered("east", 600, reach=1), Site("west"))
     rig.run(31)

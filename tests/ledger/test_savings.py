@@ -42,6 +42,11 @@ def test_12_kg_saved_and_the_credit_for_waiting_work_survive_a_restart(store, tm
         assert saved(restarted) == pytest.approx([12, 0, 3])
 
 
+def test_boots_and_standby_come_off_the_saving_even_if_no_server_is_off_any_more(store):
+    save(store, step(0, 500, off={"new": 100}, switching_kw=1), step(1, 500, switching_kw=4))
+    assert saved(store) == pytest.approx([(10 - 1) * 0.5, -4 * 0.5])
+
+
 def test_unmoved_work_saves_nothing_and_a_move_to_a_dirtier_hour_is_a_loss(store):
     save(store, step(0, job=(JOB_RPS, JOB_RPS), **HELD))
     save(store, step(1, 100, job=(JOB_RPS, 0), **HELD), step(2, 400, job=(0, JOB_RPS), **HELD))

@@ -9,7 +9,7 @@ from release.stores import report
 from tidewatt_agents.uplink.http import HttpUplink
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.features import FEATURES, needed_features, translated
-from tidewatt_models.formats.messages import Levers, Report
+from tidewatt_models.formats.messages import Changes, Levers, Report
 from tidewatt_models.ledger.modelled_power import modelled_kw, step_curve
 from tidewatt_models.physics.power import loaded_kw
 from tidewatt_runtime.http.client import CallError, Reply
@@ -54,6 +54,7 @@ def test_a_curve_becomes_the_line_between_its_ends():
 def test_a_translation_is_valid_and_needs_just_the_other_features(lacking):
     native = report(overhead="it", hardware={"power_curve_kw": CURVE_KW}, stops_per_hour=2)
     native = native.replace(outlook=native.outlook.replace(closed=[True] * native.outlook.steps))
+    native = native.replace(steps=[step.replace(changes=Changes(switching_kw=1)) for step in native.steps])
     sent = Report.parse(translated(native, lacking)[0].model_dump(mode="json"), "the translation")
     assert set(needed_features(sent)) == FEATURES.keys() - lacking
 

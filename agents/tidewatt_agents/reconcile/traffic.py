@@ -170,10 +170,13 @@ class Traffic:
             to: min(max(pace, immovable[to], self._have[to] - self._granted(to)), share)
             for to, share in surplus.items()
         }
-        downs = _within(downs, sum(ups.values()) + max(0.0, room_rps) / self._rps)
-        ups = _within(ups, max(0.0, self._limits.movable_share - sum(self._have.values()) + sum(downs.values())))
         self._memory.link_rps |= {route.to: route.capacity_rps for route in self._routing.routes}
         caps = {to: rps / self._rps for to, rps in self._memory.link_rps.items()}
+        forced = {to: max(0.0, self._have[to] - caps.get(to, 1.0)) for to in downs}  # it has the first claim on room
+        room = sum(ups.values()) + max(0.0, room_rps) / self._rps - sum(forced.values())
+        chosen = _within({to: max(0.0, down - forced[to]) for to, down in downs.items()}, max(0.0, room))
+        downs = {to: forced[to] + down for to, down in chosen.items()}
+        ups = _within(ups, max(0.0, self._limits.movable_share - sum(self._have.values()) + sum(downs.values())))
         for to, leg in self._legs.items():
             if self._have[to] > leg.share + SHARE_TOLERANCE:  # it came home by itself
                 again = self._granted(to) if room_rps < 0 else self._goal[to] if self._trusted else 0.0

@@ -7,12 +7,13 @@ from collections.abc import Callable, Collection
 from typing import NamedTuple, TypeVar
 
 from tidewatt_models.base import Name, Record
-from tidewatt_models.formats.messages import ClusterUse, PowerModel, Report, StepRecord
+from tidewatt_models.formats.messages import ClusterUse, PowerModel, Report, ShadowStep, StepRecord
 from tidewatt_models.formats.problem import Cluster, Site
 from tidewatt_models.physics.power import with_overhead_kw
 from tidewatt_models.physics.switching import budget_per_step
 
 _Servers = TypeVar("_Servers", Cluster, ClusterUse)
+_Changed = TypeVar("_Changed", StepRecord, ShadowStep)
 
 
 class Feature(NamedTuple):
@@ -136,6 +137,19 @@ def _has_closures(report: Report) -> bool:
     return any(any(site.closed or ()) or any(site.no_inflow or ()) for site in _sites(report))
 
 
+def _has_switching_power(report: Report) -> bool:
+    parts = (part for step in report.steps for part in (step, step.imagined) if part)
+    return any(part.changes and part.changes.switching_kw for part in parts)
+
+
+def _without_switching_power(report: Report) -> Report:
+    def without(part: _Changed) -> _Changed:
+        return part.replace(changes=part.changes and part.changes.replace(switching_kw=0.0))
+
+    steps = [without(step).replace(imagined=step.imagined and without(step.imagined)) for step in report.steps]
+    return report.replace(steps=steps)
+
+
 # The names are on the wire, and never change.
 FEATURES = {
     "power_curve": Feature(
@@ -148,6 +162,11 @@ FEATURES = {
         _has_binding_budgets,
         _without_budgets,
         "to plan within the stop and wake budgets, so this site may lag behind its plans",
+    ),
+    "switching_power": Feature(
+        _has_switching_power,
+        _without_switching_power,
+        "for the power of boots and standby, so it books savings without them",
     ),
     "closed": Feature(
         _has_closures,

@@ -111,6 +111,7 @@ class Changes(Record):
     sent_rps: dict[Name, NonNegative] = Field(default_factory=dict)  # by destination
     queues: list[Name] = Field(default_factory=list, max_length=MAX_QUEUES_PER_SITE)  # whose work it timed
     battery: BatteryRating | None = None  # if it ran the battery
+    switching_kw: NonNegative = Field(default=0.0, exclude_if=lambda kw: not kw)  # boots and standby, with overhead
 
 
 class ShadowStep(Record):

@@ -52,7 +52,7 @@ RANGES = {
     **dict.fromkeys(("idle_kw", "peak_kw", "power_curve_kw"), _SERVER_KW),
     **dict.fromkeys(("servers", "active", "failed", "off", "most_servers"), SERVERS),
     **dict.fromkeys(("base_load_kw", "power_kw", "most_kw", "grid_kw", "pv_kw", "pv_used_kw"), SITE_KW),
-    **dict.fromkeys(("charge_kw", "discharge_kw"), SITE_KW),
+    **dict.fromkeys(("charge_kw", "discharge_kw", "switching_kw"), SITE_KW),
     **dict.fromkeys(("interactive_rps", "pinned_rps", "released", "due", "backlog_rps_hours"), LOAD_RPS),
     **dict.fromkeys(("interactive_arrived_rps", "interactive_served_rps", "interactive_dropped_rps"), LOAD_RPS),
     **dict.fromkeys(("batch_arrived_rps", "batch_served_rps", "batch_late_rps", "arrived_rps", "served_rps"), LOAD_RPS),

@@ -16,6 +16,7 @@ from tidewatt_agents.servers import ServerList, no_servers
 from tidewatt_models.fleet.inventory import Flags
 from tidewatt_models.formats.messages import BatteryRating, Changes, QueueUse, ShadowStep, StepRecord
 from tidewatt_models.formats.timing import Timing
+from tidewatt_models.physics.power import with_overhead_kw
 
 _LONGEST_LOOK = timedelta(minutes=15)  # one look says nothing of a longer gap before it
 _MOSTLY = 0.5
@@ -88,8 +89,11 @@ class ChangeLog:
         total_rps = sum(sent_rps.values())
         if arrived_rps is not None and total_rps > arrived_rps:  # two queries never quite agree
             sent_rps = {to: rps * arrived_rps / total_rps for to, rps in sent_rps.items()}
+        boots_kw = self._site.boot_kwh * sum(activity.starts_per_hour.values())
+        standby_kw = self._site.standby_kw * sum(activity.off.values())
         return Changes(
             off=activity.off,
+            switching_kw=with_overhead_kw(boots_kw + standby_kw, 0.0, record.power_model or self._site),
             starts={name: rate * self._timing.step_hours for name, rate in activity.starts_per_hour.items()},
             sent_rps={to: rps for to, rps in sent_rps.items() if rps},
             queues=[queue.name for queue in self._site.queues if batch_actuator(queue.name) in steered],

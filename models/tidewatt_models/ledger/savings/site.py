@@ -38,8 +38,9 @@ class _Emissions:
         self._kg_per_kw = _known(record.carbon_g_per_kwh, "carbon intensity") * record.step_minutes / 60_000
         self._pv_kw = _known(record.pv_kw, "PV")
         self._others_battery_kw = 0.0 if changes.battery else self.battery_kw
-        self.modelled_kg = self._kg(ran.kw(self.load_rps) - self.battery_kw)
-        self.no_battery_kg = self._kg(ran.kw(self.load_rps) - self._others_battery_kw)
+        ran_kw = ran.kw(self.load_rps) + changes.switching_kw
+        self.modelled_kg = self._kg(ran_kw - self.battery_kw)
+        self.no_battery_kg = self._kg(ran_kw - self._others_battery_kw)
 
     def all_on_kg(self, rps: float) -> float:
         return self._kg(self.whole.kw(rps) - self._others_battery_kw)
@@ -72,7 +73,8 @@ class SiteStep:
             if (changes := record.changes) is None:
                 raise _MissingError(NOT_RECORDED)
             put_off_rps = self._put_off_rps(changes)
-            self._idle = not (any(changes.off.values()) or self.sent_rps or put_off_rps or self._ran_battery(changes))
+            switched = any(changes.off.values()) or changes.switching_kw
+            self._idle = not (switched or self.sent_rps or put_off_rps or self._ran_battery(changes))
             self.emissions = _Emissions(record, changes)
         except _MissingError as missing:
             self.unknown = None if self._idle else str(missing)  # doing nothing saves nothing, whatever was measured
