@@ -173,7 +173,8 @@ def _site_table(
     site: SiteHistory, series: dict[str, Steps], series_file: str, load_file: str, inventory_file: str
 ) -> dict[str, Any]:
     settings = site.config.site
-    table = settings.model_dump(exclude={"queues", "battery", "calibration"}, exclude_none=True)
+    not_simulated = {"calibration", "boot_kwh", "standby_kw"}
+    table = settings.model_dump(exclude={"queues", "battery", *not_simulated}, exclude_none=True)
     table |= {name: {"file": series_file, "column": name} for name in series}
     table[TOTAL]["file"] = load_file
     # The column stands for opt_in, protected and the vital hosts, whose values may name servers.
