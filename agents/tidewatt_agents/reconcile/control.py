@@ -9,6 +9,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from tidewatt_agents.actuators.settings import Drivers
+from tidewatt_agents.grid.sources import EventSource
 from tidewatt_agents.ports import Observation, Source, batch_signal
 from tidewatt_agents.reconcile.batch import JobQueue
 from tidewatt_agents.reconcile.changes.log import ChangeLog
@@ -52,8 +53,10 @@ class Control:
         exchange: Exchange,
         clock: Clock,
         state: ControlState,
+        event_sources: Sequence[EventSource] = (),
     ) -> None:
         self.rules = rules
+        self._event_sources = event_sources
         self._timing = timing
         self._inventory = inventory
         self._exchange = exchange

@@ -7,6 +7,7 @@ from datetime import timedelta
 from functools import cached_property
 from typing import Self
 
+from tidewatt_agents.grid.settings import GridSettings
 from tidewatt_agents.reconcile.settings import ControlSettings
 from tidewatt_agents.services import ServiceSettings
 from tidewatt_agents.settings import SiteSettings
@@ -24,6 +25,7 @@ class Rules:
     cycle: timedelta = timedelta(seconds=10)
     services: Sequence[ServiceSettings] = ()  # every pool has one at least; none at a site that is one load
     work_units: dict[str, WorkUnit] = field(default_factory=dict)  # by pool, at a site with services
+    grid: GridSettings = field(default_factory=GridSettings)
 
     @classmethod
     def at_ticks(

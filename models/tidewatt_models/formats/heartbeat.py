@@ -1,11 +1,13 @@
 """What the daemons say to each other so that plans happen in order, and what an operator says to them."""
 
 from datetime import datetime
+from operator import not_
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from tidewatt_models.base import Count, Flag, Name, NonNegative, PlainName, Record, Time
+from tidewatt_models.formats.grid import GridEvent
 from tidewatt_models.formats.messages import MESSAGE_VERSION, Assignment, Serial, Version, by_service
 from tidewatt_models.formats.problem import MAX_SITES
 from tidewatt_models.formats.services import DEFAULT
@@ -130,3 +132,5 @@ class HeartbeatReply(Record):
     shadow: Peers = Peers()
     overrides: list[Override] = Field(default_factory=list)  # that are not over, for every site
     preview: Assignment | None = None  # the shadow plan, while the plan in force is a real one
+    # The operator's for this site. They are no `overrides`, since an older agent refuses a kind that it does not know.
+    grid_events: list[GridEvent] = Field(default_factory=list, exclude_if=not_)

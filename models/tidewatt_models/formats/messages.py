@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from tidewatt_models.base import Count, Flag, Name, NonNegative, Number, Positive, Record, Share, Time, require_unique
+from tidewatt_models.formats.grid import GridReport
 from tidewatt_models.formats.guard import GuardReport
 from tidewatt_models.formats.plan import Flow, SitePlan
 from tidewatt_models.formats.problem import (
@@ -284,6 +285,7 @@ class Report(Record):
     services: dict[Name, ServiceReport] = by_service()  # those of the outlook's `demand`
     work_units: dict[Name, WorkUnit] = Field(default_factory=dict, max_length=MAX_POOLS_PER_SITE, exclude_if=not_)
     link_latency_ms: dict[Name, NonNegative] = by_site()  # as measured now, by destination
+    grid: GridReport | None = Field(default=None, exclude_if=lambda grid: grid is None)  # none from an older agent
 
     @model_validator(mode="after")
     def _possible(self) -> Self:

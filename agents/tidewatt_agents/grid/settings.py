@@ -1,0 +1,16 @@
+"""How a site treats grid events."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from tidewatt_models.base import NonNegative, Record
+
+
+class GridSettings(Record):
+    firm_floor_kw: NonNegative | None = None
+    """The lowest limit that may outrank service. Without it, every event is voluntary."""
+    ramp_minutes: Annotated[NonNegative, Field(le=1440)] = 30.0
+    """After an event, the limit rises to the site's earlier peak over this time."""
+    recovery_hours: Annotated[NonNegative, Field(le=168)] = 24.0
+    """For this long after an event, catching up does not pass the site's earlier peak."""
