@@ -48,12 +48,15 @@ def parse_assignment(text: str, option: str) -> tuple[str, list[Any]]:
     key, _, values = (part.strip() for part in text.partition("="))
     if not key or not values:
         raise InputError(f"{option} {text}: should look like sites.*.pue=1.2")
-    parsed = _toml(f"[{values}]")
-    if not isinstance(parsed, list):
-        parsed = [_toml(value.strip()) for value in values.split(",")]
+    parsed = parse_values(values)
     if len(parsed) > MAX_SWEEP_VALUES:
         raise InputError(f"{option} {key}: has {len(parsed)} values; the limit is {MAX_SWEEP_VALUES}")
     return key, parsed
+
+
+def parse_values(text: str) -> list[Any]:
+    parsed = _toml(f"[{text}]")
+    return parsed if isinstance(parsed, list) else [_toml(value.strip()) for value in text.split(",")]
 
 
 def parse_changes(texts: Iterable[str]) -> dict[str, Any]:

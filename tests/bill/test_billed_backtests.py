@@ -17,6 +17,7 @@ from tidewatt_simulation.backtest.greedy import greedy_plan
 from tidewatt_simulation.backtest.loop import Loop
 from tidewatt_simulation.backtest.policies import POLICIES
 from tidewatt_simulation.backtest.replay import Run, replay
+from tidewatt_simulation.backtest.settling import settle, settling_prices
 from tidewatt_simulation.backtest.tally import Ending
 from tidewatt_simulation.report.money import by_currency
 
@@ -31,7 +32,8 @@ TARIFF = {
 
 def totals_of(folder, sites, policy="always-on", endings=None, **changes):
     inputs = inputs_of(folder, sites, days=1, **changes)
-    return replay(Run(policy, POLICIES[policy], folder, {}, endings=endings or {}, loaded=inputs), folder).totals
+    run = Run(policy, POLICIES[policy], folder, {}, endings=endings or {}, loaded=inputs)
+    return settle(replay(run, folder).totals, settling_prices(inputs))
 
 
 def test_the_bill_is_taken_from_ticks(tmp_path):
@@ -48,8 +50,9 @@ def test_the_bill_is_taken_from_ticks(tmp_path):
 def test_currencies_are_never_added(tmp_path, other):
     sites = [site("a", tariff=TARIFF), site("b", **other)]
     totals = totals_of(tmp_path, sites)
-    assert (totals.energy_cost, totals.demand_cost, len(by_currency(totals))) == (None, None, 2)
-    assert by_currency(totals)[0] == ("USD", ["2,496", "104", "354", "104", "2", "0", "460"])
+    assert (totals.energy_cost, totals.demand_cost, totals.settled_cost) == (None, None, None)
+    assert len(by_currency(totals)) == 2
+    assert by_currency(totals)[0] == ("USD", ["2,496", "104", "354", "104", "2", "0", "0", "460"])
     with pytest.raises(InputError, match="needs one currency, but 'a' has USD"):
         inputs_of(tmp_path, sites, costs={"energy_weight": 1})
 

@@ -68,7 +68,7 @@ def one_day(folder, names):
     """An rps-hour costs 0.01 kg of operating and 0.00125 kg of embodied carbon, and a kWh of charge 0.5 kg."""
     sites = [site(name, batch_share=0.3, battery=BATTERY | {"efficiency": 0.8}) for name in names]
     inputs = inputs_of(folder, sites, days=1)
-    prices = {each.spec.name: settling_price(each, each.spec.clusters) for each in inputs.sites}
+    prices = {each.spec.name: settling_price(each, each.spec.clusters, inputs.scenario) for each in inputs.sites}
     policies = {
         "always-on": run(prices, 1900),
         "greedy": run(prices, 950, change_kwh=-300),  # 1,050 kg emitted, 1,200 settled
@@ -238,7 +238,7 @@ def test_sites_without_a_chart_of_their_own_are_counted_and_keep_their_margin(tm
 def test_a_higher_peak_is_warned_of_without_a_tariff(page, tmp_path, capsys):
     warning = "Warning: tidewatt has a higher peak than always-on at a (128 kW against 100, +28%)."
     assert warning in words(page)
-    assert "tidewatt | 0.950 | 2,000 | 128 |" in words(page)
+    assert "tidewatt | 1.35 | 2,000 | 128 |" in words(page)
     summary, _ = one_day(tmp_path, ["a"])
     _show(summary)
     shown = " ".join(capsys.readouterr().out.split())

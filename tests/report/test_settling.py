@@ -1,9 +1,11 @@
 """A server of the small scenario carries 10 requests/s, and then draws 0.15 kW and 0.1 kW of overhead."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from support.scenarios import BATTERY, HISTORY_HOURS, START, cluster, inputs_of, site
+from support.scenarios import BATTERY, HISTORY_HOURS, HOUR, START, cluster, inputs_of, site
 from tidewatt_models.formats.messages import ClusterUse, StepRecord
 from tidewatt_simulation.backtest.settling import settle, settling_price
 from tidewatt_simulation.backtest.tally import Ending, RunTally
@@ -12,7 +14,7 @@ LOSSY = BATTERY | {"efficiency": 0.8}  # 1,000 kWh, half full
 
 
 def prices_of(inputs):
-    return {each.spec.name: settling_price(each, each.spec.clusters) for each in inputs.sites}
+    return {each.spec.name: settling_price(each, each.spec.clusters, inputs.scenario) for each in inputs.sites}
 
 
 def tally_of(inputs, grid_kw=100.0, active=0.0):
@@ -47,6 +49,7 @@ def test_the_price_by_hand(tmp_path):
             # The last server adds 400 kg x (1,000 + 2 x 1,000) / 2,000^2 = 0.3 kg a day.
             "batch_embodied_kg_per_rps_hour": 0.3 / 24 / 10,
             "charge_kg_per_kwh": 0.4 / 0.8,
+            **dict.fromkeys(("steady_cost_per_kwh", "batch_cost_per_rps_hour", "charge_cost_per_kwh")),
         }
     )
 
@@ -110,6 +113,49 @@ def test_leaving_work_or_draining_the_battery_never_looks_better(tmp_path, seed)
     for shirker in (settled(stopped=int(random.integers(1, 500))), settled(drained_kwh=random.uniform(1, 300))):
         assert shirker.total_kg < diligent.total_kg < shirker.settled_total_kg
         assert shirker.settled_operating_kg >= diligent.settled_operating_kg - 1e-9
+
+
+TARIFF = {
+    "currency": "USD",
+    "price_per_kwh": 0.1,
+    "periods": [{"start": "18:00", "price_per_kwh": 0.3}],
+    "demand_charges": [
+        {"name": "all", "price_per_kw": 37.2},
+        {"name": "summer", "price_per_kw": 99, "periods": [{"months": [7]}]},
+    ],
+}
+
+
+def billed(inputs, grid_kw, ending):
+    """The first site draws `grid_kw` all through the run."""
+    tally = tally_of(inputs)
+    for number in range(4 * inputs.scenario.steps):
+        flows = SimpleNamespace(grid_kw=grid_kw, discharge_kw=0)
+        tally.meters["a"].add_tick(START + number * HOUR / 4, number // 4, flows)
+    return settle(tally.totals({"a": ending}), prices_of(inputs))
+
+
+def test_money_is_settled_at_what_a_level_draw_pays(tmp_path):
+    """Energy costs 0.15 on average, and 37.2 a kW is 0.05 in each of March's 744 hours."""
+    inputs = inputs_of(tmp_path, [site("a", battery=LOSSY, tariff=TARIFF)])
+    run = billed(inputs, 100, Ending(backlog_rps_hours=4000, soc=0.2))
+    assert run.bills["a"].cost == pytest.approx(4800 * 0.2)
+    assert run.ending_cost_by_site == pytest.approx({"a": (4000 * 0.025 + 300 / 0.8) * 0.2})
+    assert run.settled_cost == pytest.approx(960 + 95)
+
+
+def test_undone_work_does_not_cut_the_settled_cost_even_by_its_peak(tmp_path):
+    inputs = inputs_of(tmp_path, [site("a", tariff=TARIFF)])
+    diligent = billed(inputs, 100, Ending(backlog_rps_hours=0, soc=None))
+    shirker = billed(inputs, 75, Ending(backlog_rps_hours=100 * 10 * 48, soc=None))  # 100 servers stayed off
+    assert shirker.demand_cost < diligent.demand_cost
+    assert shirker.settled_cost == pytest.approx(diligent.settled_cost)
+
+
+@pytest.mark.parametrize(("keys", "cost"), [({"price_per_kwh": 0.1}, 480 - 100 / 0.8 * 0.1), ({}, None)])
+def test_gained_charge_is_credited_and_unknown_prices_are_not_zero(tmp_path, keys, cost):
+    inputs = inputs_of(tmp_path, [site("a", battery=LOSSY, **keys)])
+    assert billed(inputs, 100, Ending(backlog_rps_hours=0, soc=0.6)).settled_cost == pytest.approx(cost)
 
 
 def test_ticks_are_counted_apart_from_steps(tmp_path):

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from rich.table import Table
 
     from tidewatt_simulation.backtest.summary import Summary
+    from tidewatt_simulation.backtest.trade_off import TradeOff
 
 app = typer.Typer()
 study = typer.Typer(help="Repeat published studies.", no_args_is_help=True)
@@ -27,7 +28,14 @@ _HEADINGS = (
     *("Settled\noperating\nt", "Settled\nembodied\nt", "Settled\ntotal\nt"),
     *("Batch\nleft\nundone", "Charge\nchange\nkWh", "Ticks\nviolating\nSLA", "Late\nbatch"),
 )
-_MONEY_HEADINGS = ("Grid\nkWh", "Highest\npeak\nkW", "Energy\ncost", "Demand\ncharges", "Fixed", "Wear", "Total\ncost")
+_MONEY_HEADINGS = (
+    *("Grid\nkWh", "Top\npeak\nkW", "Energy\ncost", "Demand\ncharges"),
+    *("Fixed", "Wear", "Left", "Settled\ncost"),
+)
+_TRADE_OFF_HEADINGS = (
+    *("Settled\noperating\nt", "Settled\ntotal\nt", "Grid\nkWh", "Top\npeak\nkW"),
+    *("Settled\ncost", "Cost of a\nfurther\ntonne"),
+)
 _SERVICE_HEADINGS = (
     *("Oper-\nating\nt", "Embod-\nied\nt", "Total\nmg per\nrequest", "Served\naway"),
     *("Added\nms, mean\n(most)", "Crossed\na limit", "Ticks\nviolating\nSLA"),
@@ -57,17 +65,20 @@ def backtest(
     workers: Jobs = None,
     dask: Dask = None,
     ticks: Annotated[bool, typer.Option("--ticks", help="Also write ticks.csv: each policy, tick and site.")] = False,
+    carbon_prices: Annotated[
+        str | None, typer.Option(metavar="A,B,...", help="Draw carbon against cost, at these prices of a kg of carbon.")
+    ] = None,
 ) -> None:
     """Replay a scenario in closed loop, and compare policies."""
     from tidewatt_simulation.backtest.run import run_backtest
     from tidewatt_simulation.output import REPORT
-    from tidewatt_simulation.overrides import parse_assignment, parse_changes
+    from tidewatt_simulation.overrides import parse_assignment, parse_changes, parse_values
 
     overrides = parse_changes(changes or [])
     sweeps = [parse_assignment(text, "--sweep") for text in sweep or []]
-    summary = run_backtest(
-        scenario, out, policy or (), days, overrides, sweeps, variant_days, workers, ticks=ticks, dask=dask
-    )
+    prices = None if carbon_prices is None else parse_values(carbon_prices)
+    arguments = scenario, out, policy or (), days, overrides, sweeps, variant_days, workers
+    summary = run_backtest(*arguments, ticks=ticks, dask=dask, carbon_prices=prices)
     _show(summary)
     typer.echo(f"The report is {out / REPORT}")
 
@@ -94,7 +105,7 @@ def _show(summary: "Summary") -> None:
     from rich.console import Console
     from rich.table import Table
 
-    from tidewatt_simulation.report.money import PART_MONTH, peak_warning
+    from tidewatt_simulation.report.money import notes, peak_warning
     from tidewatt_simulation.report.page import IDLE_POWER, compared, counted, percent, tonnes
 
     runs = summary.runs
@@ -122,11 +133,13 @@ def _show(summary: "Summary") -> None:
     console.print(table)
     console.print("Settled carbon includes the batch left undone and the change of charge.")
     console.print(_money_table(summary))
-    if any(bill.currency for run in runs.values() for bill in run.bills.values()):
-        console.print(PART_MONTH)
+    for note in notes(summary):
+        console.print(note)
     for name in summary.policies:
         if warning := peak_warning(summary, name):
             console.print(f"Warning: {warning}")
+    if summary.trade_off:
+        console.print(_trade_off_table(summary.trade_off))
     if any(run.services for run in runs.values()):
         console.print(_service_table(summary))
         console.print(IDLE_POWER)
@@ -155,6 +168,25 @@ def _money_table(summary: "Summary") -> "Table":
     for name, run in summary.runs.items():
         for currency, cells in by_currency(run):
             table.add_row(f"{name}, {currency}" if currency else name, *cells[: len(headings)])
+    return table
+
+
+def _trade_off_table(trade_off: "TradeOff") -> "Table":
+    from rich.box import SIMPLE_HEAD
+    from rich.table import Table
+
+    from tidewatt_simulation.report.money import trade_off_rows
+    from tidewatt_simulation.report.page import counted, figure, tonnes
+
+    title = f"Carbon against cost over {counted(trade_off.days, 'day')}, by the price of a kg of carbon"
+    table = Table(box=SIMPLE_HEAD, pad_edge=False, collapse_padding=True, title=title)
+    table.add_column("Policy", overflow="fold")
+    for heading in _TRADE_OFF_HEADINGS:
+        table.add_column(heading, justify="right", no_wrap=True)
+    for row in trade_off_rows(trade_off):
+        run, further = row.totals, "" if row.cost_per_tonne is None else figure(row.cost_per_tonne)
+        amounts = map(figure, (run.grid_kwh, max(run.peak_kw.values()), run.settled_cost))
+        table.add_row(row.label, tonnes(run.settled_operating_kg), tonnes(run.settled_total_kg), *amounts, further)
     return table
 
 

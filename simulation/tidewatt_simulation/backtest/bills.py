@@ -22,6 +22,11 @@ class SiteBill(Record):
     wear_cost: float  # of the battery
     months: dict[str, MonthBill]  # only with a tariff
 
+    @property
+    def cost(self) -> float | None:
+        """All that the scenario puts a price on. Without a tariff, that is energy and wear alone."""
+        return total((self.energy_cost, self.demand_cost or 0.0, self.fixed_cost or 0.0, self.wear_cost))
+
 
 def total(amounts: Iterable[float | None]) -> float | None:
     """None unless all are known."""

@@ -9,6 +9,7 @@ from tidewatt_models.errors import InputError
 from tidewatt_models.wording import counted, dated
 from tidewatt_runtime.files.documents import read_toml
 from tidewatt_runtime.files.text import write_text
+from tidewatt_simulation.backtest import trade_off
 from tidewatt_simulation.backtest.policies import POLICIES
 from tidewatt_simulation.backtest.pool import run_jobs
 from tidewatt_simulation.backtest.replay import Result, Run
@@ -37,6 +38,7 @@ def run_backtest(
     *,
     ticks: bool = False,
     dask: str | None = None,
+    carbon_prices: Sequence[float] | None = None,
 ) -> Summary:
     """Earlier results in `out` are replaced only once every run has ended."""
     for name in policies:
@@ -60,6 +62,19 @@ def run_backtest(
         if not (label == BASE and base_is_run)
     ]
 
+    if carbon_prices is not None:
+        prices_per_kg = trade_off.carbon_prices(inputs, carbon_prices)
+    else:
+        prices_per_kg = trade_off.usual_carbon_prices(inputs) if variant_days else []
+    priced_days = variant_days or scenario.days
+    priced = {f"{PRODUCT} at {price!r} a kg": price for price in prices_per_kg}
+    jobs += [Run(label, trade_off.at_carbon_price(priced[label]), path, document, priced_days) for label in priced]
+    rivals = {
+        name: name if name in names and priced_days == scenario.days else f"{name}, {counted(priced_days, 'day')}"
+        for name in (trade_off.RIVALS if priced else ())
+    }
+    jobs += [Run(label, POLICIES[name], path, document, priced_days) for name, label in rivals.items() if label != name]
+
     swept = names if policies else [PRODUCT]
     points = {f" with {key} = {value}": (key, value) for key, values in sweeps for value in values}
     swept_prices = {}
@@ -72,6 +87,15 @@ def run_backtest(
         results = run_jobs(jobs, Path(scratch), workers, dask)
         if base_is_run:
             results[BASE] = results[PRODUCT]
+        curve = trade_off.TradeOff(
+            days=priced_days,
+            currency=next(iter(scenario.currencies), None),
+            points=[
+                trade_off.PricePoint(carbon_per_kg=price, totals=settle(results[label].totals, prices))
+                for label, price in priced.items()
+            ],
+            rivals={name: settle(results[label].totals, prices) for name, label in rivals.items()},
+        )
         summary = Summary(
             scenario=path.name,
             start=scenario.start,
@@ -93,6 +117,7 @@ def run_backtest(
                 )
                 for suffix, (key, value) in points.items()
             ],
+            trade_off=curve if priced else None,
             forecast_errors=next(
                 (results[name].forecast_errors for name in names if results[name].forecast_errors), []
             ),

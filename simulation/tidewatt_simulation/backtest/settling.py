@@ -3,14 +3,18 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from pydantic import Field
 
-from tidewatt_agents.ports import CARBON
+from tidewatt_agents.ports import CARBON, PRICE
 from tidewatt_models.base import Record
 from tidewatt_models.formats.problem import Cluster
+from tidewatt_models.physics.bill import Meter
 from tidewatt_models.physics.embodied import marginal_kg_per_day
 from tidewatt_models.physics.power import loaded_kw
+from tidewatt_simulation.backtest.bills import total
 from tidewatt_simulation.backtest.tally import RunTotals
 from tidewatt_simulation.inputs import Inputs, SiteInputs
+from tidewatt_simulation.scenario import Scenario
 from tidewatt_simulation.world import World
 
 
@@ -22,19 +26,27 @@ class SettlingPrice(Record):
     batch_operating_kg_per_rps_hour: float
     batch_embodied_kg_per_rps_hour: float
     charge_kg_per_kwh: float | None  # of stored energy; none without a battery
+    steady_cost_per_kwh: float | None = None  # of a draw that is level all through the run; none without prices
+    batch_cost_per_rps_hour: float | None = None
+    charge_cost_per_kwh: float | None = None
 
 
 class SettledTotals(RunTotals):
     settled_operating_kg: float
     settled_embodied_kg: float
     settled_total_kg: float
+    ending_cost_by_site: dict[str, float | None] = Field(default_factory=dict)  # none without prices
+    settled_cost: float | None = None  # bills and endings; none unless every site has prices, in one currency
+
+    def settled_cost_at(self, site: str) -> float | None:
+        return total((self.bills[site].cost, self.ending_cost_by_site.get(site)))
 
 
-def settling_price(site: SiteInputs, clusters: Sequence[Cluster]) -> SettlingPrice:
+def settling_price(site: SiteInputs, clusters: Sequence[Cluster], scenario: Scenario) -> SettlingPrice:
     """The price at a site whose servers are `clusters` on the first day.
 
     Work is priced as if it were spread over its whole pool while that is full, with no PV. That is dearer than a
-    policy usually finds it. Charge is priced at what the grid would emit to put it back.
+    policy usually finds it. Charge is priced at what it would emit and cost to put it back.
     """
     settings = site.spec.settings()
     clusters = [cluster for cluster in clusters if cluster.pool == site.spec.batch_pool] or clusters
@@ -47,22 +59,42 @@ def settling_price(site: SiteInputs, clusters: Sequence[Cluster]) -> SettlingPri
         return float(mean_cost / mean_rps)
 
     kwh_per_rps_hour = per_rps(lambda cluster: loaded_kw(cluster, settings))
+    cost_per_kwh, battery = _steady_cost_per_kwh(site, scenario), settings.battery
     return SettlingPrice(
         mean_carbon_g_per_kwh=mean_g_per_kwh,
         batch_kwh_per_rps_hour=kwh_per_rps_hour,
         batch_operating_kg_per_rps_hour=kwh_per_rps_hour * mean_g_per_kwh / 1000,
         batch_embodied_kg_per_rps_hour=per_rps(_last_kg_per_hour),
-        charge_kg_per_kwh=mean_g_per_kwh / 1000 / settings.battery.efficiency if settings.battery else None,
+        charge_kg_per_kwh=mean_g_per_kwh / 1000 / battery.efficiency if battery else None,
+        steady_cost_per_kwh=cost_per_kwh,
+        batch_cost_per_rps_hour=None if cost_per_kwh is None else kwh_per_rps_hour * cost_per_kwh,
+        charge_cost_per_kwh=cost_per_kwh / battery.efficiency if battery and cost_per_kwh is not None else None,
     )
+
+
+def _steady_cost_per_kwh(site: SiteInputs, scenario: Scenario) -> float | None:
+    """It includes the demand charges, because energy that a run did not draw has lowered its peaks too."""
+    if PRICE not in site.truth:
+        return None
+    cost_per_kwh, tariff = float(site.truth[PRICE].mean()), site.spec.tariff
+    if tariff and tariff.demand_charges:
+        meter = Meter(tariff, site.spec.timezone)
+        meter.add(scenario.start, scenario.steps * scenario.timing.step, 1.0)
+        months = meter.bills().values()
+        cost_per_kwh += sum(month.demand_cost for month in months) / sum(month.grid_kwh for month in months)
+    return cost_per_kwh
 
 
 def settling_prices(inputs: Inputs) -> dict[str, SettlingPrice]:
     sites = World(inputs).sites  # what it refuses must be said now, not by a worker
-    return {site.spec.name: settling_price(site, sites[site.spec.name].fleet.clusters) for site in inputs.sites}
+    return {
+        site.spec.name: settling_price(site, sites[site.spec.name].fleet.clusters, inputs.scenario)
+        for site in inputs.sites
+    }
 
 
 def settle(totals: RunTotals, prices: Mapping[str, SettlingPrice]) -> SettledTotals:
-    """`totals`, with its carbon once every site's ending is paid for. Charge that was gained is a credit."""
+    """`totals`, with its carbon and cost once every site's ending is paid for. Charge that was gained is a credit."""
     operating_kg, embodied_kg = totals.operating_kg, totals.embodied_kg
     for site, ending in totals.endings.items():
         operating_kg += ending.backlog_rps_hours * prices[site].batch_operating_kg_per_rps_hour
@@ -71,12 +103,24 @@ def settle(totals: RunTotals, prices: Mapping[str, SettlingPrice]) -> SettledTot
         kg_per_kwh = prices[site].charge_kg_per_kwh
         assert kg_per_kwh is not None, "a policy may take a battery away, but never adds one"
         operating_kg -= change_kwh * kg_per_kwh
+    ending_costs = {site: _ending_cost(totals, site, prices[site]) for site in totals.endings}
+    one_currency = len({bill.currency for bill in totals.bills.values()}) == 1
+    costs = [*(bill.cost for bill in totals.bills.values()), *ending_costs.values()]
     return SettledTotals(
         **dict(totals),
         settled_operating_kg=operating_kg,
         settled_embodied_kg=embodied_kg,
         settled_total_kg=operating_kg + embodied_kg,
+        ending_cost_by_site=ending_costs,
+        settled_cost=total(costs) if one_currency else None,
     )
+
+
+def _ending_cost(totals: RunTotals, site: str, price: SettlingPrice) -> float | None:
+    if price.batch_cost_per_rps_hour is None:
+        return None
+    credit = totals.battery_change_kwh_by_site.get(site, 0.0) * (price.charge_cost_per_kwh or 0.0)
+    return totals.endings[site].backlog_rps_hours * price.batch_cost_per_rps_hour - credit
 
 
 def _expected_rps(cluster: Cluster) -> float:

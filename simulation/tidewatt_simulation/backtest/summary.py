@@ -5,12 +5,27 @@ from typing import Any, Literal
 from pydantic import Field
 
 from tidewatt_models.base import Record, Time
+from tidewatt_simulation.backtest.bills import total
 from tidewatt_simulation.backtest.scores import ForecastError
 from tidewatt_simulation.backtest.settling import SettledTotals, SettlingPrice
+from tidewatt_simulation.backtest.trade_off import TradeOff
 
 RIVAL = "autoscaler"
 _LARGE_SETTLEMENT_SHARE = 0.05
 _HIGHER_PEAK_SHARE = 0.005
+
+
+def higher_peaks(run: SettledTotals, baseline: SettledTotals) -> list[str]:
+    """The sites whose peak is higher in `run`, the largest rise first."""
+    own_kw, before_kw = run.peak_kw, baseline.peak_kw
+    sites = [site for site, kw in own_kw.items() if kw > (1 + _HIGHER_PEAK_SHARE) * before_kw[site]]
+    return sorted(sites, key=lambda site: before_kw[site] / own_kw[site])
+
+
+def saved_share(run: SettledTotals, baseline: SettledTotals, measure: str) -> float | None:
+    """A loss is negative. None if either is unknown, or if the baseline's is not above zero."""
+    own, before = getattr(run, measure), getattr(baseline, measure)
+    return 1 - own / before if own is not None and before is not None and before > 0 else None
 
 
 class SweepPoint(Record):
@@ -34,6 +49,7 @@ class Summary(Record):
     variant_days: int = 0  # variants cover this many days from the start
     variants: dict[str, SettledTotals] = Field(default_factory=dict)
     sweep: list[SweepPoint] = Field(default_factory=list)
+    trade_off: TradeOff | None = None
     forecast_errors: list[ForecastError] = Field(default_factory=list)
 
     @property
@@ -59,10 +75,12 @@ class Summary(Record):
     @property
     def too_short_to_rank(self) -> bool:
         """Whether settling moves some policy's total so far that its cautious price may decide their order."""
-        return any(
-            abs(run.settled_total_kg - run.total_kg) > _LARGE_SETTLEMENT_SHARE * run.total_kg
-            for run in self.policies.values()
-        )
+        runs = self.policies.values()
+        moves = [(run.settled_total_kg - run.total_kg, run.total_kg) for run in runs]
+        moves += [
+            (total(run.ending_cost_by_site.values()) or 0.0, run.settled_cost) for run in runs if run.settled_cost
+        ]
+        return any(abs(move) > _LARGE_SETTLEMENT_SHARE * abs(whole) for move, whole in moves)
 
     @property
     def peak_baseline(self) -> str | None:
@@ -73,11 +91,8 @@ class Summary(Record):
         """The sites whose peak is higher under `policy` than under `peak_baseline`, the largest rise first."""
         if self.peak_baseline is None or policy == "always-on":
             return []
-        own_kw, before_kw = self.policies[policy].peak_kw, self.policies[self.peak_baseline].peak_kw
-        sites = [site for site, kw in own_kw.items() if kw > (1 + _HIGHER_PEAK_SHARE) * before_kw[site]]
-        return sorted(sites, key=lambda site: before_kw[site] / own_kw[site])
+        return higher_peaks(self.policies[policy], self.policies[self.peak_baseline])
 
     def saving(self, policy: str, measure: str, against: str | None = None) -> float | None:
         """The share of the baseline's `measure`, or of `against`'s, that `policy` saves. A loss is negative."""
-        before: float = getattr(self.policies[against or self.baseline], measure)
-        return 1 - getattr(self.policies[policy], measure) / before if before > 0 else None
+        return saved_share(self.policies[policy], self.policies[against or self.baseline], measure)

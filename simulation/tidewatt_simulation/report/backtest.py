@@ -81,6 +81,8 @@ def backtest_report(summary: Summary, inputs: Inputs, folder: Path) -> str:
         },
         margin_chart=charts.sla_margin(margins),
         money=money,
+        with_cost=any(run.settled_cost is not None for run in summary.runs.values()),
+        trade_off_chart=charts.carbon_against_cost(summary.trade_off) if summary.trade_off else None,
         idle_power=IDLE_POWER,
         forecast_chart=charts.forecast_errors(errors, scenario.timing.step_hours) if errors else None,
         starts_chart=charts.server_starts(steps),

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from tidewatt_simulation.backtest.scores import ForecastError
 from tidewatt_simulation.backtest.settling import SettledTotals
 from tidewatt_simulation.backtest.summary import SweepPoint
+from tidewatt_simulation.backtest.trade_off import TradeOff
 from tidewatt_simulation.report.page import (
     BLUE,
     GREEN,
@@ -33,6 +34,7 @@ _BATCH, _SERVICE_COLOURS = "#a9c7e8", (BLUE, ORANGE, PURPLE, GREEN, RED, YELLOW)
 _MOST_SITES_NAMED = 6  # in one legend: there are no more colours
 _LEAST_DAYS_BY_DAY = 7  # a shorter run is drawn by the hour
 _MOST_DAYS_UNSMOOTHED = 60
+_LABEL_SHARES = np.array([0.12, 0.08])  # of a panel's width and height, that a point's label takes
 
 
 def carbon_bars(runs: Mapping[str, SettledTotals]) -> Chart:
@@ -187,10 +189,8 @@ def sweep(points: Sequence[SweepPoint]) -> Chart:
         "settled_operating_kg": ("Settled operating, t", 1e-3),
         "settled_embodied_kg": ("Settled embodied, t", 1e-3),
     }
-    if all(totals.energy_cost is not None for point in points for totals in point.policies.values()):
-        panels["energy_cost"] = ("Energy cost", 1)
-    if all(totals.demand_cost is not None for point in points for totals in point.policies.values()):
-        panels["demand_cost"] = ("Demand charges", 1)
+    if all(totals.settled_cost is not None for point in points for totals in point.policies.values()):
+        panels["settled_cost"] = ("Settled cost", 1)
     panels["sla_violation_tick_share"] = ("SLA violations, % of ticks", 100)
     with chart(1, len(panels)) as drawing:
         for axes, (measure, (title, scale)) in zip(drawing.axes, panels.items(), strict=True):
@@ -203,6 +203,36 @@ def sweep(points: Sequence[SweepPoint]) -> Chart:
             axes.set(title=title, ylim=(low, high + 0.01 * abs(high)))
         legend_beside(drawing.axes[-1])
     return drawing
+
+
+def carbon_against_cost(trade_off: TradeOff) -> Chart:
+    panels = {"settled_operating_kg": "Settled operating carbon, t", "settled_total_kg": "Settled total carbon, t"}
+    with chart(1, 2, 3.4) as drawing:
+        for axes, (measure, title) in zip(drawing.axes, panels.items(), strict=True):
+            places = [(one.totals.settled_cost or 0.0, getattr(one.totals, measure) / 1000) for one in trade_off.points]
+            axes.plot(*zip(*places, strict=True), marker="o", color=BLUE, label="tidewatt, by carbon price")
+            for (name, run), marker, colour in zip(trade_off.rivals.items(), "s^", (ORANGE, GREEN), strict=True):
+                axes.plot(run.settled_cost or 0.0, getattr(run, measure) / 1000, marker, color=colour, label=name)
+            currency = f", {trade_off.currency}" if trade_off.currency else ""
+            axes.set(title=title, xlabel=f"settled cost{currency}", xmargin=0.15, ymargin=0.2)
+            axes.xaxis.set_major_locator(MaxNLocator(4))
+            axes.xaxis.set_major_formatter("{x:,.10g}")
+            axes.ticklabel_format(axis="y", useOffset=False)
+            _label_prices(axes, places, [point.carbon_per_kg for point in trade_off.points])
+        legend_beside(drawing.axes[-1])
+    return drawing
+
+
+def _label_prices(axes: Axes, places: Sequence[tuple[float, float]], prices: Sequence[float]) -> None:
+    """Points that are too close for a label each share one, such as "0 to 0.2"."""
+    spans = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
+    groups: dict[tuple[float, float], list[float]] = {}
+    for place, price in zip(places, prices, strict=True):
+        near = (other for other in groups if (abs(np.subtract(place, other)) < _LABEL_SHARES * spans).all())
+        groups.setdefault(next(near, place), []).append(price)
+    for place, own in groups.items():
+        label = f"{own[0]:g}" if len(own) == 1 else f"{own[0]:g} to {own[-1]:g}"
+        axes.annotate(label, place, xytext=(4, 5), textcoords="offset points", color=BLUE)
 
 
 def _period(time: "pd.Series[pd.Timestamp]") -> tuple[str, str]:
