@@ -10,6 +10,7 @@ from tidewatt_agents.forecast.peak.watch import PeakWatch
 from tidewatt_agents.forecast.predictor import Prediction, Predictor
 from tidewatt_agents.forecast.site_forecast import planned_rooms_rps, site_forecast
 from tidewatt_agents.forecast.tariff import SiteTariff
+from tidewatt_agents.measured import doing_words, measure, site_pause
 from tidewatt_agents.ports import Observation, ReadingSource, Source, Uplink
 from tidewatt_agents.reconcile.control import Control
 from tidewatt_agents.reconcile.ports import Load
@@ -18,6 +19,7 @@ from tidewatt_agents.state import AgentMemory, Memory
 from tidewatt_agents.uplink.late_intensities import AwaitedIntensities
 from tidewatt_agents.uplink.leases import Leases, Moment
 from tidewatt_agents.uplink.outbox import Outbox
+from tidewatt_models.formats.measured import Measured
 from tidewatt_models.formats.messages import (
     MAX_CAUSE_LENGTH,
     MAX_CAUSES,
@@ -80,6 +82,7 @@ class Agent:
         self.cycled_at = clock.monotonic()  # when the last cycle ended
         self.observed_at: float | None = None  # on the monotonic clock too
         self.observation: Observation | None = None  # the last that could be made
+        self.measured: Measured | None = None  # none if the site could not be observed in the last cycle
         self.outlook: Site | None = None
         self._shadow_outlook: Site | None = None
         self.setpoint: Setpoint | None = None  # none in the fail-safe
@@ -113,25 +116,22 @@ class Agent:
         """One pass. It never raises, and says in a sentence what it did."""
         self.report()
         self.follow()
-        action = {
-            "following": f"following plan {self.plan_id}",
-            "waiting": "no plan yet, so holding the fail-safe",
-            "fail_safe": "no valid plan, so holding the fail-safe",
-        }[self.state]
-        if self.control.paused:
-            action = "paused"
-        elif self.setpoint:
-            action += "" if self.control.levers else " in shadow"
-            sent_rps = sum(route.rps for own in self.setpoint.of_services.values() for route in own.routing.routes)
-            action += f" for {sum(self.setpoint.active.values())} servers and {sent_rps:.0f} requests/s sent away"
-            action += f"; {self.control.real.fleet.serving_counts.sum()} servers serve"
-        return f"{self.settings.name}: {action}" + (f"; degraded: {'; '.join(self.degraded)}" if self.degraded else "")
+        return f"{self.settings.name}: {self.doing}" + (
+            f"; degraded: {'; '.join(self.degraded)}" if self.degraded else ""
+        )
+
+    @property
+    def doing(self) -> str:
+        failed = self.observation.failed if self.observation else {}
+        return doing_words(self.control, self.state, self.setpoint, self.measured, failed)
 
     def report(self) -> None:
         now, self._link_latency_ms = self._clock.now(), {}
         outlook = self._shadow_outlook = None
+        before = self.measured
         with self._attempt("cannot observe the site") as causes:
             outlook = self._look(now, causes)
+        self.measured = None if self.measured is before else self.measured
         self.outlook = outlook  # only now, since metrics read it from another thread
         demands = outlook.demands if outlook else {}
         self.peaks_rps = {name: self.peaks_rps[name] for name, own in demands.items() if own.wake_headroom is not None}
@@ -168,8 +168,10 @@ class Agent:
         self.observation = self._source.observe(now)
         self.observed_at = self._clock.monotonic()
         self.observation, shadow = self.control.look(self.observation, self._source)
-        prediction, rules = self._predict(now), self.control.rules
         load = self.control.load()
+        with self._attempt("cannot say what the site is doing"):
+            self.measured = measure(self.control, load)
+        prediction, rules = self._predict(now), self.control.rules
         self._link_latency_ms = dict(load.link_latency_ms or {})
         peaks = self._forecast_peaks(load, now)
         if shadow:
@@ -233,6 +235,8 @@ class Agent:
             if control.shadow.differs
             else None,
             paused=control.paused_here,
+            pause=site_pause(control),
+            measured=self.measured,
             guard=control.guard,
             services={
                 one.name: ServiceReport(

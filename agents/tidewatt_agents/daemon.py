@@ -9,6 +9,7 @@ from fastapi import FastAPI
 from tidewatt_agents.agent import Agent
 from tidewatt_agents.api import build_api
 from tidewatt_agents.config import AgentConfig
+from tidewatt_agents.measured import without_rates
 from tidewatt_agents.metrics import build_registry
 from tidewatt_agents.plant.remote import RemotePlant
 from tidewatt_agents.ports import Source
@@ -48,8 +49,8 @@ def run_agent(config: AgentConfig, reread: Callable[[], AgentConfig] | None = No
             reloader.reload_if_asked(parts.reload)
             sentence = parts.cycle()
             level = logging.WARNING if parts.agent.degraded else logging.INFO
-            logger.log(logging.DEBUG if sentence == said else level, sentence)
-            said = sentence
+            logger.log(logging.DEBUG if without_rates(sentence) == said else level, sentence)
+            said = without_rates(sentence)
             stop.wait(reloader.config.cycle_seconds)
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Literal
 
 from tidewatt_controller.config import Planning
+from tidewatt_controller.history.history import History
 from tidewatt_controller.planning.admission import StepRefusedError, bookable, crowded_out, objection
 from tidewatt_controller.planning.assembly import build_problem
 from tidewatt_controller.planning.culprits import Culprits
@@ -96,7 +97,9 @@ class Coordinator:
         self._destinations = Destinations(sites, planning, assignments)
         self.plan = store.latest_plan()
         self.problem = store.problem_of(self.plan) if self.plan else None
+        self._earlier: tuple[Published, Problem | None] | None = None  # the last plan made for an earlier step
         self.last_cycle: Cycle | None = None
+        self.history = History(store, clock, planning.schedule, reports)
         self._ranks = Ranks(*store.begin_epoch())
 
     @property
@@ -118,6 +121,10 @@ class Coordinator:
         with self._lock:
             return self.plan, self.problem
 
+    def earlier_plan(self) -> tuple[Published, Problem | None] | None:
+        """With its problem. Sites follow it until the newest plan's first step begins. A restart forgets it."""
+        return self._earlier
+
     def assignment(self, name: str) -> Assignment | None:
         """The site's share, as it is handed to its agent."""
         with self._lock:
@@ -135,15 +142,18 @@ class Coordinator:
         now = self.clock.now()
         if any(step.end > now + CLOCK_TOLERANCE for step in report.steps):  # a row is final, so it must not come early
             raise InputError("the report holds steps that have not ended: its clock is ahead of the coordinator's")
+        if report.measured and out_of_range(report.measured):  # it is only shown, so it costs the site no plan
+            report = report.replace(measured=None)
         bare = report.replace(steps=[])
         refusal = objection(bare, self.timing, self.planning)
         # With no link at all, routing has been turned off, and steps from before that may still come.
         linked = self._destinations.linked[name] if self.planning.links else self._sites
         steps, refused = bookable(report.steps, linked, self.planning.services_by_name)
-        if steps or site.report is None or bare != site.report.replace(sent_at=report.sent_at):
+        if steps or site.report is None or bare != site.report.replace(sent_at=bare.sent_at, measured=bare.measured):
             self.store.save_report(name, report.replace(steps=steps))
         with self._lock:
             refusal = self._outrank(name, report.highest_rank, now) or refusal
+            self.history.reported(name, site.report, bare, steps)
             site.report, site.heard_at, site.refusal = bare, self.clock.monotonic(), refusal
             site.note_steps(steps, refused, site.heard_at)
         if refusal:
@@ -195,6 +205,7 @@ class Coordinator:
         now, monotonic = self.clock.now(), self.clock.monotonic()
         start = self.timing.window_start(now)
         sites = self.sites()
+        self.history.look_for_silence(sites)
         patience_seconds = self.planning.schedule.silent_after_seconds
         usable = {
             name: site.report
@@ -220,11 +231,12 @@ class Coordinator:
                 self._look_for_shadow_culprits(reports, start)
             return None
         silent = {name: site.assignment for name, site in sites.items() if name not in reports}
-        failed, stored = True, True
+        failed, stored, before = True, True, self.plan
         try:
             cycle = self._replan(self._problem(start, reports, silent, overrides, shadow), reason, shadow)
             self.last_cycle = replace(cycle, departure=departure.cause if departure else None)
             failed = self.last_cycle.failure is not None
+            self.history.planned(reason, self.plan.id if self.plan and self.plan is not before else None, cycle.failure)
             self.shadow_plan_failure = None
             if shadow or not any(report.shadow for report in reports.values()):
                 self._shadow_plans = {}
@@ -373,8 +385,8 @@ class Coordinator:
         published = self._publish(plan, problem, shadow)
         sentence = (
             f"published {'shadow ' if shadow else ''}plan {published.id} from {stamp(plan.start)} ({reason}) for "
-            f"{len(plan.sites)} of {len(self._sites)} sites in {seconds:.1f} s, with {plan.operating_kg:.0f} kg "
-            f"operating and {plan.embodied_kg:.0f} kg embodied carbon"
+            f"{len(plan.sites)} of {len(self._sites)} sites in {seconds:.1f} s, expecting {plan.operating_kg:.0f} kg "
+            f"operating and {plan.embodied_kg:.0f} kg embodied carbon over its window"
         )
         if problem.reserve.site_loss_share < self.planning.reserve.site_loss_share:
             sentence += ", with every server on, as the services' limits make too many regions to plan cover for"
@@ -428,6 +440,8 @@ class Coordinator:
         assignments = split_plan(published, problem, self.planning.links)
         self.store.save_plan(published, problem, assignments.values())
         with self._lock:
+            if self.plan and self.plan.start < published.start:
+                self._earlier = self.plan, self.problem
             self.plan, self.problem = published, problem
             for name, assignment in assignments.items():
                 self._sites[name].assignment, self._sites[name].assigned_at = assignment, monotonic

@@ -135,7 +135,7 @@ class _Parts:
             self._rules,
         )
         if self._leading:  # a reload, during which an override may be on its way through the old routes
-            coordinator.overrides = self._leading[0].overrides
+            coordinator.overrides, coordinator.history = self._leading[0].overrides, self._leading[0].history
         metrics = Metrics(coordinator)
         metrics.registry.register(leadership_collector(self._leadership, lambda: self._reloader.refused, coordinator))
         app = for_one_term(build_api(coordinator, metrics, setup.access), self._leadership, store.leads, setup.standby)
@@ -154,6 +154,7 @@ class _Parts:
             if cycle := coordinator.cycle():
                 metrics.count(cycle)
                 logger.log(logging.WARNING if cycle.outcome != "ok" else logging.INFO, cycle.sentence)
+            coordinator.history.save()
             coordinator.store.continue_corrections()
             coordinator.store.continue_summing()
             self._prune(coordinator)

@@ -51,6 +51,14 @@ def guard_troubles(guard: GuardReport | None) -> list[str]:
     return troubles
 
 
+def trip_words(guard: GuardReport) -> str:
+    """The last trip, for a list that gives its time."""
+    cause = f": {guard.cause.rstrip('.')}." if guard.cause else "."
+    return (
+        f"the guard would have tripped{cause}" if guard.in_shadow else f"the guard tripped{cause} {_last_change(guard)}"
+    )
+
+
 def guard_note(guard: GuardReport | None, levers: Levers | None) -> str | None:
     """What is worth knowing of a guard that has no trouble to report."""
     if guard is None or guard_troubles(guard):

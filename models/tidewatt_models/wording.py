@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 
 from tidewatt_models.formats.heartbeat import Override
+from tidewatt_models.formats.measured import SitePause
+from tidewatt_models.formats.messages import StepRecord
 from tidewatt_models.formats.plan import Shortfall, ShortfallKind, Unsolved
 
 UNWEIGHED = "With an energy_weight of 0, the plan does not weigh demand charges or battery wear."
@@ -101,6 +103,27 @@ def unsolved_words(part: Unsolved) -> str:
         listed(part.sites) if len(part.sites) <= _MOST_NAMED else f"{part.sites[0]} and {len(part.sites) - 1} others"
     )
     return f"the solver found no plan for {sites}{' within its time limit' if part.timed_out else ''}"
+
+
+def sla_words(step: StepRecord) -> str:
+    """A step that violated the SLA, with as much of the cause as its record holds."""
+    pools = [(f" in pool {one.name}", one.work_unit, one.firm_rps, one.capacity_rps) for one in step.pools]
+    causes = [
+        f"{number(firm)} {unit or 'requests/s'}{where} could not wait, and the servers on could carry {number(most)}"
+        for where, unit, firm, most in pools or [("", step.work_unit, step.firm_rps, step.capacity_rps)]
+        if firm is not None and most is not None and firm > most
+    ]
+    if down := round(sum(cluster.failed for cluster in step.clusters)):
+        causes.append(f"{counted(down, 'server')} went down in that step")
+    return f"the SLA was violated in the step from {moment(step.time)}{': ' if causes else ''}{'; '.join(causes)}"
+
+
+def pause_words(pause: SitePause | None) -> str:
+    """An agent of version 0.1 says only that it is paused."""
+    if pause is None:
+        return "paused at the site itself, and its agent does not say by whom"
+    end, reason = dated(pause.end) if pause.end else "it is resumed", f": {pause.reason}" if pause.reason else ""
+    return f"paused at the site itself by {pause.by} at {dated(pause.made_at)}, until {end}{reason}"
 
 
 def override_words(override: Override) -> str:

@@ -31,7 +31,8 @@ def test_traffic_goes_to_the_clean_site_and_is_booked_once(new_loop):
     cycle = loop.decide()
     assert cycle.sentence.startswith("published plan 1 from 2026-03-02T00:00:00Z (new step) for 2 of 2 sites")
     assert re.match(
-        r"dirty: following plan 1 for \d+ servers and 500 requests/s sent away;", loop.agents["dirty"].cycle()
+        r"dirty: following plan 1; now: .*; planned: \d+ servers on, 500 requests/s sent away",
+        loop.agents["dirty"].cycle(),
     )
     assert loop.coordinator.cycle() is None
     records = loop.advance()

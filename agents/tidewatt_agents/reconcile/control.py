@@ -31,7 +31,7 @@ from tidewatt_agents.reconcile.traffic import merged
 from tidewatt_agents.servers import ServerIndex
 from tidewatt_models.fleet.inventory import Flags
 from tidewatt_models.formats.guard import GuardReport
-from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply, Peers, Position
+from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply, Override, Peers, Position
 from tidewatt_models.formats.messages import Assignment, Levers
 from tidewatt_models.formats.setpoint import Setpoint
 from tidewatt_models.formats.timing import Timing
@@ -76,6 +76,7 @@ class Control:
         self._excused: tuple[ServerIndex, Flags] | None = None  # the servers that the inventory has as off on purpose
         self._ticket = 0
         self._unheard: str | None = None  # why the coordinator did not answer
+        self.pause_here: Override | None = None
         self.paused = False  # here, or by the coordinator
 
     @property
@@ -146,7 +147,7 @@ class Control:
             self._read_back(steady_now(self._state, self._clock))
         informed = self._confer() and looked and plannable
         now, load = steady_now(self._state, self._clock), self._inventory.load()
-        pause = self._pause_file.holding(now) if self._pause_file else None
+        self.pause_here = pause = self._pause_file.holding(now) if self._pause_file else None
         self._memory.overrides = [override for override in self._memory.overrides if not override.over(now)]
         self._memory.pause_made_at = pause.made_at if pause else None
         for assignment in reversed(assignments):

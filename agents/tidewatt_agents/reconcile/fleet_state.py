@@ -47,7 +47,7 @@ class FleetState:
         self.off = counted & (phase == OFF)
         self.asleep = self.off | (counted & (phase == DRAINING))  # free to be woken
         self.since = phases.since[:size]  # a view, so that it follows a step of the clock
-        self._down = in_service & ~(self.serving | up)  # not yet known to have failed; the reserve covers them
+        self.down = in_service & ~(self.serving | up)  # not yet known to have failed; the reserve covers them
         self._woken = phase == SERVING
         self._stoppable = listed.stoppable & known & ~status.protected[:size]
         self.serving_counts = self.counts(self.serving)
@@ -87,7 +87,7 @@ class FleetState:
     def for_planning(self, settings: ControlSettings, start: datetime, switchable: bool) -> list[Cluster]:
         """The clusters as they really are, so that a plan from `start` asks only for what can be done."""
         by_cluster, awake = self.listed.by_cluster, self.serving | self.booting
-        usable = by_cluster(awake | self._down | (self.asleep | self.stopping if switchable else False))
+        usable = by_cluster(awake | self.down | (self.asleep | self.stopping if switchable else False))
         running = by_cluster(awake)
         floor = self.kept(settings, start) | self.booting if switchable else self.booting
         least = running if self.blind else by_cluster(floor)

@@ -33,6 +33,15 @@ overrides = Table(
     Column("body", Text, nullable=False),
 )
 
+# The newest events of one site and kind. Those that concern all sites have an empty `site`.
+history = Table(
+    "history",
+    metadata,
+    Column("site", String(200), primary_key=True),
+    Column("kind", String(20), primary_key=True),
+    Column("body", Text, nullable=False),
+)
+
 # What the newest plan answers. One row at most.
 problems = Table(
     "problems",

@@ -4,7 +4,7 @@ import hashlib
 import logging
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import datetime, timedelta
 from functools import partial
@@ -13,9 +13,18 @@ from typing import Any
 
 from sqlalchemy import Connection, Engine, Executable, Row, Table, bindparam, delete, func, insert, select, update
 
+from tidewatt_controller.history.events import Events
 from tidewatt_controller.store import backfill, corrections, late_intensities, replay, retention, schema, shares
 from tidewatt_controller.store.booking import book
-from tidewatt_controller.store.errors import AwayError, DamagedError, NotLeaderError, Stored, StoreError, parsed
+from tidewatt_controller.store.errors import (
+    AwayError,
+    DamagedError,
+    NotLeaderError,
+    Stored,
+    StoreError,
+    parsed,
+    readable,
+)
 from tidewatt_controller.store.health import Health
 from tidewatt_controller.store.lease import Lease, uptime_seconds
 from tidewatt_controller.store.ledger import Ledger, unsummed_until
@@ -106,6 +115,16 @@ class Store:
         """A damaged one is not skipped: it may be a pause, which agents would then take for lifted."""
         rows = self._read(select(schema.overrides).order_by(schema.overrides.c.id))
         return [parsed(Override, row.body, f"row {row.id} of the table overrides") for row in rows]
+
+    def history(self) -> dict[tuple[str, str], Events]:
+        """By site and kind. Nothing depends on it, so a damaged row is left for the next event to replace."""
+        rows = self._read(select(schema.history))
+        return {(row.site, row.kind): events for row in rows if (events := readable(Events, row.body))}
+
+    def save_history(self, rows: Mapping[tuple[str, str], Events]) -> None:
+        with self._writing("history") as connection:
+            for (site, kind), events in rows.items():
+                put(connection, schema.history, {"site": site, "kind": kind}, body=events.model_dump_json())
 
     def begin_epoch(self) -> tuple[int, int]:
         """An epoch that no plan has had, and the id of the newest plan."""

@@ -13,6 +13,7 @@ from pydantic import AfterValidator, Field, model_validator
 from tidewatt_models.base import Count, Flag, Name, NonNegative, Number, Positive, Record, Share, Time, require_unique
 from tidewatt_models.formats.grid import GridReport
 from tidewatt_models.formats.guard import GuardReport
+from tidewatt_models.formats.measured import Measured, SitePause
 from tidewatt_models.formats.plan import Flow, SitePlan
 from tidewatt_models.formats.problem import (
     MAX_CLUSTERS_PER_SITE,
@@ -281,6 +282,8 @@ class Report(Record):
     levers: Levers | None = None  # that are in control; none at the first release's simulated site
     shadow: Shadow | None = None  # none when nothing is in shadow
     paused: Flag = False  # at the site itself
+    pause: SitePause | None = Field(default=None, exclude_if=not_)  # who made that pause, and why
+    measured: Measured | None = Field(default=None, exclude_if=not_)  # none if the site could not be observed
     guard: GuardReport | None = None  # none from an agent that has no guard; with services, the gravest of theirs
     services: dict[Name, ServiceReport] = by_service()  # those of the outlook's `demand`
     work_units: dict[Name, WorkUnit] = Field(default_factory=dict, max_length=MAX_POOLS_PER_SITE, exclude_if=not_)

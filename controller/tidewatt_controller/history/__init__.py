@@ -1,0 +1,1 @@
+"""The record of what happened and why, which the status page lists."""
