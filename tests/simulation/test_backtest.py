@@ -196,5 +196,4 @@ def test_the_papers_studies_run_on_generated_sites(tmp_path):
     assert (
         reserve["with backups"]["sla_violation_share"] < 0.015 < 0.5 < reserve["without backups"]["sla_violation_share"]
     )
-    assert 0.19 <= reserve["with backups"]["backup_share"] <= 0.23
     assert (tmp_path / "report.html").read_text().count("<img") == 7

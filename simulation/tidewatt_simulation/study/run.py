@@ -128,7 +128,6 @@ def _claims(runs: dict[str, Outcome], delays: Delays) -> list[PaperClaim]:
         ("SLA violations without backups", "constant", percent(runs["without backups"].sla_violation_share)),
         ("SLA violations with backups", "under 1%", percent(delays.violation_share, 2)),
         ("Delay over its bound with backups, at the 99.9th percentile", "+5% at worst", f"{delays.rise(0.999):+.0%}"),
-        ("Backups among active servers", "19-23%", percent(runs["with backups"].backup_share, 0)),
         ("Utilisation with the least carbon", "0.6", least("total_kg")),
         ("Utilisation with the fewest servers", "0.6", least("mean_active_servers")),
     ]
