@@ -118,7 +118,7 @@ def test_check_says_when_files_do_not_fit_together(configure, tmp_path, serve):
     failed = {
         name: {found.subject for found in findings if found.status == "fail"} for name, findings in sections.items()
     }
-    assert failed["together"] == {"timing", "a", "b"}
+    assert failed["together"] == {"timing", "selector", "a", "b"}
     assert failed["site b"] >= {"inventory", "coordinator"}
     assert failed["coordinator"] == set()
 

@@ -142,7 +142,7 @@ def test_moved_traffic_adds_up_over_the_sites(site):
         site(name, prometheus={"queries": {"arrivals_rps": "vector(100)", "served_rps": f"vector({served})"}})
         for name, served in (("a", 60), ("b", 140))
     ]
-    assert [found.status for found in check(paths)["together"]] == ["ok"]
+    assert [found.status for found in check(paths)["together"] if found.subject == "balance"] == ["ok"]
     assert [found.status for found in check(paths[:1])["together"]] == ["warn"]
 
 

@@ -105,7 +105,7 @@ def check(remote: Remote, config: ConfigsOption, as_json: AsJson = False) -> Non
             typer.echo(heading)
             for found in findings:
                 typer.echo(printable(f"  {found.status:<4}  {found.subject:<{width}}  {found.text}"))
-        typer.echo(f"{failures} to mend." if failures else "Ready to run in shadow.")
+        typer.echo(f"{failures} to mend." if failures else checking.readiness(config))
     if failures:
         raise typer.Exit(1)
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from tidewatt.cli.remote import Remote
 from tidewatt.onboarding.check_access import listener_findings, mend_for
+from tidewatt.onboarding.check_overlap import overlap_findings
 from tidewatt.onboarding.check_services import agreement_findings, limit_findings
 from tidewatt.onboarding.check_site import SiteCheck
 from tidewatt.onboarding.configs import Configs, load_configs
@@ -17,6 +18,7 @@ from tidewatt_agents.config import AgentConfig
 from tidewatt_controller.api.access import Access
 from tidewatt_controller.config import CoordinatorConfig
 from tidewatt_models.errors import InputError
+from tidewatt_models.wording import listed
 from tidewatt_runtime.balance import imbalance
 from tidewatt_runtime.http.address import url_of
 from tidewatt_runtime.http.client import CallError
@@ -44,8 +46,22 @@ def check(paths: Sequence[Path], remote: Remote | None = None) -> dict[str, list
         sections[f"site {name}"] = [*site.findings(), *limit_findings(configs, config, site.link_latency_ms)]
     if configs.coordinator:
         sections["coordinator"] = list(_coordinator(configs.coordinator, remote or Remote([])))
-    sections["together"] = [*_agreement(configs), *_balances(list(configs.agents.values()), sites)]
+    overlaps = overlap_findings([site.reading for site in sites.values()])
+    sections["together"] = [*_agreement(configs), *overlaps, *_balances(list(configs.agents.values()), sites)]
     return {heading: findings for heading, findings in sections.items() if findings}
+
+
+def readiness(paths: Sequence[Path]) -> str:
+    """The closing sentence when nothing has failed. It says whether the agents will change anything."""
+    agents = load_configs(paths).agents.values()
+    modes = {one.site.name: {driver.mode for driver in one.wiring.each().values()} for one in agents}
+    in_control = [site for site, own in modes.items() if "control" in own]
+    if not in_control:
+        return "Ready to run in shadow." if modes else "The coordinator is ready to run. No site's file was checked."
+    in_shadow = [site for site, own in modes.items() if own != {"control"}]
+    if not in_shadow:
+        return "Ready to run in control: every actuator will make real changes."
+    return f"Ready to run. Actuators will make real changes at {listed(in_control)}; the rest runs in shadow."
 
 
 def _outbound_rps(configs: Configs, site: str) -> float | None:

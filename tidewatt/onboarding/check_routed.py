@@ -1,8 +1,9 @@
-"""Servers that are up and in the inventory, but are given none of the site's work."""
+"""Servers of the inventory that get none of the site's work, and work that goes to servers outside it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from datetime import datetime
+from itertools import compress
 
 import numpy as np
 
@@ -15,12 +16,14 @@ from tidewatt_agents.reconcile.schedulers import is_scheduler
 from tidewatt_agents.servers import ServerIndex
 from tidewatt_agents.telemetry.fleet.fleet import LiveFleet
 from tidewatt_agents.telemetry.prometheus.client import Prometheus
+from tidewatt_agents.telemetry.settings import LiveSettings
 from tidewatt_models.base import Ints
 from tidewatt_models.errors import InputError
 from tidewatt_models.wording import counted, listed
 from tidewatt_runtime.http.client import CallError
 
 _MOST_NAMED = 10
+_STRANGERS_SHARE = 0.1  # of the served load
 
 
 class RoutedServers:
@@ -83,6 +86,23 @@ def _without_load(config: AgentConfig, fleet: LiveFleet, pool: str, now: datetim
                 absent = np.isnan(fleet.names.values(load))
                 servers |= set() if absent.all() else set(fleet.inventory.names[absent].tolist())
     return servers
+
+
+def stranger_findings(live: LiveSettings, fleet: LiveFleet, now: datetime) -> Iterator[CheckResult]:
+    """Load on servers that the site does not have is the sign of a missing selector, even with only one site's file."""
+    for service, view in live.views.items():
+        with suppress(CallError, InputError):
+            if query := view.queries.get("server_load_rps"):
+                load = Prometheus(live.prometheus).by_server(query, now, live.inventory.server_labels)
+                rps = np.nan_to_num(load.values, posinf=0.0)
+                strange = np.array([fleet.names.find(label) is None for label in load.labels], dtype=bool)
+                if not strange.all() and rps[strange].sum() > _STRANGERS_SHARE * rps.sum() > 0:
+                    text = (
+                        f"{rps[strange].sum() / rps.sum():.0%} of the load is served outside this site's pools, by "
+                        f"{named_servers(set(compress(load.labels, strange)))}; if they are another site's, give this "
+                        "one a selector in [prometheus], or else add them to its inventory"
+                    )
+                    yield CheckResult("warn", f"services.{service}.selector" if live.services else "selector", text)
 
 
 def named_servers(servers: Collection[str]) -> str:

@@ -9,12 +9,14 @@ from tidewatt.onboarding.budgets import HourlySwing, budget_finding, load_swing_
 from tidewatt.onboarding.check_access import agent_findings
 from tidewatt.onboarding.check_actuators import actuator_findings
 from tidewatt.onboarding.check_guard import guard_findings
+from tidewatt.onboarding.check_overlap import SiteReading
 from tidewatt.onboarding.check_pools import pool_findings, selector_findings
 from tidewatt.onboarding.check_power import power_finding
-from tidewatt.onboarding.check_routed import RoutedServers
+from tidewatt.onboarding.check_routed import RoutedServers, stranger_findings
 from tidewatt.onboarding.configs import UNHURRIED_SECONDS, copy_of_state
 from tidewatt.onboarding.findings import CheckResult
 from tidewatt.onboarding.guard_limits import GUARDED
+from tidewatt.onboarding.promql import described
 from tidewatt_agents.config import AgentConfig
 from tidewatt_agents.ports import CARBON, PV
 from tidewatt_agents.telemetry.feeds.build import build_feeds
@@ -55,6 +57,12 @@ class SiteCheck:
         self._all_readings = {reader.prefix: reader.gauges.readings() for reader in self._readers.each}
         self._readings = self._all_readings[""]
         self._drains_pods: dict[str, int] = {}  # by pool, where a drain can tell
+        self._servers: frozenset[str] = frozenset()
+
+    @property
+    def reading(self) -> SiteReading:
+        """Its servers are known once `findings` has run."""
+        return SiteReading(self._live, self._now, self._readers.means, self._servers)
 
     @property
     def link_latency_ms(self) -> dict[str, float]:
@@ -105,7 +113,7 @@ class SiteCheck:
             yield CheckResult("ok", queue_quantity(queue, "backlog_rps_hours"), text)
         for name, fault in (reader.recorder.faults | readings.faults).items():
             query = reader.view.queries.get(name, "").replace("$selector", self._live.prometheus.selector)
-            text = fault + (f". The query: {query}" if query else "")
+            text = fault + (f". {described(query)}" if query else "")
             yield CheckResult("warn" if name in _NEEDED_ONLY_IN_CONTROL else "fail", name, text)
         if failure := reader.gauges.utilization_poll.fault:
             yield CheckResult("fail", "server_utilization", failure)
@@ -131,6 +139,7 @@ class SiteCheck:
             return
         fleet.look(self._now, self._readings.up, {}, {})
         inventory, (clusters, _) = fleet.inventory, fleet.clusters()
+        self._servers = frozenset(inventory.names.tolist())
         text = f"{len(inventory):,} servers of {len(inventory.rows_by_model)} models, in {len(clusters)} clusters"
         yield CheckResult("ok", "inventory", text)
         chosen = tuple(all_counted(key(column)) for pool in self._live.pools.values() for column in pool.servers)
@@ -145,6 +154,7 @@ class SiteCheck:
         routed = RoutedServers(self._config, fleet, self._now)
         self._drains_pods = routed.unschedulable_pods
         yield from routed.findings()
+        yield from stranger_findings(self._live, fleet, self._now)
         yield from self._capacity(fleet, clusters, routed.unknown)
         yield from self._budgets(fleet, clusters)
         if not self._gauges.poll.fault:
