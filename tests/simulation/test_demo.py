@@ -46,6 +46,12 @@ def test_failed_servers_leave_the_next_plan_and_a_repair_brings_them_back(tmp_pa
         refused = tidewatt("demo-fail", "clean", "middling", 1, "--state", tmp_path / "state")
         assert (refused.returncode, "has no cluster 'middling'" in refused.stderr) == (2, True)
 
+        access = "--url", client.base_url, "--token-file", tmp_path / "state" / "operator.token"
+        paused = tidewatt("override", "pause", "--hours", 2, "--by", "kim", *access)
+        assert paused.returncode == 0, paused.stderr
+        [pause] = client.get("/v1/overrides").json()["overrides"]
+        assert (pause["made_at"], pause["end"]) == ("2026-03-02T00:00:00Z", "2026-03-02T02:00:00Z"), "simulated time"
+
 
 def test_a_demo_resumes_and_books_each_hour_once(tmp_path):
     scenario = write_scenario(tmp_path, lively_sites(), links=both_ways())

@@ -167,7 +167,9 @@ def _add(remote: Remote, start: str | None, hours: float | None, **fields: Any) 
 
     request = OverrideRequest.parse(fields | {"start": start}, "the override")
     request = request.replace(end=_end(request.start or datetime.now(UTC), hours))
-    made: dict[str, Any] = _call(remote, "POST", "", json=request.model_dump(mode="json"))
+    # The coordinator counts the hours on its own clock. Version 0.1 ignores them, and goes by `end`.
+    lasting = {} if hours is None else {"hours": hours}
+    made: dict[str, Any] = _call(remote, "POST", "", params=lasting, json=request.model_dump(mode="json"))
     typer.echo(_line(made))
     return made
 

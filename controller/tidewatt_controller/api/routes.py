@@ -1,5 +1,6 @@
 """The coordinator's routes."""
 
+from datetime import timedelta
 from typing import Annotated, Any
 
 from fastapi import FastAPI, HTTPException, Query, Request, Response
@@ -137,9 +138,15 @@ def _add_operator_routes(app: FastAPI, coordinator: Coordinator, access: Access)
     operator = access.operator
 
     @app.post("/v1/overrides", dependencies=operator, status_code=201, openapi_extra=takes(OverrideRequest))
-    def override(body: Body) -> Override:
-        """Pause a site or all, pin a cluster, or drain a site. Success means that it is stored."""
-        return coordinator.overrides.add(OverrideRequest.parse(body, "the override"), coordinator.sites())
+    def override(body: Body, hours: Annotated[float | None, Query(ge=0.001, le=24 * 366)] = None) -> Override:
+        """Pause a site or all, pin a cluster, or drain a site. Success means that it is stored.
+
+        `hours` takes the place of `end`. It counts from `start`, or else from now by the coordinator's clock.
+        """
+        request = OverrideRequest.parse(body, "the override")
+        if hours is not None:
+            request = request.replace(end=(request.start or coordinator.clock.now()) + timedelta(hours=hours))
+        return coordinator.overrides.add(request, coordinator.sites())
 
     @app.post(
         "/v1/overrides/{override_id}/lift", dependencies=operator, responses=faults(404), openapi_extra=takes(Lifting)

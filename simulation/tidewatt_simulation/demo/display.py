@@ -1,5 +1,6 @@
 """What the demo prints."""
 
+import shlex
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
@@ -38,6 +39,7 @@ class Display:
             say(f"Note: {note}")
         say(f"The status page is at {url}/ and the metrics at {url}/metrics.")
         say(f"In another terminal, try `tidewatt status --url {url}` and `tidewatt explain --url {url}`.")
+        say(f"`tidewatt override` also needs --token-file {shlex.quote(str(folder / 'operator.token'))}.")
         say(f"Logs, and a prometheus.yml that scrapes every daemon, are in {folder}.\n")
         self._steps = round(hours / self._inputs.scenario.timing.step_hours)
 
