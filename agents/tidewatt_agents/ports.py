@@ -74,6 +74,14 @@ class JudgingSource(Protocol):
 
 
 @runtime_checkable
+class LoadingSource(Protocol):
+    """A source that reads its history in the background."""
+
+    def loading(self) -> set[str]:
+        """The signals whose first read has not ended."""
+
+
+@runtime_checkable
 class ReadingSource(Protocol):
     """A source that can give the arrivals minute by minute. Without one, a site is sized by the hour."""
 

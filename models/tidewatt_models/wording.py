@@ -53,7 +53,7 @@ def dated(time: datetime) -> str:
 
 
 def in_unit(text: str, *, of_pool: bool, unit: str | None = None) -> str:
-    """A named pool has its own `unit` of work, which need not be a request. A problem does not state it."""
+    """A named pool has its own `unit` of work, which need not be a request."""
     return text.replace("requests/s", unit or "units/s") if of_pool else text
 
 

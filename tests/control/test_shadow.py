@@ -5,7 +5,7 @@ from support.rig import MINUTE, START, Dial, Site
 from tidewatt_agents.actuators.settings import Drivers
 from tidewatt_agents.ports import Work
 from tidewatt_agents.reconcile.metrics import control_collector
-from tidewatt_models.formats.messages import Levers
+from tidewatt_models.formats.messages import Levers, StepRecord
 
 BATTERY = {"capacity_kwh": 2, "power_kw": 2, "efficiency": 1.0, "min_soc": 0.2, "max_soc": 0.9}
 HALF = {"movable_share": 0.5}
@@ -114,3 +114,16 @@ def test_changes_left_behind_by_going_back_to_shadow_are_reported(new_rig):
     rig.run(3)
     assert site.writes == []
     assert "changes are left from when power was in control; `tidewatt pause` undoes them" in rig.agents["a"].degraded
+
+
+def test_estimates_end_once_the_last_lever_of_any_site_is_in_control(new_rig):
+    def estimated(hour):
+        record = StepRecord(time=START + 60 * hour * MINUTE, step_minutes=60)
+        return [agent.control.changes.completed(record).imagined is not None for agent in rig.agents.values()]
+
+    rig, east, west = new_rig(Site("east", 600, levers=Levers(), settings=HALF), Site("west"))
+    rig.run(60)
+    east.levers = west.levers
+    rig.start_agent("east")
+    rig.run(60)
+    assert (estimated(0), estimated(1)) == ([True, True], [False, False])

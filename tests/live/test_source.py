@@ -6,6 +6,7 @@ import time
 import pytest
 
 from live.harness import DAY, HOUR, MINUTE, NOON, SECRET, SERVERS, write_series
+from support.processes import wait_for
 from tidewatt_agents.ports import DEMAND, Work
 from tidewatt_agents.state import memory_file
 from tidewatt_agents.telemetry.source import LiveSource
@@ -269,3 +270,21 @@ def test_a_reload_keeps_the_caches_that_it_does_not_touch(configure, start, prom
     loop.source.reconfigure(configure(prometheus={"queries": {"arrivals_rps": "other"}}).live())
     loop.turn(MINUTE)
     assert set(loop.source.history(NOON - DAY, NOON)[DEMAND]) == {7}
+
+
+def test_history_that_is_still_loading_is_not_called_unknown(configure, start, prometheus_mock, telemetry):
+    def slow_history(request):
+        if request.path.endswith("_range"):
+            released.wait(30)
+        return telemetry(request)
+
+    released, prometheus_mock.answer, telemetry.values["arrivals"] = threading.Event(), slow_history, None
+    loop = start(configure(), patience_seconds=0.2)
+    loop.turn()
+    while_loading = loop.degraded()
+    released.set()
+    assert "the history of interactive_rps is still loading" in while_loading
+    assert ("nothing is known" in while_loading, "is missing" in while_loading) == (False, False)
+    wait_for(lambda: not loop.source.loading())
+    loop.turn(5 * MINUTE)
+    assert ("nothing is known of interactive_rps" in loop.degraded(), "loading" in loop.degraded()) == (True, False)

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pytest
 from prometheus_client import generate_latest
 
+import tidewatt
 from monitoring.shipped import PANELS, promtool_test
 from support.scenarios import HOUR, SERVICES, both_ways, company, office, site
 from tidewatt.cli import explain, status
@@ -17,8 +18,11 @@ from tidewatt_controller.overview.records import Overview, PlannedProblem
 from tidewatt_controller.overview.routes import overview_routes
 from tidewatt_controller.overview.status import whole_status
 from tidewatt_controller.overview.verdict import survey
+from tidewatt_controller.planning.drains import drain_warnings
 from tidewatt_models.formats.guard import GuardReport
+from tidewatt_models.formats.heartbeat import Override
 from tidewatt_models.formats.plan import Shortfall
+from tidewatt_models.formats.problem import Problem
 from tidewatt_models.planner import RollingPlanner
 from tidewatt_simulation.backtest.loop import Loop
 from tidewatt_simulation.inputs import load_inputs
@@ -90,6 +94,13 @@ def test_explain_and_a_shortfall_name_the_pools_unit(run, monkeypatch):
     [clean] = explain._of_coordinator(served, "clean", None, None, 0.01).sites
     text = " ".join(one.text for one in clean.findings)
     assert (" tokens/s on " in text, "units/s" in text) == (True, False)
+    saved = Problem.parse(served.problem.model_dump(mode="json"), "a file")
+    [clean] = tidewatt.explain(saved, served.plan, site="clean", time_limit_seconds=0.01).sites
+    text = " ".join(one.text for one in clean.findings)
+    assert (" tokens/s on " in text, "units/s" in text) == (True, False)
+    pinned = [site.replace(pool_pinned_rps={"gpu": [70.0] * saved.steps}) for site in saved.sites]
+    drain = Override(kind="drain", site="clean", by="kim", id=1, made_at=saved.start)
+    assert "Up to 70 tokens/s of pool gpu stay" in " ".join(drain_warnings(drain, saved.replace(sites=pinned)))
     plan, problem = coordinator.plan_and_problem()
     lack = Shortfall(kind="interactive", site="clean", time=plan.start + HOUR, amount=300, pool="gpu")
     monkeypatch.setattr(coordinator, "plan_and_problem", lambda: (plan.replace(shortfalls=[lack]), problem))

@@ -72,13 +72,14 @@ def test_without_services_neither_a_problem_nor_its_plan_has_a_new_key():
     assert not re.search(r'"(pool|services?|demand|latency_ms)":', written)
 
 
-def test_the_command_names_the_service_and_the_pool(tmp_path):
+@pytest.mark.parametrize(("units", "unit"), [({}, "units/s"), ({"gpu": "tokens/s"}, "tokens/s")])
+def test_the_command_names_the_service_and_the_pool(tmp_path, units, unit):
     posed = three_offices([WEB, CHAT | {"allowed_sites": []}], web=300, chat=130)
-    (path := tmp_path / "problem.json").write_text(posed.model_dump_json())
+    (path := tmp_path / "problem.json").write_text(posed.replace(work_units=units).model_dump_json())
     done = tidewatt("plan", path)
     assert (done.returncode, done.stderr) == (1, "")
     assert re.search(r"web +300\.0 +100\.0%\nchat +130\.0 +0\.0%", done.stdout)
-    assert "interactive at home, pool gpu: in 1 of the steps, at worst 3,000 units/s" in done.stdout
+    assert f"interactive at home, pool gpu: in 1 of the steps, at worst 3,000 {unit}" in done.stdout
 
 
 def test_a_scenario_refuses_a_pool_without_services(tmp_path):

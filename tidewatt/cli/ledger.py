@@ -115,7 +115,10 @@ def _signal(signal: "SignalSummary") -> Iterator[str]:
     yield from ("", "Saved")
     yield from _saved([(sums.site, sums.saving) for sums in groups])
     if signal.total.estimate:
-        yield from ("", "Estimate only, had every lever been in control")
+        yield from (
+            "",
+            "Estimate only, for the steps with a lever in shadow, had every lever been in control",
+        )
         yield from _saved([(sums.site, sums.estimate) for sums in groups if sums.estimate])
 
 

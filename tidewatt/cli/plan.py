@@ -81,7 +81,7 @@ def _summary(made: "Plan", problem: "Problem") -> Iterator[str]:
     if made.shortfalls:
         yield ""
         yield "Shortfalls:"
-        yield from _shortfall_lines(made.shortfalls)
+        yield from _shortfall_lines(made.shortfalls, problem.work_units)
 
 
 def _site_table(made: "Plan", *, with_load: bool) -> Iterator[str]:
@@ -126,7 +126,7 @@ def _bill_lines(made: "Plan", problem: "Problem") -> Iterator[str]:
         yield UNWEIGHED
 
 
-def _shortfall_lines(shortfalls: "list[Shortfall]") -> Iterator[str]:
+def _shortfall_lines(shortfalls: "list[Shortfall]", work_units: dict[str, str]) -> Iterator[str]:
     from tidewatt_models.formats.plan import SHORTFALL_UNITS
     from tidewatt_models.wording import alike, in_unit
 
@@ -135,7 +135,8 @@ def _shortfall_lines(shortfalls: "list[Shortfall]") -> Iterator[str]:
         worst = max(found, key=lambda shortfall: shortfall.amount)
         names = {"pool": worst.pool, "service": worst.service, "queue": worst.queue}
         what = f"{worst.kind} at {worst.site}" + "".join(f", {key} {name}" for key, name in names.items() if name)
-        amount = f"{worst.amount:,.6g} {in_unit(SHORTFALL_UNITS[worst.kind], of_pool=bool(worst.pool))}"
+        unit = in_unit(SHORTFALL_UNITS[worst.kind], of_pool=bool(worst.pool), unit=work_units.get(worst.pool or ""))
+        amount = f"{worst.amount:,.6g} {unit}"
         yield f"  {what}: in {len(found)} of the steps, at worst {amount} at {worst.time:%Y-%m-%d %H:%M}"
     if len(groups) > _MOST_SHORTFALLS_SHOWN:
         yield f"  and {len(groups) - _MOST_SHORTFALLS_SHOWN} more; --json lists them all"

@@ -13,7 +13,7 @@ from tidewatt_agents.forecast.demand import Demand, DemandState
 from tidewatt_agents.forecast.history import History, StoredHistory, clean
 from tidewatt_agents.forecast.nowcast import revised, with_surge_kept
 from tidewatt_agents.forecast.scorecard import Score, Scorecard
-from tidewatt_agents.ports import CARBON, PRICE, PV, JudgingSource, Source, demand_signal
+from tidewatt_agents.ports import CARBON, PRICE, PV, JudgingSource, LoadingSource, Source, demand_signal
 from tidewatt_models.base import Floats
 from tidewatt_models.formats.services import DEFAULT
 from tidewatt_models.formats.sla import Sla
@@ -91,6 +91,7 @@ class Predictor:
         if not self._stored_judged and isinstance(self._source, JudgingSource):
             self._history.revise(self._source.believable)  # an earlier version stored whatever it read
         self._stored_judged = True
+        loading = self._source.loading() if isinstance(self._source, LoadingSource) else set()
         # It back-fills until the source has given some arrivals of every service.
         first = self._history.wanted_from(start, _LATE_DATA if all(warm) else timedelta(days=2 * HISTORY_DAYS))
         past, degraded = clean(self._source.history(first, start), first, self._timing.step)
@@ -98,12 +99,12 @@ class Predictor:
         degraded += faults
 
         # Within a step, most cycles bring nothing new.
-        given = start, self._timing.floor(now), list(degraded), _as_bytes(past), _as_bytes(provided)
+        given = start, self._timing.floor(now), list(degraded), loading, _as_bytes(past), _as_bytes(provided)
         if self._last is None or self._last[0] != given or not all(warm):
             self._history.write(start, past)
             for demand in self._demands.values():
                 demand.score(now, start)
-            self._last = given, self._prediction(now, start, provided, degraded)
+            self._last = given, self._prediction(now, start, provided, degraded, loading)
         prediction = self._last[1]
         if now - start >= _TELLING:
             turn = (now - start) // _REVISE_EVERY
@@ -127,12 +128,14 @@ class Predictor:
         return replace(prediction, signals=signals, headrooms=headrooms)
 
     def _prediction(
-        self, now: datetime, start: datetime, provided: dict[str, Floats], degraded: list[str]
+        self, now: datetime, start: datetime, provided: dict[str, Floats], degraded: list[str], loading: set[str]
     ) -> Prediction:
         signals = {}
         for name in sorted(provided.keys() | self._history.signals.keys()):
             values = self._complete(name, start, provided.get(name, np.empty(0)))
-            if values is None:
+            if values is None and name in loading:
+                degraded.append(f"the history of {name} is still loading")
+            elif values is None:
                 degraded.append(f"nothing is known of {name}")
             else:
                 signals[name] = values
@@ -140,7 +143,8 @@ class Predictor:
         for service, demand in self._demands.items():
             if np.isnan(self._history.value_at(demand.signal, start - self._timing.step)):
                 blind.add(service)
-                degraded.append(f"the latest {demand.signal} is missing, so no server will stop")
+                state = "is still loading" if demand.signal in loading else "is missing"
+                degraded.append(f"the latest {demand.signal} {state}, so no server will stop")
             if demand.signal in signals:
                 demand.note_forecast(start, float(signals[demand.signal][0]))
             headrooms[service] = demand.headroom.shares(start, self._timing.steps)

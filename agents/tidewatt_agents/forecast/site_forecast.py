@@ -49,7 +49,7 @@ def site_forecast(
             blind.add(queue.pool)
     clusters = [cluster.held() if cluster.pool in blind else cluster for cluster in observation.clusters]
     for service in unknown:
-        degraded.append(f"nothing is known of {service.name!r} yet, so every server of its pool stays on")
+        degraded.append(f"there is no forecast for {service.name!r} yet, so every server of its pool stays on")
         clusters = [one.replace(min_active=one.servers) if one.pool == service.pool else one for one in clusters]
     hourly = blind | {service.pool for service in rules.all_services if service.name not in peaks}
     demands = {

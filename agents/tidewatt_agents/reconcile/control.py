@@ -191,6 +191,7 @@ class Control:
         _hear(memory.real, reply.real)
         _hear(memory.shadow.steering, reply.shadow)
         memory.overrides = reply.overrides
+        self.shadow.still_planned = reply.preview is not None
         if reply.preview:
             self.shadow.take(reply.preview)
         return True

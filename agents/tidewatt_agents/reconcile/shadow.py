@@ -72,6 +72,7 @@ class ShadowSite:
             rules, drivers, memory.steering, phases, Journal("shadow", self._own), lambda: True
         )
         self.throughput = Throughput({}, {})
+        self.still_planned = True  # whether the coordinator's last reply held a shadow plan
 
     def _reachable(self, service: str) -> dict[str, bool]:
         if self._real.drivers.router_of(service):
@@ -85,7 +86,8 @@ class ShadowSite:
             self.memory.plans = with_newest(self.memory.plans, plan)
 
     def has_plan(self, now: datetime) -> bool:
-        return any(plan.step_at(now) is not None for plan in self.memory.plans)
+        """Whether it takes part in a shadow plan for other sites. The last one outlives their handover to control."""
+        return self.still_planned and any(plan.step_at(now) is not None for plan in self.memory.plans)
 
     def needed(self, now: datetime) -> bool:
         """A site that is wholly in control runs its shadow only for the other sites' estimates, and to wind it up."""

@@ -183,6 +183,12 @@ class LiveSource:
                 pasts[batch_signal(queue.name)] = means[name]
         return pasts
 
+    def loading(self) -> set[str]:
+        polls = {name: feed.poll for name, feed in self.feeds.items()}
+        polls |= {demand_signal(name): reader.recorder.poll for name, reader in self.readers.services.items()}
+        polls |= {batch_signal(queue.name): self.recorder.poll for queue in self.settings.site.queues}
+        return {name for name, poll in polls.items() if not poll.tried}
+
     def _arrivals(self, service: str) -> Steps:
         return self.readers.services[service].recorder.means["arrivals_rps"]
 

@@ -22,7 +22,8 @@ def _summed(signal: str, rows: list[LedgerTotals]) -> CarbonTotals:
     real, estimate = _together([row.real for row in rows]), _together([row.estimate for row in rows])
     sentences = [f"Saved: {_saving(real, steps)}"]
     if estimate.steps:
-        sentences.append(f"Estimate, had every lever been in control: {_saving(estimate, estimate.steps)}")
+        scope = f"{counted(estimate.steps, 'site-step')} with a lever in shadow"
+        sentences.append(f"Estimate for {scope}, had every lever been in control: {_saving(estimate, estimate.steps)}")
     sentences.append(
         f"Emitted: {mass(operating_kg)} of operating carbon on the {signal} signal, and {mass(embodied_kg)} embodied, "
         f"in {counted(steps, 'site-step')}.{_lacking(sum(row.unmeasured_steps for row in rows))}"

@@ -57,6 +57,7 @@ def build_problem(
         costs=planning.costs,
         reserve=planning.sla.calibrated(planning.reserve),
         services=services,
+        work_units={one.pool: units.agreed[one.pool] for one in services if one.pool in units.agreed},
     )
     return whole.of_sites(reports.keys())
 

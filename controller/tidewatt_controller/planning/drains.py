@@ -101,7 +101,7 @@ def _staying(problem: Problem, plan: Plan, index: int) -> Iterator[tuple[Floats,
         ):
             yield rps, unit, cause
     for pool in site.pools:
-        unit = f"units/s of pool {pool}" if site.demand else "requests/s"
+        unit = f"{problem.work_units.get(pool, 'units/s')} of pool {pool}" if site.demand else "requests/s"
         batch_rps = (np.array(plan.sites[index].batch_rps[one.name]) for one in site.batch if one.pool == pool)
         yield site.pinned_on(pool), unit, "a silent site may still be sending them"
         yield sum(batch_rps, zero), unit, "they are batch that cannot wait"

@@ -48,6 +48,7 @@ class WorkUnits:
             for pool, unit in report.work_units.items():
                 by_pool[pool][name] = unit
         self._disputed = {pool: units for pool, units in by_pool.items() if len(set(units.values())) > 1}
+        self.agreed = {pool: min(units.values()) for pool, units in by_pool.items() if pool not in self._disputed}
 
     def peers(self, site: str, pool: str) -> list[str] | None:
         """The sites that are not known to count that pool otherwise, or None if that is all."""

@@ -43,7 +43,7 @@ def answer(
         raise InputError(f"the plan is not one for this problem: {faults[0]}")
     window, step = Window(problem), question.step
     routes = routes_of(window, plan, step)
-    units = [(work_units or {}).get(site.name, {}) for site in problem.sites]
+    units = [{**problem.work_units, **(work_units or {}).get(site.name, {})} for site in problem.sites]
     views = [SiteView(window, plan, index, step, routes, own) for index, own in enumerate(units)]
     budget = TimeBudget(math.inf if time_limit_seconds is None else time.monotonic() + time_limit_seconds)
     # A fallback is no optimum, so no cost is its reason, and its problem may be one that the solver hangs on.

@@ -28,6 +28,7 @@ class Effect(Record):
     shortfalls: dict[ShortfallKind, float] = Field(default_factory=dict)  # summed over sites and steps
     # Whether those sums are of each pool's own unit of work, and not of requests.
     in_pool_units: bool = Field(default=False, exclude_if=lambda used: not used)
+    work_unit: str | None = Field(default=None, exclude_if=not_)  # that unit, if all pools are known to share it
 
 
 class Finding(Record):

@@ -34,6 +34,8 @@ class Trials:
         self._relaxation = relaxation if relaxation and relaxation.solution else None
         self._unit_rps = relaxation.instance.window.server_rps if relaxation else 1.0
         self.has_pools = bool(problem.services) or any(site.pools != [DEFAULT] for site in problem.sites)
+        units = {problem.work_units.get(pool) for site in problem.sites for pool in site.pools}
+        self._work_unit = units.pop() if len(units) == 1 else None
 
     @cached_property
     def base(self) -> WindowTotals | None:
@@ -123,13 +125,15 @@ class Trials:
             **{name: money(name) for name in ("objective", *_MONEY)},
             shortfalls={kind: amount for kind, amount in reversed(short.items()) if amount},
             in_pool_units=self.has_pools,
+            work_unit=self._work_unit,
         )
 
 
 def would(effect: Effect) -> str:
     """What follows "... would": service first, then carbon, and then the money in brackets."""
     service = [
-        f"{'leave another' if amount > 0 else 'avoid'} {given_up(kind, abs(amount), of_pool=effect.in_pool_units)}"
+        f"{'leave another' if amount > 0 else 'avoid'} "
+        + given_up(kind, abs(amount), of_pool=effect.in_pool_units, unit=effect.work_unit)
         for kind, amount in effect.shortfalls.items()
     ]
     kinds = [(kg, kind) for kg, kind in ((effect.operating_kg, "operating"), (effect.embodied_kg, "embodied")) if kg]

@@ -406,6 +406,8 @@ class Problem(Record):
     costs: Costs = Costs()
     reserve: Reserve = Reserve()
     services: list[Service] = Field(default=[], max_length=MAX_SERVICES, exclude_if=lambda services: not services)
+    work_units: dict[Name, Name] = Field(default={}, max_length=MAX_SERVICES, exclude_if=lambda units: not units)
+    """By pool, what its work is counted in, such as `tokens/s`. It is used only in sentences."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -110,7 +110,8 @@ class Feed:
         if cached.issued_at and not self._fresh(cached.issued_at, now):
             return f"its forecast is {(now - cached.issued_at) / _HOUR:.0f} h old, {limit}"
         if cached.known_until is None:
-            return None if cached.ahead else "it has given no values"
+            silence = "it has given no values" if self.poll.tried else "its first answer is still awaited"
+            return None if cached.ahead else silence
         if not self._fresh(cached.known_until, now):
             return f"its newest value is {(now - cached.known_until) / _HOUR:.0f} h old, {limit}"
         return "its forecast holds no values" if cached.issued_at and not cached.ahead else None
