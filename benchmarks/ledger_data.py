@@ -81,6 +81,7 @@ def copy(table, day):
             column = func.replace(column, literal(f"{old:%Y-%m-%d}T"), literal(f"{new:%Y-%m-%d}T"))
         return column
 
-    rows = select(*(moved(column) if column.name in dated else column for column in table.c))
+    cells = {column.name: moved(column) if column.name in dated else column for column in table.c}
+    rows = select(*(literal(f"{day:%Y-%m}") if name == "month" else cell for name, cell in cells.items()))
     of_the_day = table.c.time.between(f"{model:%Y-%m-%d}T00:00:00Z", f"{model:%Y-%m-%d}T23:59:59Z")
     return insert(table).from_select(table.c.keys(), rows.where(of_the_day))

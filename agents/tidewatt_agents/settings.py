@@ -1,26 +1,15 @@
 """What an operator says about a site. A scenario and an agent's configuration both become this."""
 
 from typing import Annotated, Any, Self
-from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from tidewatt_models.base import Flag, Name, NonNegative, PlainName, Positive, Record, Share, require_unique
+from tidewatt_models.base import Flag, NonNegative, PlainName, Positive, Record, Share, require_unique
+from tidewatt_models.formats.billing import Timezone as Timezone
 from tidewatt_models.formats.messages import MeteredRange, PowerModel
 from tidewatt_models.formats.problem import MAX_QUEUES_PER_SITE, BatterySpec, BootMinutes, Overhead, Pue
 from tidewatt_models.formats.services import DEFAULT
 from tidewatt_models.formats.tariff import Tariff
-
-
-def _known_zone(name: str) -> str:
-    try:
-        ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise ValueError("should be an IANA time zone, such as Europe/Berlin") from None
-    return name
-
-
-Timezone = Annotated[Name, AfterValidator(_known_zone)]
 
 
 class QueueSettings(Record):
@@ -52,7 +41,8 @@ class SiteSettings(Record):
     standby_kw: Annotated[NonNegative, Field(le=10)] = 0.0  # of one server that is off
     grid_limit_kw: NonNegative | None = None
     battery: BatterySpec | None = None
-    tariff: Tariff | None = None  # only of a simulated site
+    tariff: Tariff | None = None
+    """What the utility charges. Energy prices are given either here or in `[price]`."""
     queues: list[QueueSettings] = Field(default_factory=list, max_length=MAX_QUEUES_PER_SITE // 2)
 
     @model_validator(mode="after")

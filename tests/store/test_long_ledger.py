@@ -40,7 +40,15 @@ def resting(hour, **fields):
 
 def as_an_earlier_version_left_it(database):
     with database.engine.begin() as connection:
-        for name in ("step_figures", "daily_sums", "daily_use", "step_shares", "daily_shares", "share_totals"):
+        for name in (
+            "step_figures",
+            "daily_sums",
+            "daily_use",
+            "step_shares",
+            "daily_shares",
+            "share_totals",
+            "history",
+        ):
             connection.execute(text(f"DROP TABLE {name}"))
         connection.execute(text("ALTER TABLE marks DROP COLUMN unsummed_until"))
         connection.execute(text("ALTER TABLE marks DROP COLUMN shares_from"))

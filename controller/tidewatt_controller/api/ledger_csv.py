@@ -5,13 +5,15 @@ import io
 from collections.abc import Iterable
 from operator import itemgetter
 
+from tidewatt_models.ledger.bill_columns import BILL_COUNTS, SAVED_AMOUNTS, SAVED_PEAKS
 from tidewatt_models.ledger.columns import READINGS, Columns, columns_of
 from tidewatt_models.ledger.rows import DamagedRow, LedgerRow
-from tidewatt_models.ledger.savings import Figures
+from tidewatt_models.ledger.savings import PREFIXES, Figures
 from tidewatt_models.ledger.services import share_figures
 from tidewatt_runtime.spreadsheet import cell
 
 _SAVING = (*Figures.model_fields, "unknown")
+_OF_A_DAMAGED_ROW = dict.fromkeys(("step_minutes", *BILL_COUNTS))
 _BASELINE = ("baseline_kw", "beyond_metered")
 COLUMNS = (
     "time",
@@ -27,6 +29,10 @@ COLUMNS = (
     *(f"estimated_{name}" for name in _BASELINE),
     "corrections",
     "first_operating_kg",
+    *("grid_kwh", "grid_basis", "carbon_source", "emission_factors"),
+    *("month", "month_share", "currency", "price_per_kwh", "energy_cost", "fixed_cost", "wear_cost"),
+    *("metering_minutes", "intervals_per_step", "peak_kw", "peak_basis", "demand_charges"),
+    *(prefix + name for prefix in PREFIXES.values() for name in (*SAVED_PEAKS, *SAVED_AMOUNTS)),
 )
 HEADER = ",".join(COLUMNS) + "\n"
 SERVICE_COLUMNS = (
@@ -42,7 +48,7 @@ def as_csv(rows: Iterable[LedgerRow]) -> str:
 
 
 def csv_lines(rows: Iterable[Columns]) -> str:
-    known = (row if row["step_minutes"] else row | {"step_minutes": None} for row in rows)  # a damaged row has none
+    known = (row if row["step_minutes"] else row | _OF_A_DAMAGED_ROW for row in rows)
     return _lines(known, COLUMNS)
 
 

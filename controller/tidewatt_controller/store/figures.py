@@ -10,8 +10,9 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, Select, String, Table, bindparam, delete, func, insert, select, update
 
 from tidewatt_controller.store.ledger_schema import daily_sums, step_figures
+from tidewatt_models.formats.messages import StepRecord
 from tidewatt_models.formats.timing import stamp
-from tidewatt_models.ledger.columns import AMOUNTS, GROUP, Columns, columns_of, reading_columns, saving_columns
+from tidewatt_models.ledger.columns import AMOUNTS, GROUP, PEAKS, Columns, columns_of, reading_columns, saving_columns
 from tidewatt_models.ledger.rows import DamagedRow, LedgerRow
 from tidewatt_models.ledger.savings import Kind, Saving
 
@@ -23,7 +24,8 @@ Span = tuple[datetime | None, datetime | None]
 def _summed(table: Table, first: str, last: str) -> Select[*tuple[Any, ...]]:
     group = [table.c[name] for name in GROUP]
     span = func.min(table.c[first]).label("first"), func.max(table.c[last]).label("last")
-    return select(*group, *span, *(func.sum(table.c[name]).label(name) for name in AMOUNTS)).group_by(*group)
+    sums = (func.sum(table.c[name]).label(name) for name in AMOUNTS)
+    return select(*group, *span, *sums, *(func.max(table.c[name]).label(name) for name in PEAKS)).group_by(*group)
 
 
 # Built once, since that takes longer than to run them.
@@ -60,8 +62,8 @@ def set_readings(connection: Connection, rows: Iterable[LedgerRow]) -> None:
     connection.execute(_UPDATE, [{"at": stamp(row.time), "of": row.site} | reading_columns(row) for row in rows])
 
 
-def set_saving(connection: Connection, site: str, time: datetime, kind: Kind, saving: Saving) -> None:
-    connection.execute(_UPDATE, {"at": stamp(time), "of": site} | saving_columns(saving, kind))
+def set_saving(connection: Connection, site: str, record: StepRecord, kind: Kind, saving: Saving) -> None:
+    connection.execute(_UPDATE, {"at": stamp(record.time), "of": site} | saving_columns(record, saving, kind))
 
 
 def day_keys(steps: Iterable[tuple[str, datetime]]) -> list[dict[str, str]]:

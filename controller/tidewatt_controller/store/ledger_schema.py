@@ -5,7 +5,8 @@ from typing import Any
 from sqlalchemy import BigInteger, Column, Double, Index, Integer, String, Table, Text
 
 from tidewatt_controller.store.schema import metadata
-from tidewatt_models.ledger.columns import AMOUNTS, DETAILS
+from tidewatt_models.ledger.bill_columns import BILL_COUNTS, BILL_LABELS
+from tidewatt_models.ledger.columns import AMOUNTS, DETAILS, PEAKS
 from tidewatt_models.ledger.services import SHARE_AMOUNTS
 
 _GROUP: dict[str, Any] = {
@@ -14,6 +15,8 @@ _GROUP: dict[str, Any] = {
     "work_unit": String(20),
     "unknown": Text(),
     "estimated_unknown": Text(),
+    **dict.fromkeys(BILL_LABELS, Text()),
+    **dict.fromkeys(BILL_COUNTS, Integer()),
 }
 
 ledger = Table(
@@ -33,7 +36,7 @@ step_figures = Table(
     Column("time", String(20), primary_key=True),
     Column("site", String(200), primary_key=True),
     *(Column(name, kind, nullable=False) for name, kind in _GROUP.items()),
-    *(Column(name, Double) for name in (*AMOUNTS, *DETAILS)),
+    *(Column(name, Double) for name in (*AMOUNTS, *PEAKS, *DETAILS)),
     Column("corrections", Text),
     Index("ix_step_figures_site", "site", "time"),
 )
@@ -43,9 +46,10 @@ daily_sums = Table(
     metadata,
     Column("time", String(20), primary_key=True),  # midnight
     Column("site", String(200), primary_key=True),
-    *(Column(name, kind, primary_key=True, autoincrement=False) for name, kind in _GROUP.items()),
-    *(Column(name, String(20), nullable=False) for name in ("first", "last")),  # of its steps
-    *(Column(name, Double) for name in AMOUNTS),
+    Column("first", String(20), primary_key=True),  # of the group's steps
+    Column("last", String(20), nullable=False),
+    *(Column(name, kind, nullable=False) for name, kind in _GROUP.items()),
+    *(Column(name, Double) for name in (*AMOUNTS, *PEAKS)),
 )
 
 

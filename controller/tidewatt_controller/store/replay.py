@@ -103,7 +103,7 @@ def _judge_again(connection: Connection, site: str, step: SiteStep, kind: Kind, 
     key = {"time": stamp(step.record.time), "kind": kind, "site": site}
     saving = saving.replace(opening=step.opening, beyond_metered=beyond)
     rows.put(connection, savings, key, body=saving.model_dump_json())
-    figures.set_saving(connection, site, step.record.time, kind, saving)
+    figures.set_saving(connection, site, step.record, kind, saving)
 
 
 def _opening(connection: Connection, site: str, kind: Kind, when: str, record_body: str, saving_body: str) -> Account:

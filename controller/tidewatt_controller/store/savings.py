@@ -54,7 +54,10 @@ def settle(connection: Connection, site: str, step: SiteStep, kind: Kind) -> lis
     steps[site] = step
     revised = []
     for name, saving in savings_of(steps).items():
-        if name not in affected or saving == before.get(name):
+        unchanged = name not in affected or saving == before.get(name)
+        if name == site or not unchanged:  # a corrected price or peak changes the figures, but not the saving
+            figures.set_saving(connection, name, steps[name].record, kind, saving)
+        if unchanged:
             continue
         key = {"time": time, "kind": kind, "site": name}
         values = {"sent_to": json.dumps(sorted(steps[name].sent_rps)), "body": saving.model_dump_json()}
@@ -63,7 +66,6 @@ def settle(connection: Connection, site: str, step: SiteStep, kind: Kind) -> lis
             revised.append(Revised(name, step.record.time, kind, before[name], saving))
         else:
             connection.execute(insert(savings), key | values)
-        figures.set_saving(connection, name, step.record.time, kind, saving)
         new, old = _amounts(saving), _amounts(before.get(name))
         total = {"site": name, "carbon_signal": steps[name].record.carbon_signal, "kind": kind}
         rows.add(connection, saving_totals, total, **{column: new[column] - old[column] for column in new})

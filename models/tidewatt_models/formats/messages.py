@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from tidewatt_models.base import Count, Flag, Name, NonNegative, Number, Positive, Record, Share, Time, require_unique
+from tidewatt_models.formats.billing import FactorSource, StepBilling
 from tidewatt_models.formats.grid import GridReport
 from tidewatt_models.formats.guard import GuardReport
 from tidewatt_models.formats.measured import Measured, SitePause
@@ -64,6 +65,11 @@ def by_service() -> Any:
 
 def by_site() -> Any:
     return Field(default_factory=dict, max_length=MAX_SITES, exclude_if=not_)
+
+
+def if_given() -> Any:
+    """A field that is left out of a message while it is None."""
+    return Field(default=None, exclude_if=lambda value: value is None)
 
 
 class ClusterUse(Record):
@@ -211,6 +217,9 @@ class StepRecord(Record):
     services: list[ServiceUse] = Field(default_factory=list, max_length=MAX_SERVICES, exclude_if=not_)
     pools: list[PoolUse] = Field(default_factory=list, max_length=MAX_POOLS_PER_SITE, exclude_if=not_)
     link_latency_ms: dict[Name, NonNegative] = by_site()  # of the links that carried traffic, where it is known
+    billing: StepBilling | None = if_given()
+    grid_metered: Flag | None = if_given()  # whether grid_kw rests on readings alone
+    carbon_source: FactorSource | None = if_given()
 
     @model_validator(mode="after")
     def _on_a_step(self) -> Self:

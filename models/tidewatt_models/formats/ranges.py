@@ -56,7 +56,7 @@ RANGES = {
     **dict.fromkeys(("idle_kw", "peak_kw", "power_curve_kw"), _SERVER_KW),
     **dict.fromkeys(("servers", "active", "failed", "off", "most_servers"), SERVERS),
     **dict.fromkeys(("base_load_kw", "power_kw", "most_kw", "grid_kw", "pv_kw", "pv_used_kw"), SITE_KW),
-    **dict.fromkeys(("charge_kw", "discharge_kw", "switching_kw", "peak_so_far_kw"), SITE_KW),
+    **dict.fromkeys(("charge_kw", "discharge_kw", "switching_kw", "peak_so_far_kw", "interval_kw"), SITE_KW),
     **dict.fromkeys(("interactive_rps", "pinned_rps", "released", "due", "backlog_rps_hours"), LOAD_RPS),
     **dict.fromkeys(("interactive_arrived_rps", "interactive_served_rps", "interactive_dropped_rps"), LOAD_RPS),
     **dict.fromkeys(("batch_arrived_rps", "batch_served_rps", "batch_late_rps", "arrived_rps", "served_rps"), LOAD_RPS),
@@ -123,9 +123,11 @@ def _in_figures(value: Any, allowed: Range) -> str | None:
         return None if allowed.holds(value) else f": {value:g} is outside the possible range of {allowed}"
     if isinstance(value, dict) and len(value) > MAX_SITES:  # a booked row is parsed whole by each of its readers
         return f": has {len(value):,} names, and the limit is {MAX_SITES:,}"
+    if value is None:  # an interval that was not read
+        return None
     figures = value.values() if isinstance(value, dict) else value
     nested = isinstance(next(iter(figures), None), dict | list)
-    if not figures or (not nested and allowed.least <= min(figures) and max(figures) <= allowed.most):
+    if not figures or (not nested and None not in figures and allowed.least <= min(figures) and max(figures) <= allowed.most):
         return None
     for key, figure in value.items() if isinstance(value, dict) else enumerate(value):
         if fault := _in_figures(figure, allowed):

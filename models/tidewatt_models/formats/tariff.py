@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import Field, model_validator
 
 from tidewatt_models.base import Count, NonNegative, Number, PlainName, Record, require_unique
+from tidewatt_models.formats.billing import MAX_CHARGES
+from tidewatt_models.formats.billing import USUAL_METERING_MINUTES as USUAL_METERING_MINUTES
 from tidewatt_models.formats.ranges import RANGES
 
 MAX_PERIODS = 200
-MAX_CHARGES = 50
-USUAL_METERING_MINUTES = 15
 
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 QuarterHour = Annotated[str, Field(strict=True, pattern=r"^(([01]\d|2[0-3]):(00|15|30|45)|24:00)$")]

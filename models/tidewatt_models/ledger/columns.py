@@ -5,6 +5,16 @@ from typing import Any
 
 from tidewatt_models.formats.messages import StepRecord
 from tidewatt_models.formats.timing import stamp
+from tidewatt_models.ledger.bill_columns import (
+    BILL_AMOUNTS,
+    BILL_COUNTS,
+    BILL_LABELS,
+    BILL_PEAKS,
+    SAVED_AMOUNTS,
+    SAVED_PEAKS,
+    bill_columns,
+    saved_columns,
+)
 from tidewatt_models.ledger.modelled_power import modelled_kw
 from tidewatt_models.ledger.possible import if_possible
 from tidewatt_models.ledger.rows import DamagedRow, LedgerRow
@@ -27,10 +37,19 @@ READINGS = (
     "interactive_served_rps",
     "batch_served_rps",
 )
-_OF_A_SAVING = (*Figures.model_fields, "beyond_metered", "beyond_metered_kg")
+_OF_A_SAVING = (*Figures.model_fields, "beyond_metered", "beyond_metered_kg", *SAVED_AMOUNTS)
 
 # Rows that agree in these are summed together. None is ever None, and a damaged row has no carbon_signal.
-GROUP = ("site", "carbon_signal", "step_minutes", "work_unit", "unknown", "estimated_unknown")
+GROUP = (
+    "site",
+    "carbon_signal",
+    "step_minutes",
+    "work_unit",
+    "unknown",
+    "estimated_unknown",
+    *BILL_LABELS,
+    *BILL_COUNTS,
+)
 # These add up over rows. A count is 1 or 0 in a row.
 AMOUNTS = (
     "steps",
@@ -47,8 +66,11 @@ AMOUNTS = (
     "compared_kwh",
     "error_kwh",
     "absolute_error_kwh",
+    *BILL_AMOUNTS,
     *(prefix + name for prefix in PREFIXES.values() for name in _OF_A_SAVING),
 )
+# Of these, the highest counts.
+PEAKS = (*BILL_PEAKS, *(prefix + name for prefix in PREFIXES.values() for name in SAVED_PEAKS))
 # These are only listed.
 DETAILS = (
     *(name for name in READINGS if name not in AMOUNTS),
@@ -57,16 +79,19 @@ DETAILS = (
     "baseline_kw",
     "estimated_baseline_kw",
     "first_operating_kg",
+    "price_per_kwh",
 )
-_NOTHING: Columns = dict.fromkeys((*AMOUNTS, *DETAILS, "corrections"))
+_NOTHING: Columns = dict.fromkeys((*AMOUNTS, *PEAKS, *DETAILS, "corrections"))
 
 
 def columns_of(row: LedgerRow | DamagedRow) -> Columns:
     key = _NOTHING | {"time": stamp(row.time), "site": row.site, "steps": 1.0}
     if isinstance(row, DamagedRow):
-        return key | dict.fromkeys(GROUP[1:], "") | {"step_minutes": 0, "unknown": DAMAGED}
-    estimate = saving_columns(row.estimate, "estimate") if row.imagined else {"estimated_unknown": ""}
-    return key | reading_columns(row) | saving_columns(row.saving, "real") | estimate
+        return (
+            key | dict.fromkeys(GROUP[1:], "") | dict.fromkeys(("step_minutes", *BILL_COUNTS), 0) | {"unknown": DAMAGED}
+        )
+    estimate = saving_columns(row, row.estimate, "estimate") if row.imagined else {"estimated_unknown": ""}
+    return key | reading_columns(row) | saving_columns(row, row.saving, "real") | estimate
 
 
 def reading_columns(row: LedgerRow) -> Columns:
@@ -78,6 +103,7 @@ def reading_columns(row: LedgerRow) -> Columns:
     return (
         {name: getattr(row, name) for name in READINGS}
         | unsummed
+        | bill_columns(row)
         | {
             "carbon_signal": row.carbon_signal,
             "step_minutes": row.step_minutes,
@@ -113,12 +139,13 @@ def meter_columns(record: StepRecord, model_kw: float | None) -> Columns:
     }
 
 
-def saving_columns(saving: Saving | None, kind: Kind) -> Columns:
+def saving_columns(record: StepRecord, saving: Saving | None, kind: Kind) -> Columns:
     saving = saving or Saving(unknown=NOT_RECORDED)
     columns: Columns = {name: if_possible(getattr(saving, name)) for name in (*Figures.model_fields, "baseline_kw")}
     columns["unknown"] = saving.unknown or ""
     columns["beyond_metered"] = None if saving.beyond_metered is None else float(saving.beyond_metered)
     columns["beyond_metered_kg"] = columns["saved_kg"] if saving.beyond_metered else None
+    columns |= saved_columns(record, saving)
     return {PREFIXES[kind] + name: value for name, value in columns.items()}
 
 

@@ -91,7 +91,9 @@ def corrected_row(first: LedgerRow, current: LedgerRow, request: CorrectionReque
         raise InputError(f"{place} {error}") from None
     row = record.replace(
         operating_kg=booking.operating_kg(record),
-        corrected=earlier.replace(corrections=[*earlier.corrections, number], given=given),
+        corrected=earlier.replace(
+            corrections=[*earlier.corrections, number], given=given, grid_changed=record.grid_kw != first.grid_kw
+        ),
     )
     return LedgerRow.parse(dict(row), place)  # a figure that follows from the given ones may be out of bounds
 

@@ -21,6 +21,7 @@ SITE_READINGS = (
 )
 _LOAD_READINGS = ("arrived_rps", "served_rps")
 _LOCAL_SUPPLY = ("pv_kw", "charge_kw", "discharge_kw")
+_PEAK = "peak_kw"
 SENT = "sent_rps."
 _ROUNDING = 1e-6
 
@@ -28,6 +29,7 @@ _ROUNDING = 1e-6
 def readings_of(record: StepRecord) -> dict[str, float | None]:
     """All that can be corrected in this step, by name."""
     readings = {name: getattr(record, name) for name in SITE_READINGS}
+    readings |= {_PEAK: record.billing.peak_kw} if record.billing else {}
     for service in services_of(record):
         readings |= {_of_service(record, service.name, name): getattr(service, name) for name in _LOAD_READINGS}
     for queue in record.queues:
@@ -44,7 +46,19 @@ def with_readings(first: StepRecord, given: Readings) -> StepRecord:
         raise InputError(f"has no reading {unknown[0]!r}, only {', '.join(known)}")
     record = first.replace(**{name: given[name] for name in SITE_READINGS if name in given})
     record = _with_traffic(first, _with_queues(_with_services(record, given), given), given)
-    return _with_energy(first, _with_sla(first, record), given)
+    return _with_peak(first, _with_energy(first, _with_sla(first, record), given), given)
+
+
+def _with_peak(first: StepRecord, record: StepRecord, given: Readings) -> StepRecord:
+    """A given peak replaces the highest interval, and caps the others. A meter that was wrong leaves them unknown."""
+    if (billing := record.billing) is None or (_PEAK not in given and record.grid_kw == first.grid_kw):
+        return record
+    interval_kw: list[float | None] = [None] * len(billing.interval_kw)
+    if (peak_kw := given.get(_PEAK)) is not None:
+        if billing.metering_minutes <= record.step_minutes and peak_kw < (record.grid_kw or 0.0) - _ROUNDING:
+            raise InputError(f"would have a peak below its mean of {record.grid_kw:g} kW; correct grid_kw too")
+        interval_kw = [peak_kw if kw == billing.peak_kw else kw and min(kw, peak_kw) for kw in billing.interval_kw]
+    return record.replace(billing=billing.replace(interval_kw=interval_kw))
 
 
 def _of_service(record: StepRecord, service: str, name: str) -> str:

@@ -19,6 +19,7 @@ class Corrected(Record):
     corrections: list[int]  # their ids, oldest first
     given: dict[str, float | None]  # the readings that are not the site's; None is missing
     first_operating_kg: float | None
+    grid_changed: bool = Field(default=False, exclude_if=not_)  # so grid_kw is no longer the site's own figure
 
 
 class LedgerRow(StepRecord):

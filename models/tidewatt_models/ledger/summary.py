@@ -3,14 +3,15 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
-from math import fsum
 from operator import itemgetter, not_
 
 from pydantic import Field
 
 from tidewatt_models.base import Record, Time
 from tidewatt_models.formats.messages import StepRecord
-from tidewatt_models.ledger.columns import AMOUNTS, BY_POOL, GROUP, Columns, columns_of, meter_columns, ratio
+from tidewatt_models.ledger.bills import Bill, bills_from, currency_totals
+from tidewatt_models.ledger.columns import AMOUNTS, BY_POOL, GROUP, PEAKS, Columns, columns_of, meter_columns, ratio
+from tidewatt_models.ledger.groups import count, known_max, split, total
 from tidewatt_models.ledger.modelled_power import modelled_kw
 from tidewatt_models.ledger.rows import DamagedRow, LedgerRow
 from tidewatt_models.ledger.savings import COUNTERFACTUAL, PREFIXES, Figures, Kind
@@ -63,6 +64,8 @@ class LedgerSummary(Record):
     signals: list[SignalSummary]
     damaged_steps: dict[str, int] = Field(default_factory=dict)  # by site; they are in no sum
     has_services: bool = Field(default=False, exclude_if=not_)  # in any row of the period
+    bills: list[Bill] = Field(default_factory=list)  # by site and currency
+    bill_totals: list[Bill] = Field(default_factory=list)  # by currency
 
 
 class Subtotals:
@@ -77,12 +80,14 @@ class Subtotals:
     def add(self, row: Columns) -> None:
         key, time = tuple(row[name] for name in GROUP), row["time"]
         if (group := self._groups.get(key)) is None:
-            self._groups[key] = {name: row[name] for name in (*GROUP, *AMOUNTS)} | {"first": time, "last": time}
+            self._groups[key] = {name: row[name] for name in (*GROUP, *AMOUNTS, *PEAKS)} | {"first": time, "last": time}
             return
         group["first"], group["last"] = min(group["first"], time), max(group["last"], time)
         for name in AMOUNTS:
             if row[name] is not None:
                 group[name] = (group[name] or 0.0) + row[name]
+        for name in PEAKS:
+            group[name] = known_max((group[name], row[name]))
 
 
 def summary_of(rows: Iterable[LedgerRow | DamagedRow]) -> LedgerSummary:
@@ -94,28 +99,24 @@ def summary_of(rows: Iterable[LedgerRow | DamagedRow]) -> LedgerSummary:
 
 def summary_from(subtotals: Iterable[Columns]) -> LedgerSummary:
     """A group may come in several parts, and in any order."""
-    by_signal = _split(sorted(subtotals, key=itemgetter("first", "site")), "carbon_signal")
-    damaged = _split(by_signal.pop("", []), "site")
+    by_signal = split(sorted(subtotals, key=itemgetter("first", "site")), "carbon_signal")
+    damaged = split(by_signal.pop("", []), "site")
     sound = [group for groups in by_signal.values() for group in groups]
+    bills = bills_from(sound)
     return LedgerSummary(
         start=min(map(_start, sound), default=None),
         end=max(map(_end, sound), default=None),
         signals=[_of_signal(signal, groups) for signal, groups in by_signal.items()],
-        damaged_steps={site: _count(groups, "steps") for site, groups in damaged.items()},
+        damaged_steps={site: count(groups, "steps") for site, groups in damaged.items()},
         has_services=BY_POOL in _work_units(sound),
+        bills=bills,
+        bill_totals=currency_totals(bills),
     )
 
 
 def meter_error(records: Iterable[StepRecord]) -> MeterError | None:
     """None if no step has both a reading and all that the model needs."""
     return _meter_error([meter_columns(record, modelled_kw(record)) for record in records])
-
-
-def _split(groups: Iterable[Columns], name: str) -> dict[str, list[Columns]]:
-    parts: dict[str, list[Columns]] = {}
-    for group in groups:
-        parts.setdefault(group[name], []).append(group)
-    return dict(sorted(parts.items()))
 
 
 def _start(group: Columns) -> datetime:
@@ -127,7 +128,7 @@ def _end(group: Columns) -> datetime:
 
 
 def _of_signal(signal: str, groups: list[Columns]) -> SignalSummary:
-    sites = [_sums(name, own, _missing_steps(own)) for name, own in _split(groups, "site").items()]
+    sites = [_sums(name, own, _missing_steps(own)) for name, own in split(groups, "site").items()]
     return SignalSummary(
         carbon_signal=signal,
         work_unit=next((unit for unit in _work_units(groups) if unit != BY_POOL), "requests/s"),
@@ -144,7 +145,7 @@ def _g_per_request(groups: list[Columns]) -> float | None:
     """None where it would add different units of work."""
     if len(units := _work_units(groups)) > 1 or BY_POOL in units:
         return None
-    return ratio(1000 * (_total(groups, "requests_kg") or 0.0), _total(groups, "requests"))
+    return ratio(1000 * (total(groups, "requests_kg") or 0.0), total(groups, "requests"))
 
 
 def _missing_steps(groups: list[Columns]) -> int:
@@ -157,17 +158,17 @@ def _missing_steps(groups: list[Columns]) -> int:
 def _sums(site: str | None, groups: list[Columns], missing_steps: int) -> Sums:
     return Sums(
         site=site,
-        steps=_count(groups, "steps"),
+        steps=count(groups, "steps"),
         missing_steps=missing_steps,
-        unmeasured_steps=_count(groups, "unmeasured_steps"),
-        metered_steps=_count(groups, "metered"),
-        corrected_steps=_count(groups, "corrected_steps"),
-        impossible_steps=_count(groups, "impossible_steps"),
-        operating_kg=_total(groups, "operating_kg"),
-        embodied_kg=_total(groups, "embodied_kg"),
+        unmeasured_steps=count(groups, "unmeasured_steps"),
+        metered_steps=count(groups, "metered"),
+        corrected_steps=count(groups, "corrected_steps"),
+        impossible_steps=count(groups, "impossible_steps"),
+        operating_kg=total(groups, "operating_kg"),
+        embodied_kg=total(groups, "embodied_kg"),
         operating_g_per_request=_g_per_request(groups),
         saving=_saved(groups, "real"),
-        estimate=_saved(groups, "estimate") if _count(groups, "estimated_steps") else None,
+        estimate=_saved(groups, "estimate") if count(groups, "estimated_steps") else None,
         meter_error=_meter_error(groups),
     )
 
@@ -176,28 +177,19 @@ def _saved(groups: list[Columns], kind: Kind) -> SavingSum:
     prefix = PREFIXES[kind]
     causes: Counter[str] = Counter()
     for group in groups:
-        causes[group[f"{prefix}unknown"]] += _count([group], f"{prefix}steps")
+        causes[group[f"{prefix}unknown"]] += count([group], f"{prefix}steps")
     return SavingSum(
         steps=causes.pop("", 0),
         unknown_steps=causes,
-        beyond_metered_steps=_count(groups, f"{prefix}beyond_metered"),
-        beyond_metered_kg=_total(groups, f"{prefix}beyond_metered_kg") or 0.0,
-        **{name: _total(groups, prefix + name) for name in Figures.model_fields},
+        beyond_metered_steps=count(groups, f"{prefix}beyond_metered"),
+        beyond_metered_kg=total(groups, f"{prefix}beyond_metered_kg") or 0.0,
+        **{name: total(groups, prefix + name) for name in Figures.model_fields},
     )
 
 
 def _meter_error(groups: list[Columns]) -> MeterError | None:
-    metered_kwh = _total(groups, "compared_kwh")
-    bias, absolute = (ratio(_total(groups, name), metered_kwh) for name in ("error_kwh", "absolute_error_kwh"))
+    metered_kwh = total(groups, "compared_kwh")
+    bias, absolute = (ratio(total(groups, name), metered_kwh) for name in ("error_kwh", "absolute_error_kwh"))
     if bias is None or absolute is None:
         return None
-    return MeterError(steps=_count(groups, "compared_steps"), bias=bias, absolute=absolute)
-
-
-def _total(groups: list[Columns], name: str) -> float | None:
-    known = [group[name] for group in groups if group[name] is not None]
-    return fsum(known) if known else None
-
-
-def _count(groups: list[Columns], name: str) -> int:
-    return round(_total(groups, name) or 0.0)
+    return MeterError(steps=count(groups, "compared_steps"), bias=bias, absolute=absolute)

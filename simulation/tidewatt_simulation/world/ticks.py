@@ -1,7 +1,8 @@
 """What happened at a site in one tick, and the record of a step as the mean of its ticks."""
 
 from collections.abc import Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,17 @@ import numpy as np
 from tidewatt_agents.ports import CARBON, PRICE
 from tidewatt_agents.services import ServiceSettings
 from tidewatt_agents.settings import SiteSettings
+from tidewatt_agents.telemetry.billing import step_billing
+from tidewatt_models.formats.billing import FactorSource
 from tidewatt_models.formats.messages import ClusterUse, QueueUse, StepRecord, WorkUnit
 from tidewatt_models.formats.problem import Cluster
 from tidewatt_models.formats.services import DEFAULT
 from tidewatt_models.formats.timing import Timing
 from tidewatt_simulation.inputs import SiteInputs, mean_of
 from tidewatt_simulation.world.services import Breakdown, PoolFlows, pool_uses, service_uses
+
+_MINUTE = timedelta(minutes=1)
+_SIMULATED = FactorSource(name="a simulation")
 
 
 class Flows(NamedTuple):
@@ -78,6 +84,12 @@ def step_record(
         clusters, (powered / len(ticks)).tolist(), (crashed / len(ticks)).tolist(), started.tolist(), strict=True
     )
     rates = {"arrived_rps": means.batch_arrived_rps, "served_rps": means.batch_served_rps}
+    minutes_kw = [tick.flows.grid_kw for tick in ticks for _ in range(timing.step_minutes // len(ticks))]
+
+    def interval_kw(start: datetime, length: timedelta) -> float | None:
+        first = (start - time) // _MINUTE
+        return fmean(minutes_kw[first : first + length // _MINUTE]) if first >= 0 else None
+
     return StepRecord(
         time=time,
         step_minutes=timing.step_minutes,
@@ -95,6 +107,9 @@ def step_record(
         ],
         work_unit="requests/s",
         power_model=settings.power_model.replace(failed_draw_power=True),
+        billing=step_billing(settings, time, time + timing.step, interval_kw),
+        grid_metered=True,
+        carbon_source=_SIMULATED,
     )
 
 

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from tidewatt_models.base import Record
 from tidewatt_models.formats.services import DEFAULT
-from tidewatt_models.ledger.possible import is_possible
+from tidewatt_models.ledger.possible import if_possible, is_possible
 from tidewatt_models.ledger.savings.account import Account
 from tidewatt_models.ledger.savings.site import SiteStep
 
@@ -37,6 +37,9 @@ class Saving(Figures):
 
     unknown: str | None = None  # why there are no figures
     baseline_kw: float | None = None  # the site's power in the counterfactual
+    baseline_grid_kw: float | None = None  # its draw from the grid in the counterfactual
+    modelled_grid_kw: float | None = None  # and in what happened, by the same model
+    discharged_kw: float = Field(default=0.0, exclude_if=not_)  # by tidewatt, which wears the battery
     beyond_metered: bool | None = None  # no meter has seen the site like that; none if it was not judged
     received_rps: float = 0.0  # that tidewatt sent from other sites
     guests_kg: float | None = None  # what that added here, which the senders pay
@@ -82,6 +85,9 @@ def savings_of(steps: Mapping[str, SiteStep]) -> dict[str, Saving]:
             saved_embodied_kg=step.credit.embodied_kg,
             baseline_kg=step.baseline_kg(guests_rps[site]),
             baseline_kw=step.baseline_kw(guests_rps[site]),
+            baseline_grid_kw=if_possible(step.baseline_grid_kw(guests_rps[site])),
+            modelled_grid_kw=if_possible(step.emissions.modelled_grid_kw) if step.emissions else None,
+            discharged_kw=step.discharged_kw,
             beyond_metered=step.beyond_metered(guests_rps[site]),
             modelled_kg=step.emissions.modelled_kg if step.emissions else None,
         )

@@ -52,14 +52,21 @@ class _Emissions:
         self._pv_kw = _known(record.pv_kw, "PV")
         self._others_battery_kw = 0.0 if changes.battery else self.battery_kw
         ran_kw = site_kw(ran, self.load_rps) + changes.switching_kw
+        self.modelled_grid_kw = self._grid_kw(ran_kw - self.battery_kw)
         self.modelled_kg = self._kg(ran_kw - self.battery_kw)
         self.no_battery_kg = self._kg(ran_kw - self._others_battery_kw)
 
     def all_on_kg(self, loads_rps: Loads) -> float:
-        return self._kg(site_kw(self.whole, loads_rps) - self._others_battery_kw)
+        return self.all_on_grid_kw(loads_rps) * self._kg_per_kw
+
+    def all_on_grid_kw(self, loads_rps: Loads) -> float:
+        return self._grid_kw(site_kw(self.whole, loads_rps) - self._others_battery_kw)
+
+    def _grid_kw(self, power_kw: float) -> float:
+        return max(0.0, power_kw - self._pv_kw)
 
     def _kg(self, power_kw: float) -> float:
-        return max(0.0, power_kw - self._pv_kw) * self._kg_per_kw
+        return self._grid_kw(power_kw) * self._kg_per_kw
 
 
 def _battery_kw(record: StepRecord) -> float:
@@ -198,6 +205,14 @@ class SiteStep:
 
     def baseline_kw(self, guests_rps: Loads) -> float | None:
         return None if self.emissions is None else site_kw(self.emissions.whole, _plus(self._load_rps, guests_rps, -1))
+
+    def baseline_grid_kw(self, guests_rps: Loads) -> float | None:
+        return self.emissions and self.emissions.all_on_grid_kw(_plus(self._load_rps, guests_rps, -1))
+
+    @property
+    def discharged_kw(self) -> float:
+        """By tidewatt."""
+        return (self.record.discharge_kw or 0.0) if self.record.changes and self.record.changes.battery else 0.0
 
     def beyond_metered(self, guests_rps: Loads) -> bool:
         """Whether its saving rests on a baseline unlike anything that the site's meter has seen."""
