@@ -64,8 +64,8 @@ class AgentConfig(DaemonConfig):
     def _consistent(self) -> Self:
         self._check_pools()
         if self.simulator is None:
-            if self.site.tariff:
-                raise ValueError("[site.tariff] is for simulated sites so far; give a real site's prices in [price]")
+            if (tariff := self.site.tariff) and (tariff.price_per_kwh is None) == (self.price is None):
+                raise ValueError("give energy prices either as price_per_kwh in [site.tariff], or in [price]")
             self._check_services()
             self.live()
         elif given := self._live_keys():

@@ -102,6 +102,14 @@ class LateSource(Protocol):
 
 
 @runtime_checkable
+class MeteringSource(Protocol):
+    """A source that kept reading the meter while the agent did not run."""
+
+    def peaks_kw(self, now: datetime) -> Mapping[str, Mapping[str, float]]:
+        """By month and demand charge, the highest metering interval that it knows of."""
+
+
+@runtime_checkable
 class LateUplink(Protocol):
     def send_intensities(self, late: LateIntensities) -> bool:
         """Whether the coordinator has stored them."""

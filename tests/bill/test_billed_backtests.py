@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from support.scenarios import BATTERY, HOUR, START, inputs_of, site, write_minutes
-from tidewatt_agents.config import AgentConfig
 from tidewatt_agents.forecast.likely_peak import likely_peak_kw
 from tidewatt_agents.forecast.tariff import SiteTariff
 from tidewatt_agents.state import Memory, memory_file
@@ -61,12 +60,6 @@ def test_currencies_are_never_added(tmp_path, other):
 def test_a_tariff_needs_exactly_one_source_of_prices(tmp_path, keys):
     with pytest.raises(InputError, match="either in the tariff or as the site's series"):
         inputs_of(tmp_path, [site("a", **keys)])
-
-
-def test_a_real_site_refuses_a_tariff():
-    config = {"coordinator": {"url": "http://127.0.0.1:1", "token": {"env": "PATH"}}, "state_dir": "state"}
-    with pytest.raises(InputError, match=r"\[site.tariff\] is for simulated sites"):
-        AgentConfig.parse(config | {"site": {"name": "a", "pue": 1.2, "tariff": TARIFF}}, "agent.toml")
 
 
 @pytest.mark.parametrize(("price_per_kw", "peak_kw", "wear_cost"), [(310, 20, 0), (3.1, 20 * 24 / 19, 1)])

@@ -12,6 +12,7 @@ from tidewatt.onboarding.check_access import listener_findings, mend_for
 from tidewatt.onboarding.check_overlap import overlap_findings
 from tidewatt.onboarding.check_services import agreement_findings, limit_findings
 from tidewatt.onboarding.check_site import SiteCheck
+from tidewatt.onboarding.check_tariff import currency_findings
 from tidewatt.onboarding.configs import Configs, load_configs
 from tidewatt.onboarding.findings import CheckResult
 from tidewatt_agents.config import AgentConfig
@@ -119,6 +120,7 @@ def _agreement(configs: Configs) -> Iterator[CheckResult]:
     agents = list(configs.agents.values())
     daemons = [*agents, *filter(None, [configs.coordinator])]
     yield from agreement_findings(configs)
+    yield from currency_findings(configs)
     for name in ("timing", "sla"):
         if len(set(map(attrgetter(name), daemons))) > 1:
             yield CheckResult(

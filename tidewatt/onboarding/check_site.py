@@ -13,6 +13,7 @@ from tidewatt.onboarding.check_overlap import SiteReading
 from tidewatt.onboarding.check_pools import pool_findings, selector_findings
 from tidewatt.onboarding.check_power import power_finding
 from tidewatt.onboarding.check_routed import RoutedServers, stranger_findings
+from tidewatt.onboarding.check_tariff import tariff_findings
 from tidewatt.onboarding.configs import UNHURRIED_SECONDS, copy_of_state
 from tidewatt.onboarding.findings import CheckResult
 from tidewatt.onboarding.guard_limits import GUARDED
@@ -84,6 +85,7 @@ class SiteCheck:
             yield self._feed(signal, feed)
         yield from self._boot()
         yield from self._ledger()
+        yield from tariff_findings(self._live, self._readers.site.recorder.slots, self._now)
         yield from agent_findings(self._config)
 
     def _prometheus(self) -> Iterator[CheckResult]:

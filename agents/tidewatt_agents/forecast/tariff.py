@@ -1,10 +1,11 @@
 """A site's tariff in its outlook: prices by step, and each month's demand charges with the peak that is paid for."""
 
+from collections.abc import Mapping
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
 from tidewatt_agents.forecast.likely_peak import likely_peak_kw, needs_kw
-from tidewatt_agents.ports import Source
+from tidewatt_agents.ports import MeteringSource, Source
 from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.state import Memory
 from tidewatt_models.formats.problem import DemandCharge, Site
@@ -24,6 +25,7 @@ class SiteTariff:
         self._tariff, self._rules, self._timing, self._source, self._memory = tariff, rules, timing, source, memory
         self._timezone = rules.site.timezone
         self._meter = Meter(tariff, self._timezone)
+        self._source_peaks_kw = source.peaks_kw if isinstance(source, MeteringSource) else None
         self._read_at: datetime | None = None
         self._start: datetime | None = None  # of the window that the next two are for
         self._prices: list[float] | None = None
@@ -33,18 +35,24 @@ class SiteTariff:
 
     def read(self, grid_kw: float | None, now: datetime) -> list[str]:
         """Take the mean draw since the last cycle, and store any new peak. Says what is wrong."""
+        for month, peaks_kw in self._source_peaks_kw(now).items() if self._source_peaks_kw else ():
+            self._raise_peaks(month, peaks_kw)
         start = now - self._rules.cycle
         start, first, self._read_at = max(start, self._read_at or start), self._read_at in (None, now), now
         if grid_kw is None or not SITE_KW.holds(grid_kw):
             unread = self._tariff.demand_charges and not first  # no meter has a mean before its first cycle
             return ["the draw from the grid is unknown, so the month's peak may be too low"] if unread else []
         self._meter.add(start, now - start, grid_kw)
-        month, stored = month_of(start.astimezone(ZoneInfo(self._timezone))), self._memory.state.peaks_kw
-        known_kw, metered_kw = stored.get(month, {}), self._meter.charged_peaks_kw(month)
+        month = month_of(start.astimezone(ZoneInfo(self._timezone)))
+        self._raise_peaks(month, self._meter.charged_peaks_kw(month))
+        return []
+
+    def _raise_peaks(self, month: str, metered_kw: Mapping[str, float]) -> None:
+        stored = self._memory.state.peaks_kw
+        known_kw = stored.get(month, {})
         if risen := {name: kw for name, kw in metered_kw.items() if kw > known_kw.get(name, 0)}:
             others = [item for item in stored.items() if item[0] != month][1 - _MONTHS_KEPT :]
             self._memory.remember(peaks_kw=dict(others) | {month: known_kw | risen})
-        return []
 
     def estimate_peaks(self, outlook: Site, start: datetime) -> None:
         """Once a day, and when the window reaches a new month."""

@@ -4,12 +4,14 @@ from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime
 
 from tidewatt_agents.ports import CARBON, PRICE
+from tidewatt_agents.telemetry.feeds.factors import factor_source
 from tidewatt_agents.telemetry.fleet.usage import StepUsage
 from tidewatt_agents.telemetry.gate.limits import queue_quantity, service_quantity
 from tidewatt_agents.telemetry.settings import LiveSettings
 from tidewatt_models.formats.messages import PoolUse, QueueUse, ServiceUse, StepRecord
 from tidewatt_models.formats.services import DEFAULT
 from tidewatt_models.ledger.modelled_power import modelled_kw
+from tidewatt_models.physics.tariff import local_steps, step_prices
 
 
 def step_record(
@@ -27,7 +29,7 @@ def step_record(
         step_minutes=live.timing.step_minutes,
         carbon_g_per_kwh=means.get(CARBON),
         carbon_signal=live.carbon.signal,
-        price_per_kwh=means.get(PRICE),
+        price_per_kwh=means.get(PRICE, _tariffs_price(live, time)),
         interactive_arrived_rps=_total(arrived_rps.values()),
         interactive_served_rps=_total(served.values()),
         batch_arrived_rps=batch_arrived_rps,
@@ -44,6 +46,8 @@ def step_record(
             for queue in live.site.queues
         ],
         power_model=live.site.power_model,
+        grid_metered=_grid_metered(live, means),
+        carbon_source=factor_source(live.carbon),
     )
     if usage and {cluster.pool for cluster in record.clusters} != live.all_pools.keys():
         # Its servers ran in other pools than the site has now, so it is unknown which of them did what work.
@@ -65,6 +69,18 @@ def step_record(
     else:
         record = record.replace(**pools[0].model_dump(exclude={"name"}), sent_rps=sent_rps.get(DEFAULT))
     return record.replace(sla_violated=_violated(pools), **_energy(live, means, modelled_kw(record)))
+
+
+def _tariffs_price(live: LiveSettings, time: datetime) -> float | None:
+    tariff, timezone = live.site.tariff, live.site.timezone
+    prices = tariff and step_prices(tariff, local_steps(time, 1, live.timing.step, timezone))
+    return prices[0] if prices else None
+
+
+def _grid_metered(live: LiveSettings, means: Mapping[str, float]) -> bool:
+    """Without the query pv_kw, the PV's figure comes from the weather."""
+    pv_read = not live.pv or "pv_kw" in live.queries
+    return "grid_kw" in means or ("power_kw" in means and pv_read)
 
 
 def _by_service(live: LiveSettings, means: Mapping[str, float], query: str) -> dict[str, float | None]:

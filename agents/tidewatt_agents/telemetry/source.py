@@ -7,13 +7,15 @@ from pathlib import Path
 
 from tidewatt_agents.ports import CARBON, PRICE, PV, Observation, Signals, batch_signal, demand_signal
 from tidewatt_agents.reconcile.ports import Load
+from tidewatt_agents.telemetry.billing import step_billing
 from tidewatt_agents.telemetry.feeds.build import build_feeds
 from tidewatt_agents.telemetry.feeds.feed import FeedWindow
 from tidewatt_agents.telemetry.fleet.fleet import LiveFleet, read_members
-from tidewatt_agents.telemetry.gate.limits import STEP_SLACK, Range
+from tidewatt_agents.telemetry.gate.limits import SLACK, STEP_SLACK, Range
 from tidewatt_agents.telemetry.gate.past import judge_signals
 from tidewatt_agents.telemetry.gate.present import JudgedLoad, LoadGate, judge_backlog
 from tidewatt_agents.telemetry.gate.surges import believed_readings
+from tidewatt_agents.telemetry.meter import IntervalMeter, draw_kw, has_demand_charges, meter_queries
 from tidewatt_agents.telemetry.poll import refresh
 from tidewatt_agents.telemetry.prometheus.gauges import Gauges, Readings
 from tidewatt_agents.telemetry.prometheus.past_readings import PastReadings
@@ -48,6 +50,7 @@ class LiveSource:
         self._past = {name: PastReadings(view, clock) for name, view in live.views.items()}
         self._gate = LoadGate(self._lately)
         self._step_objections: dict[str, str] = {}  # to the steps that were booked last, by query
+        self._peaks: tuple[object, dict[str, dict[str, float]]] = None, {}  # with the slots that they are of
         self.fleet = LiveFleet(live, state_dir, clock)
 
     def try_out(self, live: LiveSettings) -> None:
@@ -62,6 +65,7 @@ class LiveSource:
         past, limits = {name: PastReadings(view, self._clock) for name, view in live.views.items()}, self.fleet.limits
         self.fleet.reconfigure(live)
         readers.take_over(self.readers, limits != self.fleet.limits)
+        self._peaks = None, {}
         old, self.settings, self.readers, self._past = self.settings, live, readers, past
 
         def same(*names: str) -> bool:
@@ -93,6 +97,7 @@ class LiveSource:
         running = self.fleet.fewest_running(live.timing.floor(self._clock.now()))
         site = _load(readings, live)._replace(pv_kw=readings.pv_kw if live.pv else 0.0)
         load, objections = self._gate.judge(site, readings.asked_at, limits, running)
+        load = load._replace(grid_kw=self._grid_kw(readings, load, running))
         if not live.services:
             return JudgedLoad(load, objections)
         services = {}
@@ -101,6 +106,21 @@ class LiveSource:
             services[name], found = self._gate.judge(_load(own, reader.view), own.asked_at, limits, 0, reader.prefix)
             objections |= found
         return JudgedLoad(load._replace(services=services), objections)
+
+    def _grid_kw(self, readings: Readings, judged: Load, running: float) -> float | None:
+        believed = {"power_kw": judged.power_kw, "pv_kw": judged.pv_kw}
+        for name in ("grid_kw", "battery_kw"):
+            if (kw := getattr(readings, name)) is not None:
+                least, usual, most = self.fleet.limits.of(name, running)
+                believed[name] = kw if least <= kw <= min(most, max(usual, SLACK * self._lately(name))) else None
+        return draw_kw(self.settings, believed)
+
+    def peaks_kw(self, now: datetime) -> Mapping[str, Mapping[str, float]]:
+        """They are worked out again when the recorder has read, which is once a minute."""
+        live, slots = self.settings, self.recorder.slots
+        if self._peaks[0] is not slots:
+            self._peaks = slots, IntervalMeter(live, slots).peaks_kw(now) if has_demand_charges(live) else {}
+        return self._peaks[1]
 
     def _allowed(self, query: str, step: datetime) -> Range:
         return self.fleet.limits.of(query, self.fleet.fewest_running(step))
@@ -254,7 +274,10 @@ class LiveSource:
                     sent_rps[service] = sent
         self._step_objections |= {name: f"gave in the step at {stamp(time)} {why}" for name, why in objections.items()}
         believed = {name: mean for name, mean in means.items() if name not in objections}
-        return step_record(self.settings, time, believed, usage, sent_rps)
+        live = self.settings
+        meter = IntervalMeter(live, {} if objections.keys() & meter_queries(live) else self.recorder.slots)
+        record = step_record(live, time, believed, usage, sent_rps)
+        return record.replace(billing=step_billing(live.site, time, record.end, meter.interval_kw))
 
     def _complete(self, step: datetime) -> bool:
         """No step waits for a feed that runs so far behind that the wait would be in vain."""

@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from tidewatt_agents.plugins import Plugin
 from tidewatt_models.base import Count, Name, NonNegative, Number, Positive, Record, Share
+from tidewatt_models.formats.billing import EmissionFactors
 from tidewatt_models.formats.messages import CarbonSignal
 from tidewatt_models.formats.tariff import TariffPeriod
 from tidewatt_runtime.config import LocalFileName, Secret
@@ -42,6 +43,12 @@ class Carbon(Record):
     substitute_g_per_kwh: Annotated[NonNegative, Field(le=MAX_G_PER_KWH)] | None = None  # else our own forecast
 
 
+class OwnCarbon(Carbon):
+    emission_factors: EmissionFactors | None = None
+    """Whether the intensity counts only the power plants' `direct` emissions, or their whole `lifecycle`. It changes no
+    figure, and is stated in the Scope 2 report."""
+
+
 class ElectricityMapsSettings(Hosted, Carbon):
     """Average intensity from Electricity Maps."""
 
@@ -50,7 +57,7 @@ class ElectricityMapsSettings(Hosted, Carbon):
     signal: Literal["average"] = "average"
     zone: Name
     token: Secret
-    emission_factors: Literal["lifecycle", "direct"] = "lifecycle"
+    emission_factors: EmissionFactors = "lifecycle"
 
 
 class WattTimeSettings(Hosted, Carbon):
@@ -79,7 +86,7 @@ class NesoSettings(Hosted, Carbon):
     region_id: Annotated[Count, Field(ge=1, le=17)] | None = None
 
 
-class CarbonAwareSettings(Hosted, Carbon):
+class CarbonAwareSettings(Hosted, OwnCarbon):
     """Your own Carbon Aware SDK web API, whose replies do not name their signal."""
 
     provider: Literal["carbon_aware_sdk"]
@@ -87,13 +94,13 @@ class CarbonAwareSettings(Hosted, Carbon):
     location: Name
 
 
-class CarbonFile(FileFeed, Carbon):
+class CarbonFile(FileFeed, OwnCarbon):
     """Intensity from a file that you keep current. Rows in the future are its forecast."""
 
     signal: CarbonSignal
 
 
-class CarbonPlugin(PluginFeed, Carbon):
+class CarbonPlugin(PluginFeed, OwnCarbon):
     """Intensity from a plugin."""
 
     signal: CarbonSignal

@@ -98,5 +98,7 @@ def without(record: StepRecord, queries: Mapping[str, str]) -> StepRecord:
         for index, queue in enumerate(queues):
             if queue_quantity(queue.name, name) in queries:
                 queues[index], changes[f"batch_{field}"] = queue.replace(**{field: None}), None
+    if record.billing and "grid_kw" in changes:
+        changes["billing"] = record.billing.replace(interval_kw=[None] * len(record.billing.interval_kw))
     metered = record.metered and "power_kw" not in queries
     return record.replace(**changes, queues=queues, services=services, pools=pools, metered=metered)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from tidewatt_agents.telemetry.gate.limits import Range, service_quantity
+from tidewatt_agents.telemetry.meter import has_demand_charges, slot_length
 from tidewatt_agents.telemetry.poll import Poll
 from tidewatt_agents.telemetry.prometheus.gauges import Gauges
 from tidewatt_agents.telemetry.prometheus.recorder import Allowed, Recorder
@@ -77,6 +78,8 @@ def _with_caches(new: Reader, old: Reader, limits_changed: bool) -> Reader:
     if same(lambda view: (view.inventory.server_labels, {name: one.queries for name, one in view.all_pools.items()})):
         new = new._replace(gauges=old.gauges)
     # Or else the past is read again, and judged by the new figures.
-    if same(lambda view: view.site.battery) and not (old.recorder.has_refused and limits_changed):
+    if same(lambda view: (view.site.battery, slot_length(view), has_demand_charges(view), view.site.timezone)) and not (
+        old.recorder.has_refused and limits_changed
+    ):
         new = new._replace(recorder=old.recorder)
     return new

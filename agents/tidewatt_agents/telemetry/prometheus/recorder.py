@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 from tidewatt_agents.telemetry.gate.battery import BatteryStep, battery_objections
 from tidewatt_agents.telemetry.gate.limits import Range
 from tidewatt_agents.telemetry.gate.surges import LASTING_SECONDS
+from tidewatt_agents.telemetry.meter import has_demand_charges, meter_queries, month_start, slot_length
 from tidewatt_agents.telemetry.poll import Poll
 from tidewatt_agents.telemetry.prometheus.client import Prometheus, TimeSeries, by_destination, single
 from tidewatt_agents.telemetry.prometheus.notes import PartialError, QueryError
@@ -20,6 +21,7 @@ from tidewatt_runtime.http.client import CallError
 SPACING = timedelta(minutes=5)  # of a query that is a mean over as long, such as a rate over [5m]
 _GAUGE_SPACING = timedelta(seconds=15)
 _OLD_GAUGE_SPACING = timedelta(seconds=225)  # cheap, and out of step with what recurs each minute or five
+_OLD_METER_SPACING = timedelta(seconds=45)  # under a demand charge, one interval's mean sets the bill
 _OLD = timedelta(days=1)
 _PIECE = timedelta(days=1)
 _PIECE_SAMPLES = 480  # a large fleet's sum over more may exceed Prometheus's limits
@@ -57,9 +59,12 @@ class Recorder:
         if live.site.battery and _BATTERY in averaged:  # first, since the meter is judged by it
             self._quantities = {_SOC: Quantity(live.queries[_SOC], Bounds(0, 1))} | self._quantities
         self._progress = {name: _Progress() for name in self._quantities}
+        self._slot = dict.fromkeys(meter_queries(live), slot_length(live))
+        self._billed = set(self._slot) if has_demand_charges(live) else set()
         self._old_until = self._timing.floor(clock.now() - _OLD)
         # Each is replaced whole, because another thread reads it.
         self.means: dict[str, Steps] = {name: {} for name in averaged}
+        self.slots: dict[str, Steps] = {}  # of the queries that give the draw from the grid
         self.sent_rps: dict[datetime, dict[str, float]] = {}  # by step and destination
         self.faults: dict[str, str] = {}
         self.read_until: datetime | None = None
@@ -68,9 +73,9 @@ class Recorder:
 
     def _read(self, now: datetime) -> None:
         """A read that is cut short goes on from where it was."""
-        oldest = self._timing.floor(now - self._live.backfill)
-        faults = {}
+        faults, usual = {}, now - self._live.backfill
         for name, progress in self._progress.items():
+            oldest = self._timing.floor(min(usual, month_start(self._live, now)) if name in self._billed else usual)
             if progress.resume_at is None:
                 self._go_back_if_mended(name)
             # Late samples may show that a surge before them has lasted.
@@ -115,7 +120,9 @@ class Recorder:
         gauge = name.endswith(("_kw", "_soc", ".served_rps")) or self._live.prometheus.rate_window_seconds < 300
         if not gauge or "[5m]" in query or "[300s]" in query:
             return SPACING
-        return _OLD_GAUGE_SPACING if time < self._old_until else _GAUGE_SPACING
+        if time >= self._old_until:
+            return _GAUGE_SPACING
+        return _OLD_METER_SPACING if name in self._billed else _OLD_GAUGE_SPACING
 
     def _fetch(self, name: str, start: datetime, now: datetime) -> str | None:
         progress, fault = self._progress[name], None
@@ -126,7 +133,7 @@ class Recorder:
             try:
                 found = self._between(name, start, end)
                 for label, values in (by_destination(found) if name == _SENT else {"": single(found)}).items():
-                    progress.series.setdefault(label, Samples(self._timing)).add(values)
+                    progress.series.setdefault(label, Samples(self._timing, self._slot.get(name))).add(values)
             except QueryError as error:
                 fault = str(error)
                 if isinstance(error, PartialError):
@@ -162,6 +169,11 @@ class Recorder:
             flows = (BatteryStep(t, steps[t] * (min(now - t, step) / hour), changes.get(t)) for t in sorted(steps))
             objections = battery_objections(battery, flows)
         self.means = self.means | {name: {time: mean for time, mean in steps.items() if time not in objections}}
+        if name in self._slot and (samples := self._progress[name].series.get("")):
+            slots = dict(samples.slots)
+            if objections:
+                slots = {time: mean for time, mean in slots.items() if self._timing.floor(time) not in objections}
+            self.slots = self.slots | {name: slots}
         return next((text for time, text in reversed(objections.items()) if time >= start), None)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from tidewatt_agents.telemetry.gate.limits import Range
 from tidewatt_agents.telemetry.gate.surges import LASTING_SECONDS, believed
 from tidewatt_agents.telemetry.steps import since
+from tidewatt_models.base import Floats
 from tidewatt_models.formats.timing import Timing, stamp
 
 _LEAST_COVERAGE = 0.5
@@ -17,8 +18,10 @@ _KEPT_SECONDS = 3 * 3600  # the longest step, with the late samples and a surge'
 class Samples:
     """A sample stands for the time before it, so one at the start of a step belongs to the step before."""
 
-    def __init__(self, timing: Timing) -> None:
-        self._timing = timing
+    def __init__(self, timing: Timing, slot: timedelta | None = None) -> None:
+        """With a `slot`, it also keeps the means over each such part of a step that has ended."""
+        self._timing, self._slot = timing, slot
+        self.slots: dict[datetime, float] = {}
         self._values: dict[float, float] = {}  # by Unix time
         self.steps: dict[datetime, float] = {}
         self.spoiled: dict[datetime, float] = {}  # the count of samples in each step that has too few good ones
@@ -51,7 +54,21 @@ class Samples:
                 self.steps[time] = float(np.clip(kept.mean(), kept.min(), kept.max()))  # against rounding
             elif len(good):
                 self.spoiled[time] = len(good)
+            if self._slot:
+                self._average_slots(time, end, seconds[part][good], kept, self._slot, spacing(time))
         return objection
+
+    def _average_slots(
+        self, step: datetime, end: datetime, seconds: Floats, values: Floats, slot: timedelta, spacing: timedelta
+    ) -> None:
+        places = np.ceil((seconds - step.timestamp()) / slot.total_seconds()).astype(int) - 1
+        counts, sums = (np.bincount(places, weights, self._timing.step // slot).tolist() for weights in (None, values))
+        for place, (count, total) in enumerate(zip(counts, sums, strict=True)):
+            time = step + place * slot
+            if time + slot <= end and count >= max(1, _LEAST_COVERAGE * (slot // spacing)):
+                self.slots[time] = total / count
+            else:
+                self.slots.pop(time, None)
 
     def difference(self, start: datetime, end: datetime, allowed: Range) -> None:
         """Instead of a mean, give each step from `start` the change over it, or over its part until `end`."""
@@ -65,5 +82,6 @@ class Samples:
 
     def forget(self, oldest: datetime, now: datetime) -> None:
         self.steps, self.spoiled = since(self.steps, oldest), since(self.spoiled, oldest)
+        self.slots = since(self.slots, oldest)
         kept_from = now.timestamp() - _KEPT_SECONDS
         self._values = {time: value for time, value in self._values.items() if kept_from < time <= now.timestamp()}
