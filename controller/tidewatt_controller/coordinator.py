@@ -189,6 +189,7 @@ class Coordinator:
             shadow=self.relay.peers(name, "shadow", True, shares_cover),
             overrides=self.overrides.open(),
             preview=self._shadow_plans.get(name),
+            grid_events=[one.event() for one in self.overrides.curtailments() if one.site == name],
         )
 
     def refuse(self, name: str, reason: str) -> None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 
+from tidewatt_models.formats.curtailment import Curtailment
 from tidewatt_models.formats.heartbeat import Override
 from tidewatt_models.formats.measured import SitePause
 from tidewatt_models.formats.messages import StepRecord
@@ -131,6 +132,8 @@ def override_words(override: Override) -> str:
     what = f"{override.kind} of {site}"
     if override.kind == "pin":
         what = f"pin of {'all' if override.servers is None else override.servers} servers of {site}/{override.cluster}"
+    if isinstance(override, Curtailment):
+        what = f"{'firm' if override.firm else 'voluntary'} limit of {number(override.limit_kw)} kW at {site}"
     start = f" from {dated(override.start)}" if override.start else ""
     end = f" until {dated(override.end)}" if override.end else " until it is lifted"
     reason = f": {override.reason}" if override.reason else ""

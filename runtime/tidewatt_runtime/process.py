@@ -67,6 +67,16 @@ def _kill_children() -> None:
                 os.kill(int(stat.parent.name), signal.SIGKILL)
 
 
+def in_use(folder: Path) -> bool:
+    """Whether a process has `sole_use` of it. True if that cannot be told."""
+    try:
+        with (folder / "lock").open("rb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return not isinstance(error, FileNotFoundError)
+    return False
+
+
 @contextmanager
 def sole_use(folder: Path) -> Iterator[None]:
     """Refuse a second writer. The lock goes with the process, however that ends."""

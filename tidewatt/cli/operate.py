@@ -1,15 +1,18 @@
-"""The operator's commands: a pause at the site itself, and overrides through the coordinator."""
+"""The operator's commands: overrides through the coordinator, and a pause or a curtailment at the site itself."""
 
 import getpass
 import json
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from tidewatt.cli.remote import Remote, remote_options
 from tidewatt_models.errors import InputError
+
+if TYPE_CHECKING:
+    from tidewatt_agents.config import AgentConfig
 
 app = typer.Typer()
 override = typer.Typer(help="Pause, pin or drain through the coordinator.", no_args_is_help=True)
@@ -18,6 +21,9 @@ app.add_typer(override, name="override")
 _MOST_HOURS = 24 * 366
 
 AgentFile = Annotated[Path, typer.Option("--config", metavar="FILE", help="The agent's TOML file.")]
+AtSite = Annotated[
+    Path | None, typer.Option("--config", metavar="FILE", help="An agent's TOML file, to act without the coordinator.")
+]
 Hours = Annotated[float | None, typer.Option(metavar="H", help="End after this long; by default, never.")]
 Reason = Annotated[str, typer.Option(metavar="TEXT", help="For the record.")]
 By = Annotated[str | None, typer.Option(metavar="NAME", help="For the record; by default, your login.")]
@@ -75,6 +81,75 @@ def resume(config: AgentFile, by: By = None) -> None:
     agent = load_config(AgentConfig, config)
     lifted = PauseFile(agent.state_dir).lift(_who(by), agent.clock().now())
     typer.echo(f"{agent.site.name} {'is resumed' if lifted else 'was not paused here'}.")
+
+
+@app.command()
+@remote_options
+def curtail(
+    remote: Remote,
+    limit_kw: Annotated[float, typer.Option(metavar="KW", help="The most that the site may draw from the grid.")],
+    hours: Annotated[float, typer.Option(metavar="H", help="For this long.")],
+    site: Annotated[str | None, typer.Argument(help="It may be left out with --config.")] = None,
+    start: Start = None,
+    firm: Annotated[bool, typer.Option("--firm", help="Outrank service, as far as the site's file allows.")] = False,
+    reason: Reason = "",
+    by: By = None,
+    config: AtSite = None,
+) -> None:
+    """Limit a site's draw from the grid. `tidewatt override` lists and lifts the limit."""
+    from tidewatt_models.formats.curtailment import Curtailed, CurtailmentRequest, curtailment_warnings
+
+    agent = _agent_here(config) if config else None
+    if agent and site not in (None, agent.site.name):
+        raise InputError(f"{config}: is for the site {agent.site.name!r}, not {site!r}")
+    if agent is None and site is None:
+        raise InputError("name the site, or give its agent's file with --config")
+    fields = {"limit_kw": limit_kw, "hours": hours, "start": start, "firm": firm, "reason": reason, "by": _who(by)}
+    request = CurtailmentRequest.parse(fields | {"site": agent.site.name if agent else site}, "the curtailment")
+    if agent:
+        from tidewatt_agents.grid.curtailments import CurtailmentFile
+        from tidewatt_agents.reconcile.pause import PauseFile
+        from tidewatt_runtime.process import in_use
+
+        made = CurtailmentFile(agent.state_dir).add(request, agent.clock().now())
+        warnings = curtailment_warnings(
+            made,
+            has_levers=bool(agent.simulator) or any(one.mode == "control" for one in agent.wiring.each().values()),
+            metered=agent.prometheus is None
+            or any((agent.prometheus.queries.grid_kw, agent.prometheus.queries.power_kw)),
+            paused=PauseFile(agent.state_dir).holding(max(made.start, made.made_at)) is not None,
+            firm_floor_kw=agent.rules.grid.firm_floor_kw,
+        )
+        if not in_use(agent.state_dir):
+            warnings.append("No agent is running here. The limit is kept only once one has started.")
+    else:
+        answer = Curtailed.parse(_post_curtailment(remote, request.model_dump(mode="json")), "the reply", tolerant=True)
+        made, warnings = answer.curtailment, answer.warnings
+    typer.echo(_line(made.model_dump(mode="json")))
+    for warning in warnings:
+        typer.echo(f"Warning: {_text(warning)}", err=True)
+
+
+def _post_curtailment(remote: Remote, request: dict[str, Any]) -> Any:
+    instead = "At the site, `tidewatt curtail --config FILE` works without the coordinator."
+    try:
+        reply = remote.call("POST", "/v1/curtailments", allow=(404,), json=request)
+    except typer.Exit:
+        typer.echo(instead, err=True)
+        raise
+    if reply.status == 404:
+        raise InputError(f"The coordinator is too old to take a curtailment. {instead}")
+    return reply.json()
+
+
+def _agent_here(config: Path) -> "AgentConfig":
+    from tidewatt_agents.config import AgentConfig
+    from tidewatt_runtime.config import load_config
+
+    agent = load_config(AgentConfig, config)
+    if not agent.state_dir.is_dir():
+        raise InputError(f"{agent.state_dir}: no agent has run here")
+    return agent
 
 
 @override.command("pause")
@@ -145,9 +220,16 @@ def _drain_warnings(remote: Remote, made: dict[str, Any]) -> list[str]:
 
 @override.command()
 @remote_options
-def lift(remote: Remote, number: int, by: By = None) -> None:
-    """End an override."""
-    _lift(remote, number, by)
+def lift(remote: Remote, number: int, by: By = None, config: AtSite = None) -> None:
+    """End an override or a curtailment."""
+    if config:
+        from tidewatt_agents.grid.curtailments import CurtailmentFile
+
+        agent = _agent_here(config)
+        lifted = CurtailmentFile(agent.state_dir).lift(number, _who(by), agent.clock().now())
+        typer.echo(_line(lifted.model_dump(mode="json")))
+    else:
+        _lift(remote, number, by)
 
 
 @override.command("list")
@@ -156,10 +238,19 @@ def list_overrides(
     remote: Remote,
     ended: Annotated[bool, typer.Option("--ended", help="Also those that are over.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    config: AtSite = None,
 ) -> None:
-    """Show the overrides, with who made them and when."""
-    reply = _call(remote, "GET", "", params={"ended": ended})
-    typer.echo(json.dumps(reply) if as_json else "\n".join(map(_line, reply["overrides"])) or "There are none.")
+    """Show the overrides and curtailments, with who made them and when."""
+    if config:
+        from tidewatt_agents.grid.curtailments import CurtailmentFile
+
+        agent = _agent_here(config)
+        here = [one for one in CurtailmentFile(agent.state_dir).all() if ended or not one.over(agent.clock().now())]
+        reply = {"overrides": [], "curtailments": [one.model_dump(mode="json") for one in here]}
+    else:
+        reply = _call(remote, "GET", "", params={"ended": ended})
+    made = sorted(reply["overrides"] + reply.get("curtailments", []), key=lambda one: one["id"])
+    typer.echo(json.dumps(reply) if as_json else "\n".join(map(_line, made)) or "There are none.")
 
 
 def _add(remote: Remote, start: str | None, hours: float | None, **fields: Any) -> dict[str, Any]:
@@ -188,6 +279,8 @@ def _call(remote: Remote, method: str, path: str, **options: Any) -> Any:
 
 def _line(override: dict[str, Any]) -> str:
     words = [f"{override['id']}: {override['kind']} of {override['site'] or 'every site'}"]
+    if override["kind"] == "curtail":
+        words.append(f"{'firm' if override['firm'] else 'voluntary'} limit of {override['limit_kw']:.12g} kW")
     parts = {
         "cluster": "cluster {}",
         "servers": "{} servers",

@@ -1,14 +1,17 @@
 """The coordinator's routes."""
 
 from datetime import timedelta
+from operator import not_
 from typing import Annotated, Any
 
 from fastapi import FastAPI, HTTPException, Query, Request, Response
 from fastapi.responses import JSONResponse
+from pydantic import Field
 
 from tidewatt_controller.api.access import Access
 from tidewatt_controller.api.catch_up import catch_up_queue
 from tidewatt_controller.api.corrections import correction_routes
+from tidewatt_controller.api.grid import grid_routes
 from tidewatt_controller.api.ledger import ledger_routes
 from tidewatt_controller.coordinator import Coordinator
 from tidewatt_controller.metrics.collector import Metrics
@@ -18,6 +21,7 @@ from tidewatt_controller.planning.admission import StepRefusedError
 from tidewatt_controller.store import Published
 from tidewatt_models.base import Name, Record
 from tidewatt_models.errors import InputError
+from tidewatt_models.formats.curtailment import Curtailment
 from tidewatt_models.formats.features import FEATURES, FeatureRefusal
 from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply, Override, OverrideRequest
 from tidewatt_models.formats.late_intensities import LateIntensities, LateIntensitiesReply
@@ -36,6 +40,7 @@ _LACKS_FEATURES: dict[int | str, dict[str, Any]] = {
 
 class OverrideList(Record):
     overrides: list[Override]
+    curtailments: list[Curtailment] = Field(default_factory=list, exclude_if=not_)
 
 
 class Lifting(Record):
@@ -125,10 +130,12 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
     @app.get("/v1/overrides", dependencies=reader)
     def overrides(ended: bool = False) -> OverrideList:
         """Those that hold now or will, oldest first. With `ended`, the whole record."""
-        return OverrideList(overrides=coordinator.overrides.all() if ended else coordinator.overrides.open())
+        made = coordinator.overrides
+        return OverrideList(overrides=made.all() if ended else made.open(), curtailments=made.curtailments(ended=ended))
 
     app.include_router(ledger_routes(coordinator), dependencies=reader)
     app.include_router(correction_routes(coordinator, access))
+    app.include_router(grid_routes(coordinator, access))
     app.include_router(overview_routes(coordinator), dependencies=reader)
     _add_operator_routes(app, coordinator, access)
     return app
@@ -151,8 +158,8 @@ def _add_operator_routes(app: FastAPI, coordinator: Coordinator, access: Access)
     @app.post(
         "/v1/overrides/{override_id}/lift", dependencies=operator, responses=faults(404), openapi_extra=takes(Lifting)
     )
-    def lift(override_id: int, body: Body) -> Override:
-        """End an override. It stays on record, with who lifted it."""
+    def lift(override_id: int, body: Body) -> Curtailment | Override:
+        """End an override or a curtailment. It stays on record, with who lifted it."""
         if lifted := coordinator.overrides.lift(override_id, Lifting.parse(body, "the body").by):
             return lifted
         raise HTTPException(404, f"there is no override {override_id}")

@@ -8,6 +8,7 @@ from datetime import datetime
 from tidewatt_controller.planning.sites import SiteState
 from tidewatt_controller.store import Store
 from tidewatt_models.errors import InputError
+from tidewatt_models.formats.curtailment import Curtailment, CurtailmentRequest
 from tidewatt_models.formats.heartbeat import Override, OverrideRequest
 from tidewatt_models.formats.timing import stamp
 from tidewatt_runtime.clock import Clock
@@ -26,7 +27,13 @@ class Overrides:
         self._all = {override.id: override for override in store.overrides()}
 
     def all(self) -> list[Override]:
-        return list(self._all.values())
+        """Without the curtailments, whose kind released agents and clients do not know."""
+        return [one for one in self._all.values() if not isinstance(one, Curtailment)]
+
+    def curtailments(self, *, ended: bool = False) -> list[Curtailment]:
+        """Those that hold now or will. With `ended`, the whole record."""
+        now = self._clock.now()
+        return [one for one in self._all.values() if isinstance(one, Curtailment) and (ended or not one.over(now))]
 
     def open(self) -> list[Override]:
         """Those that hold now or will."""
@@ -45,6 +52,15 @@ class Overrides:
         logger.warning("%s made override %d: %s of %s", request.by, override.id, request.kind, request.site or "all")
         return override
 
+    def curtail(self, request: CurtailmentRequest, sites: Mapping[str, SiteState]) -> Curtailment:
+        if request.site not in sites:
+            raise InputError(f"there is no site {request.site!r}")
+        with self._lock:
+            made = request.made(max(self._all, default=0) + 1, self._clock.now(), self.curtailments())
+            self._put(made)
+        logger.warning("%s made override %d: curtail of %s to %g kW", made.by, made.id, made.site, made.limit_kw)
+        return made
+
     def lift(self, override_id: int, by: str) -> Override | None:
         now = self._clock.now()
         with self._lock:
@@ -58,7 +74,7 @@ class Overrides:
     def forget(self, ended_before: datetime) -> None:
         """The newest stays, so that no id is used twice."""
         with self._lock:
-            ends = {one.id: one.lifted_at or one.end for one in self.all()[:-1]}
+            ends = {one.id: one.lifted_at or one.end for one in list(self._all.values())[:-1]}
             if old := {id_ for id_, end in ends.items() if end and end < ended_before}:
                 self._store.drop_overrides(old)
                 self._all = {id_: override for id_, override in self._all.items() if id_ not in old}

@@ -32,6 +32,7 @@ from tidewatt_controller.store.rows import put
 from tidewatt_controller.store.settings import Retention
 from tidewatt_controller.store.turns import Turns
 from tidewatt_models.base import Record, Time
+from tidewatt_models.formats.curtailment import Curtailment
 from tidewatt_models.formats.heartbeat import Override
 from tidewatt_models.formats.late_intensities import LateIntensities
 from tidewatt_models.formats.messages import Assignment, Report, StepRecord
@@ -114,7 +115,10 @@ class Store:
     def overrides(self) -> list[Override]:
         """A damaged one is not skipped: it may be a pause, which agents would then take for lifted."""
         rows = self._read(select(schema.overrides).order_by(schema.overrides.c.id))
-        return [parsed(Override, row.body, f"row {row.id} of the table overrides") for row in rows]
+        return [
+            readable(Curtailment, row.body) or parsed(Override, row.body, f"row {row.id} of the table overrides")
+            for row in rows
+        ]
 
     def history(self) -> dict[tuple[str, str], Events]:
         """By site and kind. Nothing depends on it, so a damaged row is left for the next event to replace."""

@@ -88,6 +88,7 @@ class GridReport(Record):
     grid_kw: NonNegative | None = None  # none without a meter
     limit_kw: NonNegative | None = None  # the lowest of the events that hold now
     kind: LimitKind | None = None  # how that limit is kept
+    firm_floor_kw: NonNegative | None = None  # none if the site allows no firm limit
     # Those to come, those that hold, and those of the last week.
     events: list[Settlement] = Field(default_factory=list, max_length=MAX_EVENTS)
     flexibility: Flexibility = Flexibility()

@@ -1,0 +1,1 @@
+from release.conftest import release_folder, release_python  # noqa: F401
