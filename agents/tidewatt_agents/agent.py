@@ -4,12 +4,14 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
+from functools import partial
 
 from tidewatt_agents.forecast.peak.forecaster import PeakForecaster
 from tidewatt_agents.forecast.peak.watch import PeakWatch
 from tidewatt_agents.forecast.predictor import Prediction, Predictor
 from tidewatt_agents.forecast.site_forecast import planned_rooms_rps, site_forecast
 from tidewatt_agents.forecast.tariff import SiteTariff
+from tidewatt_agents.grid.outlook import LimitedOutlook
 from tidewatt_agents.measured import doing_words, measure, site_pause
 from tidewatt_agents.ports import Observation, ReadingSource, Source, Uplink
 from tidewatt_agents.reconcile.control import Control
@@ -19,6 +21,7 @@ from tidewatt_agents.state import AgentMemory, Memory
 from tidewatt_agents.uplink.late_intensities import AwaitedIntensities
 from tidewatt_agents.uplink.leases import Leases, Moment
 from tidewatt_agents.uplink.outbox import Outbox
+from tidewatt_models.formats.grid import Flexibility
 from tidewatt_models.formats.measured import Measured
 from tidewatt_models.formats.messages import (
     MAX_CAUSE_LENGTH,
@@ -73,6 +76,9 @@ class Agent:
         with self._attempt("the stored headroom cannot be used, and is learned afresh"):
             self._predictor = Predictor(source, timing, slas, settings.timezone, stored)
         self._tariff = settings.tariff and SiteTariff(settings.tariff, control.rules, timing, source, self._memory)
+        self._limited = LimitedOutlook(control.rules.grid, timing, control.rules.all_services)
+        self._sure_pv_kw: list[float] | None = None
+        self._flexibility = Flexibility()
         self._peaks: dict[str, PeakWatch] = {}
         if control.rules.settings.sizing == "fast" and isinstance(source, ReadingSource):
             boot_minutes, cycle = settings.boot_minutes, control.rules.cycle
@@ -174,9 +180,11 @@ class Agent:
         prediction, rules = self._predict(now), self.control.rules
         self._link_latency_ms = dict(load.link_latency_ms or {})
         peaks = self._forecast_peaks(load, now)
+        grid, start = self.control.grid, prediction.start
+        forecast = partial(site_forecast, in_event=grid.holds(max(now, start), start + self._timing.step))
         if shadow:
-            self._shadow_outlook = site_forecast(rules, self._timing, shadow, prediction, peaks)[0]
-        outlook, faults = site_forecast(rules, self._timing, self.observation, prediction, peaks)
+            self._shadow_outlook = forecast(rules, self._timing, shadow, prediction, peaks)[0]
+        outlook, faults = forecast(rules, self._timing, self.observation, prediction, peaks)
         causes += self.observation.degraded + prediction.degraded + faults
         if tariff := self._tariff:
             causes += tariff.read(load.grid_kw, now)
@@ -185,6 +193,11 @@ class Agent:
                     tariff.estimate_peaks(outlook, prediction.start)
                 outlook = tariff.priced(outlook, prediction.start)
             self._shadow_outlook = self._shadow_outlook and tariff.priced(self._shadow_outlook, prediction.start)
+            grid.paid_peak_kw = tariff.paid_peak_kw(now)
+        self._flexibility = self.control.flexibility(self._sure_pv_kw, now)
+        limited = partial(self._limited.of, events=grid.book.events, start=start, known=self._flexibility)
+        outlook = outlook and limited(outlook)
+        self._shadow_outlook = self._shadow_outlook and limited(self._shadow_outlook)
         return outlook
 
     def _forecast_peaks(self, load: Load, now: datetime) -> dict[str, PeakForecaster]:
@@ -211,6 +224,9 @@ class Agent:
         ):
             self.prediction = self._predictor.predict(now)
             self._predicted_at = self._clock.monotonic()
+        if new_step:
+            self._sure_pv_kw = self._predictor.sure_pv_kw(self.prediction)
+            self.control.grid.expect_pv(self.prediction.start, self._sure_pv_kw)
         if new_step and self._memory.lasts:
             self._memory.remember(predictor=self._predictor.state())
         return self.prediction
@@ -238,6 +254,7 @@ class Agent:
             pause=site_pause(control),
             measured=self.measured,
             guard=control.guard,
+            grid=control.grid.report(self._flexibility, now),
             services={
                 one.name: ServiceReport(
                     pool=one.pool,

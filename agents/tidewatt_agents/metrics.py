@@ -15,6 +15,7 @@ from tidewatt_agents.telemetry.fleet.outages import Outcome
 from tidewatt_agents.telemetry.prometheus.gauges import Gauges, Readings
 from tidewatt_agents.telemetry.records import pool_loads
 from tidewatt_agents.telemetry.source import LiveSource
+from tidewatt_models.formats.grid import Flexibility
 from tidewatt_models.formats.messages import AgentState
 from tidewatt_models.formats.services import DEFAULT
 from tidewatt_runtime import guard_metrics
@@ -43,6 +44,8 @@ SPECS = {
         "The share above forecast arrivals that the window's first step must be able to carry.", SITE
     ),
     "peak_rps": Spec("The highest arrivals expected within one boot time. Absent while sized by the hour.", SITE),
+    "grid_kw": Spec("The metered draw from the grid.", SITE),
+    "grid_limit_kw": Spec("The lowest limit of the grid events that hold now. Absent if none does.", SITE),
     "forecast_error_ratio": Spec(
         "Absolute errors of the forecasts one step ahead, over the actual values, summed over the last day's steps "
         "since a start or reload. The series is demand, carbon, pv or price.",
@@ -129,6 +132,9 @@ def _agent(agent: Agent, clock: Clock) -> Iterator[Reading]:
     yield "cycle_age_seconds", (), clock.monotonic() - agent.cycled_at
     yield "outbox_steps", (), agent.unsent_steps
     yield "peak_rps", (), agent.peak_rps
+    grid = agent.control.grid.report(Flexibility(), clock.now())
+    yield "grid_kw", (), grid.grid_kw
+    yield "grid_limit_kw", (), grid.limit_kw
     yield from _service_states(agent)
     if prediction := agent.prediction:
         if DEFAULT in prediction.headrooms:

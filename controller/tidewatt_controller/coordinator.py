@@ -125,6 +125,21 @@ class Coordinator:
         """With its problem. Sites follow it until the newest plan's first step begins. A restart forgets it."""
         return self._earlier
 
+    def present_problem(self) -> Problem | None:
+        """The newest plan's problem as the newest reports would pose it. None unless a site is planned."""
+        now, monotonic, plan, sites = self.clock.now(), self.clock.monotonic(), self.plan, self.sites()
+        start, patience_seconds = self.timing.window_start(now), self.planning.schedule.silent_after_seconds
+        reports = {
+            name: site.report
+            for name, site in sites.items()
+            if site.report and site.plannable(start) and site.speaks(monotonic, patience_seconds) and not site.left_out
+        }
+        if not (plan and reports):
+            return None
+        silent = {name: site.assignment for name, site in sites.items() if name not in reports}
+        overrides = {name: holding(self.overrides.open(), name, start, now, self.timing) for name in reports}
+        return self._problem(start, reports, silent, overrides, plan.shadow)
+
     def assignment(self, name: str) -> Assignment | None:
         """The site's share, as it is handed to its agent."""
         with self._lock:

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from tidewatt_agents.grid.settings import GridSettings
 from tidewatt_agents.ports import CARBON, PRICE, PV
 from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.reconcile.settings import ControlSettings, GuardSettings
@@ -54,12 +55,14 @@ from tidewatt_models.formats.timing import Timing
 from tidewatt_runtime.files.inventory import InventoryFile
 from tidewatt_runtime.files.issued import IssuedFile
 from tidewatt_runtime.files.series import SeriesFile
+from tidewatt_simulation.grid_events import ScenarioEvent
 
 MAX_DAYS = 3660
 MAX_SITES = 200
 MAX_TICKS = 1_100_000
 MAX_SERVERS_PER_SITE = 2_000_000
 MAX_READING_MINUTES = 60
+MAX_GRID_EVENTS = 10_000
 _LEAD_BEYOND_BOOT_MINUTES = 4  # as at a live site, where the defaults are 14 and 10
 QUEUE = "batch"  # a simulated site has one
 _REQUESTS: WorkUnit = "requests/s"
@@ -289,6 +292,7 @@ class Scenario(Record):
     replan: Replan = Replan()
     carbon_signal: Literal["average", "marginal", "mixed"] | None = None  # by default, that of the files
     incidents: list[Incident] = Field(default_factory=list)
+    grid_events: list[ScenarioEvent] = Field(default_factory=list, max_length=MAX_GRID_EVENTS)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -300,9 +304,10 @@ class Scenario(Record):
             raise ValueError(f"has {ticks:,} ticks; the limit is {MAX_TICKS:,}, so give fewer days or longer ticks")
         if self.timing.floor(self.start) != self.start:
             raise ValueError(f"start is not the start of a {self.step_minutes}-minute step")
-        for number, incident in enumerate(self.incidents, start=1):
-            if incident.site not in names:
-                raise ValueError(f"incident no. {number} names {incident.site!r}, which is not a site")
+        for kind, happenings in (("incident", self.incidents), ("grid event", self.grid_events)):
+            for number, site in enumerate((one.site for one in happenings), start=1):
+                if site not in names:
+                    raise ValueError(f"{kind} no. {number} names {site!r}, which is not a site")
         return self
 
     @model_validator(mode="after")
@@ -383,7 +388,7 @@ class Scenario(Record):
 
     def rules(self, site: ScenarioSite) -> Rules:
         """The site as its agent's safety rules know it."""
-        rules = Rules.at_ticks(site.settings(), site.control, self.tick)
+        rules = replace(Rules.at_ticks(site.settings(), site.control, self.tick), grid=GridSettings(firm_floor_kw=0.0))
         if not site.demand:
             return rules
         return replace(rules, services=self.services_at(site), work_units=self.work_units_at(site))

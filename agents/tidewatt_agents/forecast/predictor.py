@@ -21,6 +21,7 @@ from tidewatt_models.formats.timing import Timing
 
 _LATE_DATA = timedelta(hours=3)
 _TELLING = timedelta(minutes=10)  # how much of a step must have passed before it says more than the forecast
+_SURE_PV_DAYS, _SURE_PV_SHARE = 14, 0.8  # of the darkest of so many days, at the same hour
 _REVISE_EVERY = timedelta(minutes=5)
 _KINDS: dict[str, Literal["carbon", "pv", "price"]] = {CARBON: "carbon", PV: "pv", PRICE: "price"}
 
@@ -112,6 +113,19 @@ class Predictor:
                 self._revision = prediction, turn, self._revised(prediction, now)
             prediction = self._revision[2]
         return replace(prediction, elapsed_share=(now - start) / self._timing.step)
+
+    def sure_pv_kw(self, prediction: Prediction) -> list[float] | None:
+        """By step, what PV is all but certain to give. None at a site without PV."""
+        if PV not in prediction.signals:
+            return None
+        steps_per_day, forecast_kw = timedelta(days=1) // self._timing.step, prediction.signals[PV]
+        past_kw = self._history.signals.get(PV, np.full(steps_per_day, np.nan))[-_SURE_PV_DAYS * steps_per_day :]
+        days_kw = past_kw.reshape(-1, steps_per_day)
+        worst_kw = np.where(np.isfinite(days_kw).sum(axis=0) >= _SURE_PV_DAYS / 2, np.fmin.reduce(days_kw), 0.0)
+        sure_kw: list[float] = (
+            _SURE_PV_SHARE * np.minimum(np.resize(worst_kw, len(forecast_kw)), forecast_kw)
+        ).tolist()
+        return sure_kw
 
     def _revised(self, prediction: Prediction, now: datetime) -> Prediction:
         """With what the step under way has shown so far. Scores and headroom stay those of the first forecast."""

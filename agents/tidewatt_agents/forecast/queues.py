@@ -24,10 +24,13 @@ def planned_queues(
     start: datetime,
     timing: Timing,
     elapsed_share: float = 0.0,
+    *,
+    may_be_late: bool = False,
 ) -> list[BatchQueue]:
     """The queue, planned to finish with slack. Preemptible work that has used up its slack becomes a firm queue.
 
-    `elapsed_share` is of the first step, and is below zero before that begins.
+    `elapsed_share` is of the first step, and is below zero before that begins. During a grid event, preemptible work
+    `may_be_late`, and so never becomes firm.
     """
     steps, step_length = timing.steps, timing.step
     allowed_steps = deadline_steps(queue.deadline_hours, timing.step_hours)
@@ -55,7 +58,7 @@ def planned_queues(
         due = np.minimum(due, released)  # sums in another order differ in the last digit
         return BatchQueue(name=name, released=released.tolist(), due=due.tolist(), preemptible=preemptible)
 
-    urgent = (target_step < first_step) & queue.preemptible
+    urgent = (target_step < first_step) & (queue.preemptible and not may_be_late)
     queues = [planned(queue.name, ~urgent, queue.preemptible)]
     if queue.preemptible:
         queues.append(planned(queue.name + URGENT_SUFFIX, urgent, False))

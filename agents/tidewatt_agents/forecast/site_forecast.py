@@ -23,7 +23,13 @@ _SOC_TOLERANCE = 0.02  # a gauge may overshoot a little at either end
 
 
 def site_forecast(
-    rules: Rules, timing: Timing, observation: Observation, prediction: Prediction, peaks: Mapping[str, PeakForecaster]
+    rules: Rules,
+    timing: Timing,
+    observation: Observation,
+    prediction: Prediction,
+    peaks: Mapping[str, PeakForecaster],
+    *,
+    in_event: bool = False,
 ) -> tuple[Site | None, list[str]]:
     """A report's `outlook`, or None if too little is known to plan on; and what is wrong.
 
@@ -42,7 +48,9 @@ def site_forecast(
     for queue in settings.queues:
         arrivals_rps = prediction.signals.get(batch_signal(queue.name), np.zeros(timing.steps))
         backlog = observation.backlog.get(queue.name, [])
-        parts = planned_queues(queue, backlog, arrivals_rps, prediction.start, timing, prediction.elapsed_share)
+        parts = planned_queues(
+            queue, backlog, arrivals_rps, prediction.start, timing, prediction.elapsed_share, may_be_late=in_event
+        )
         batch += [part if part.pool == queue.pool else part.replace(pool=queue.pool) for part in parts]
         if queue.name not in observation.backlog:
             degraded.append(f"the backlog of queue {queue.name!r} is unknown, so no server will stop")

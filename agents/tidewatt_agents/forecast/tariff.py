@@ -1,5 +1,6 @@
 """A site's tariff in its outlook: prices by step, and each month's demand charges with the peak that is paid for."""
 
+import math
 from collections.abc import Mapping
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -71,12 +72,21 @@ class SiteTariff:
             likely_kw[month, name] = likely_peak_kw(needs, applies, self._rules.site.battery)
         self._likely_kw, self._estimated_at = likely_kw, start
 
+    def paid_peak_kw(self, now: datetime) -> float:
+        """The lowest among the demand charges that apply at `now`. Without one it is infinite."""
+        local = now.astimezone(ZoneInfo(self._timezone))
+        month, charges = month_of(local), self._tariff.demand_charges
+        return min(
+            (self._paid_kw(month, one.name) for one in charges if one.price_per_kw and one.holds(local)),
+            default=math.inf,
+        )
+
+    def _paid_kw(self, month: str, name: str) -> float:
+        return max(self._memory.state.peaks_kw.get(month, {}).get(name, 0.0), self._likely_kw.get((month, name), 0.0))
+
     def priced(self, outlook: Site, start: datetime) -> Site:
         self._move_to(start)
-        true_kw, charges = self._memory.state.peaks_kw, []
-        for (month, name), charge in self._charges.items():
-            paid_kw = max(true_kw.get(month, {}).get(name, 0.0), self._likely_kw.get((month, name), 0.0))
-            charges.append(charge.replace(peak_so_far_kw=paid_kw))
+        charges = [charge.replace(peak_so_far_kw=self._paid_kw(*key)) for key, charge in self._charges.items()]
         return outlook.replace(price_per_kwh=self._prices or outlook.price_per_kwh, demand_charges=charges)
 
     def _move_to(self, start: datetime) -> None:

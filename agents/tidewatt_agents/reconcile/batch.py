@@ -36,7 +36,7 @@ class RateQueue:
     ) -> None:
         self._preemptible = queue.preemptible
         self._actuator = SetpointActuator(batch_actuator(queue.name), dial, unit, touched, journal, save)
-        self.running_rps = self.firm_rps = 0.0  # a rate can be lowered, so it holds no capacity
+        self.running_rps = self.firm_rps = self.unyielding_rps = 0.0  # a rate can be lowered, so it holds no capacity
         self.rate_rps: float | None = None
 
     def look(self, now: datetime) -> None:
@@ -64,6 +64,7 @@ class JobQueue:
         self._strays: list[Job] = []  # they count for nothing, and are admitted only when the queue is restored
         self.running_rps = 0.0
         self.firm_rps = 0.0  # of the jobs that cannot yield, or cannot wait
+        self.unyielding_rps = 0.0  # the part of that which cannot be interrupted
         self.rate_rps: float | None = None
 
     def look(self, now: datetime) -> None:
@@ -77,6 +78,7 @@ class JobQueue:
         self.running_rps = sum(job.rps or 0.0 for job in self.jobs if job.admitted)
         firm = [job for job in self.jobs if self._urgent(job, now) or (job.admitted and not job.interruptible)]
         self.firm_rps = sum(job.rps or 0.0 for job in firm)
+        self.unyielding_rps = sum(job.rps or 0.0 for job in firm if not job.interruptible)
         if unsized := [job.id for job in self.jobs if not _sized(job)]:
             cause = f"{len(unsized)} jobs, such as {unsized[0]!r}, do not say their size, and are not held back"
             self._journal.fault(self._actuator, cause)

@@ -10,6 +10,7 @@ import numpy as np
 
 from tidewatt_agents.actuators.settings import Drivers
 from tidewatt_agents.grid.sources import EventSource
+from tidewatt_agents.grid.watch import GridWatch
 from tidewatt_agents.ports import Observation, Source, batch_signal
 from tidewatt_agents.reconcile.batch import JobQueue
 from tidewatt_agents.reconcile.changes.log import ChangeLog
@@ -25,14 +26,17 @@ from tidewatt_agents.reconcile.phases import DRAINING
 from tidewatt_agents.reconcile.ports import Exchange, Load, SiteInventory
 from tidewatt_agents.reconcile.reconciler import Reconciler
 from tidewatt_agents.reconcile.rules import Rules
-from tidewatt_agents.reconcile.setpoints import has_services_of, present_setpoints
+from tidewatt_agents.reconcile.selection import recent_stops
+from tidewatt_agents.reconcile.setpoints import has_services_of, present_setpoints, setpoint_at
 from tidewatt_agents.reconcile.shadow import ShadowSite, actuators_of
 from tidewatt_agents.reconcile.traffic import merged
 from tidewatt_agents.servers import ServerIndex
 from tidewatt_models.fleet.inventory import Flags
+from tidewatt_models.formats.grid import Flexibility, GridEvent
 from tidewatt_models.formats.guard import GuardReport
 from tidewatt_models.formats.heartbeat import Heartbeat, HeartbeatReply, Override, Peers, Position
 from tidewatt_models.formats.messages import Assignment, Levers
+from tidewatt_models.formats.ranges import SITE_KW
 from tidewatt_models.formats.setpoint import Setpoint
 from tidewatt_models.formats.timing import Timing
 from tidewatt_models.wording import listed
@@ -56,7 +60,9 @@ class Control:
         event_sources: Sequence[EventSource] = (),
     ) -> None:
         self.rules = rules
-        self._event_sources = event_sources
+        self.grid = GridWatch(rules.site, rules.grid, timing, rules.cycle, state.grid, event_sources)
+        self._plans: Sequence[Assignment] | None = None  # as of the last cycle
+        self._operators_events: list[GridEvent] | None = None  # none unless the coordinator has just answered
         self._timing = timing
         self._inventory = inventory
         self._exchange = exchange
@@ -112,7 +118,11 @@ class Control:
         latency_ms = self._link_latency_ms(self.load()) if self.rules.services else {}
         self.changes.look(self.paused, self._shadow_runs, latency_ms, since, now)
         self._looked = True
-        start = self._timing.window_start(now)
+        if self._plans is not None:  # so that the outlook has an event from the cycle in which it is learned
+            self.grid.book.review(None, self._plans, now)
+        start: datetime | None = self._timing.window_start(now)
+        if self.grid.holds(now, now + 2 * self._timing.step):
+            start = None  # a server may stop for it, however lately it was woken
         clusters = self.real.fleet.for_planning(self.rules.settings, start, self.levers.servers)
         real = observation.replace(clusters=clusters)
         return real, self.shadow.observation(real, start) if self.shadow.differs else None
@@ -153,17 +163,48 @@ class Control:
         for assignment in reversed(assignments):
             if assignment.shadow:
                 self.shadow.take(assignment)
-        orders = self._orders([plan for plan in assignments if not plan.shadow], load, self._seen.soc, informed, now)
+        self._plans = plans = [plan for plan in assignments if not plan.shadow]
+        self.grid.book.read(self._grid_kw(load), now)
+        self.grid.book.review(self._operators_events, plans, now)
+        orders = self._with_ceilings(self._orders(plans, load, self._seen.soc, informed, now), plans, now, metered=True)
+        orders = replace(orders, observed=looked)
         self.paused, told = orders.paused, _tripped(self.real.position)
         cautions = {service: self._watch(service, load, now) for service in self.real.streams}
         unreal = {service for service, guard in self.guards.items() if guard.in_shadow}
         self.real.act(replace(orders, cautions=cautions, peaks_rps=peaks_rps or {}), now, untold=unreal)
         if looked and self._shadow_runs:
             orders = self._orders(self.shadow.memory.plans, load.as_arrived(), self.shadow.memory.soc, informed, now)
+            orders = self._with_ceilings(orders, self.shadow.memory.plans, now, metered=False)
+            if orders.ceilings.bind:
+                orders = replace(orders, observed=True, load=orders.load._replace(pv_kw=load.pv_kw))
             self.shadow.reconciler.act(replace(orders, cautions=cautions, peaks_rps=peaks_rps or {}), now)
         self._save()
         if _tripped(self.real.position) - told:  # the other sites need not wait for our next cycle
             self._confer()
+
+    def _grid_kw(self, load: Load) -> float | None:
+        """By the grid's meter, or else by the site's own, less PV and what the battery was asked."""
+        if load.grid_kw is not None and SITE_KW.holds(load.grid_kw):
+            return load.grid_kw
+        if load.grid_kw is None and load.power_kw is not None and load.pv_kw is not None:
+            return max(0.0, load.power_kw - load.pv_kw - self.real.battery_kw)
+        return None
+
+    def _with_ceilings(self, orders: Orders, plans: Sequence[Assignment], now: datetime, *, metered: bool) -> Orders:
+        planned_kw = orders.setpoint.grid_kw if orders.setpoint else None
+        ceilings = self.grid.ceilings(plans[0] if plans else None, planned_kw, now, metered=metered)
+        return replace(orders, ceilings=ceilings)
+
+    def flexibility(self, sure_pv_kw: list[float] | None, now: datetime) -> Flexibility:
+        settings = self.rules.settings
+        return Flexibility(
+            least_servers=dict(self.real.fleet.least_servers(settings)) if self.levers.servers else {},
+            recent_stops=recent_stops(self._memory.real, now),
+            drains_per_hour=settings.most_drains_per_hour(self.rules.cycle),
+            sure_pv_kw=sure_pv_kw,
+            unexplained_kw=self.real.draw.unexplained_kw,
+            peak_kw=self.grid.book.peak_kw,
+        )
 
     def _watch(self, service: str, load: Load, now: datetime) -> Caution:
         vitals = self.real.vitals(service, load)
@@ -176,6 +217,10 @@ class Control:
     def setpoints(self, plans: Sequence[Assignment], now: datetime) -> tuple[Setpoint | None, Setpoint | None]:
         """For now, and for the step that servers are booting for."""
         plans = [plan for plan in plans if has_services_of(plan, self.rules)]
+        coming = self._timing.window_start(now)
+        if coming > now and self.grid.holds(now) and not self.grid.holds(coming):
+            setpoint = setpoint_at(plans, now, self._timing)  # nothing boots for the time after an event until it ends
+            return setpoint, setpoint
         boot = None if self._unheard else timedelta(minutes=self.rules.site.boot_minutes)
         present, shift = present_setpoints(plans, now, self._timing, boot), self.rules.settings.shift_per_minute
         return ahead_of_drains(plans, self._memory.overrides, now, self._timing, shift) or present
@@ -185,13 +230,13 @@ class Control:
             reply = self._tell()
             reply = reply if reply.taken else self._tell()  # after a restart, or an answer that was lost
         except Exception as error:
-            self._unheard = str(error)
+            self._unheard, self._operators_events = str(error), None
             return False
         memory, self._unheard = self._memory, None
         _hear(memory.real, reply.real)
         _hear(memory.shadow.steering, reply.shadow)
-        memory.overrides = reply.overrides
         self.shadow.still_planned = reply.preview is not None
+        memory.overrides, self._operators_events = reply.overrides, reply.grid_events
         if reply.preview:
             self.shadow.take(reply.preview)
         return True
@@ -252,7 +297,7 @@ class Control:
 
     @property
     def degraded(self) -> list[str]:
-        causes = self._guards.degraded
+        causes = self._guards.degraded + self.grid.book.troubles(self._clock.now(), paused=self.paused)
         causes += [f"actuator {actuator} {cause}" for actuator, cause in self.real.journal.each_fault()]
         if self._unheard:
             causes.append(f"cannot hear from the other sites, so no server will stop: {self._unheard}")

@@ -48,7 +48,7 @@ class FleetState:
         self.asleep = self.off | (counted & (phase == DRAINING))  # free to be woken
         self.since = phases.since[:size]  # a view, so that it follows a step of the clock
         self.down = in_service & ~(self.serving | up)  # not yet known to have failed; the reserve covers them
-        self._woken = phase == SERVING
+        self._phase, self._woken = phase, phase == SERVING  # the first is a view too
         self._stoppable = listed.stoppable & known & ~status.protected[:size]
         self.serving_counts = self.counts(self.serving)
         self.serving_rps = float(self.each_rps @ self.serving_counts)
@@ -66,10 +66,10 @@ class FleetState:
     def wakeable_rps(self) -> float:
         return sum(cluster.capacity_rps * self.wakeable.get(name, 0) for name, cluster in self.clusters.items())
 
-    def kept(self, settings: ControlSettings, time: datetime) -> Flags:
-        """The serving servers that may not stop at `time`."""
+    def kept(self, settings: ControlSettings, time: datetime | None) -> Flags:
+        """The serving servers that may not stop at `time`. Without one, it does not matter how long they have run."""
         listed = self.listed
-        too_young = self._woken & (time.timestamp() < self.since + settings.min_on.total_seconds())
+        too_young = time is not None and self._woken & (time.timestamp() < self.since + settings.min_on.total_seconds())
         kept: Flags = self.serving & (too_young | ~self._stoppable)
         lacking = settings.rack_floor - listed.by_rack(kept)
         if (lacking > 0).any() or not kept.any():
@@ -78,13 +78,23 @@ class FleetState:
             kept[free[:1]] |= not kept.any()  # the last server stays, for the load balancer to fall back on
         return kept
 
+    def least_servers(self, settings: ControlSettings) -> Mapping[str, int]:
+        """By cluster, the servers that stay on however short power is."""
+        kept = self.listed.by_cluster(self.kept(settings, None))
+        return {name: max(kept[name], min(one.min_active, self.wakeable[name])) for name, one in self.clusters.items()}
+
+    def idling(self) -> Flags:
+        """The servers that draw power and do not serve, with those that have been woken since the look."""
+        idling: Flags = (self.down | self.booting | self.stopping | self.asleep) & (self._phase != OFF)
+        return idling
+
     def leaving(self) -> Flags:
         """The servers that are out of service and still allowed to stop, over all rows of the phases."""
         leaving = np.zeros(len(self.status.known), dtype=bool)
         leaving[: len(self.asleep)] = (self.asleep | self.stopping) & self._stoppable
         return leaving
 
-    def for_planning(self, settings: ControlSettings, start: datetime, switchable: bool) -> list[Cluster]:
+    def for_planning(self, settings: ControlSettings, start: datetime | None, switchable: bool) -> list[Cluster]:
         """The clusters as they really are, so that a plan from `start` asks only for what can be done."""
         by_cluster, awake = self.listed.by_cluster, self.serving | self.booting
         usable = by_cluster(awake | self.down | (self.asleep | self.stopping if switchable else False))

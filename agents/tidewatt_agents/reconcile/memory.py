@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from tidewatt_agents.actuators.protocols import routing_actuator
+from tidewatt_agents.grid.book import GridMemory
 from tidewatt_agents.plant.state import PlantState
 from tidewatt_agents.reconcile.changes.tallies import ChangeMemory
 from tidewatt_agents.reconcile.guard.memory import Change, GuardMemory
@@ -113,7 +114,7 @@ class ControlState:
     state_dir: Path | None = None
 
     def __init__(self) -> None:
-        self.memory = ControlMemory()
+        self.memory, self.grid = ControlMemory(), GridMemory()
         self.phases, self.shadow_phases = Phases(), Phases()
 
     def save(self) -> bool:
@@ -132,6 +133,8 @@ class StoredControlState(ControlState):
         self._file = control_file(state_dir)
         self._tables = [StateTable(state_dir / name, PhaseRecord) for name in ("servers.jsonl", "shadow-servers.jsonl")]
         self._saved: str | None = None
+        self._grid_file = StateFile(state_dir / "grid.json", GridMemory)
+        self.grid = self._grid_file.load() or GridMemory()
         self.memory = memory = self._file.load() or ControlMemory()
         real, shadow = (table.load() for table in self._tables)
         self._migrating = memory.format == 1
@@ -146,6 +149,7 @@ class StoredControlState(ControlState):
             self.phases = Phases(dict.fromkeys(servers, PhaseRecord(phase="off", since=now)))
 
     def save(self) -> bool:
+        self.grid.unsaved = self.grid.unsaved and not self._grid_file.save(self.grid)
         pairs = zip(self._tables, (self.phases, self.shadow_phases), strict=True)
         real_saved, _ = [table.save(phases.take_changes(), phases.records) for table, phases in pairs]
         # A file of format 1 is the only record of the phases until their table is written.
@@ -155,4 +159,8 @@ class StoredControlState(ControlState):
         return real_saved and self._saved is not None
 
     def faults(self) -> list[str]:
-        return self._file.faults() + [fault for table in self._tables for fault in table.faults()]
+        return (
+            self._file.faults()
+            + [fault for table in self._tables for fault in table.faults()]
+            + self._grid_file.faults()
+        )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from tidewatt_agents.grid.ceilings import Ceilings
 from tidewatt_agents.reconcile.guard.vitals import Caution
 from tidewatt_agents.reconcile.ports import Load
 from tidewatt_models.formats.messages import ServiceShare
@@ -18,6 +19,8 @@ class Orders:
     load: Load = field(default_factory=Load)
     peaks_rps: Mapping[str, float] = field(default_factory=dict)  # within one boot time, by service, if forecast
     soc: float | None = None
+    ceilings: Ceilings = field(default_factory=Ceilings)  # none in a pause
+    observed: bool = False  # in this cycle
     informed: bool = False  # the site was observed, and the coordinator answered, in this cycle
     paused: bool = False
     pins: Mapping[str, int] = field(default_factory=dict)

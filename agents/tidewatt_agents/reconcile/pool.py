@@ -18,11 +18,13 @@ from tidewatt_agents.reconcile.ports import Load
 from tidewatt_agents.reconcile.power_shares import full_kw
 from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.reconcile.selection import ServerTarget
+from tidewatt_agents.reconcile.setpoints import server_budget_kw
 from tidewatt_agents.reconcile.sizing import sized_counts
 from tidewatt_agents.reconcile.stream import Stream
-from tidewatt_models.formats.problem import Cluster
+from tidewatt_agents.settings import SiteSettings
+from tidewatt_models.formats.problem import Cluster, Reserve
 from tidewatt_models.formats.setpoint import Leeway, Setpoint
-from tidewatt_models.physics.power import dynamic_kw_per_rps, standing_kw
+from tidewatt_models.physics.power import dynamic_kw_per_rps, loaded_kw, servers_kw, standing_kw
 
 
 class Pool:
@@ -33,16 +35,21 @@ class Pool:
         rules: Rules,
         streams: list[Stream],
         queues: Mapping[str, JobQueue | RateQueue],
+        controlled: Collection[str],
         fleet: FleetState,
         journal: Journal,
     ) -> None:
+        """`controlled` names the queues that are in control."""
         self.last_change = LastChange(streams, journal)
         self.streams = streams  # by falling priority
         self.queues = queues
         self.fleet = fleet  # with only its own clusters
         self.rows = np.zeros(0, dtype=bool)  # its servers, over all rows of the phases
         self.has_only_strangers = False
-        self._rules = rules
+        self._rules, self._controlled = rules, controlled
+        own = [queue for queue in rules.site.queues if queue.pool == streams[0].service.pool]
+        self._queue_names = [queue.name for queue in own]
+        self._yielding = {queue.name for queue in own if queue.preemptible and queue.name in controlled}
 
     def look(self, fleet: FleetState, whole: bool) -> None:
         """It has the `whole` site if there is no other pool, or no inventory to tell them apart."""
@@ -60,6 +67,40 @@ class Pool:
     @property
     def running_rps(self) -> float:
         return sum(queue.running_rps for queue in self.queues.values())
+
+    @property
+    def allowed_batch_rps(self) -> float:
+        """What the queues that run at a rate were last told."""
+        return sum(queue.rate_rps or 0.0 for queue in self.queues.values() if isinstance(queue, RateQueue))
+
+    @property
+    def has_unheld_batch(self) -> bool:
+        """Whether a queue runs at a rate that the agent neither sets nor sees."""
+        queues = map(self.queues.get, self._queue_names)
+        return any(not isinstance(one, JobQueue) and (one is None or one.rate_rps is None) for one in queues)
+
+    def planned_batch_rps(self, orders: Orders, names: Collection[str] | None = None) -> float:
+        planned_rps = (orders.setpoint and orders.setpoint.batch_rps) or {}
+        return sum(planned_rps.get(name, 0.0) for name in (self._queue_names if names is None else names))
+
+    def unyielding_rps(self, orders: Orders) -> float:
+        """The batch that outranks a voluntary limit."""
+        planned_rps = self.planned_batch_rps(orders) - self.planned_batch_rps(orders, self._yielding)
+        return max(planned_rps, sum(queue.unyielding_rps for queue in self.queues.values()))
+
+    @property
+    def awake(self) -> Mapping[str, int]:
+        return self.fleet.listed.by_cluster(self.fleet.serving | self.fleet.booting)
+
+    def kw(self, counts: Mapping[str, int], load_rps: float) -> float:
+        """By the power model."""
+        clusters = self.fleet.clusters.items()
+        return servers_kw(((one, counts.get(name, 0)) for name, one in clusters), load_rps, self._rules.site)
+
+    def powered_kw(self, load_rps: float) -> float:
+        """With that load on the servers that serve, and none on those that boot or drain."""
+        by_cluster = self.fleet.listed.by_cluster
+        return self.kw(by_cluster(self.fleet.serving), load_rps) + self.kw(by_cluster(self.fleet.idling()), 0.0)
 
     def leeway(self, setpoint: Setpoint | None) -> Leeway | None:
         leeways = [setpoint.of_services[stream.name].leeway for stream in self.streams] if setpoint else [None]
@@ -104,6 +145,33 @@ class Pool:
             own_counts, need_rps, bool(traffic.lost_sites or traffic.caution.tripped or traffic.clearing)
         )
 
+    def lean_target(self, orders: Orders, traffic: PoolTraffic) -> ServerTarget | None:
+        """The fewest servers for the SLA, with no new guests. None if that is unknown, or the guard is tripped."""
+        fleet, caution, site = self.fleet, traffic.caution, self._rules.site
+        unsure = traffic.doubted or caution.blind or caution.tripped or traffic.lost_sites
+        if unsure or not traffic.seeing or any(one.name not in orders.peaks_rps for one in self.streams):
+            return None
+        if (leeway := self.leeway(orders.setpoint) if orders.setpoint else _without_a_plan(fleet, site)) is None:
+            return None
+        mix = orders.setpoint.active if orders.setpoint else self.awake
+        counts = {name: max(mix.get(name, 0), orders.pins.get(name, 0)) for name in fleet.clusters}
+        batch_rps, headroom = self.unyielding_rps(orders), 1 + self._rules.settings.margin
+        firm_rps = traffic.home_peak_rps + traffic.promised_rps + batch_rps
+        leeway = leeway.replace(batch_rps=0.0)
+        counts = sized_counts(counts, leeway, orders.pins, firm_rps, fleet, site, server_budget_kw(site))
+        need_rps = max(traffic.own_need_rps(headroom) + traffic.promised_rps, traffic.read_rps * headroom)
+        return ServerTarget(counts, need_rps + batch_rps, sheds="voluntary")
+
+    def counts_for(self, target: ServerTarget) -> Mapping[str, int]:
+        """About what would run under `target`."""
+        fleet, site = self.fleet, self._rules.site
+        counts = {name: min(target.counts.get(name, 0), fleet.wakeable[name]) for name in fleet.clusters}
+        planned_rps = sum(one.capacity_rps * counts[name] for name, one in fleet.clusters.items())
+        most_rps = self.wakeable_rps(server_budget_kw(site))
+        lacking_rps = (most_rps if target.everything else min(most_rps, target.need_rps)) - planned_rps
+        part = max(0.0, lacking_rps) / max(fleet.wakeable_rps - planned_rps, 1e-9)
+        return {name: count + math.ceil(part * (fleet.wakeable[name] - count) - 1e-9) for name, count in counts.items()}
+
     def may_stop(self, orders: Orders, traffic: PoolTraffic) -> bool:
         """Whether all that a stop rests on is known."""
         unforecast = self.leeway(orders.setpoint) and any(one.name not in orders.peaks_rps for one in self.streams)
@@ -145,27 +213,68 @@ class Pool:
         self,
         orders: Orders,
         traffic: PoolTraffic,
-        room: Room,
+        rooms: tuple[Room, float],
         settled: bool,
-        levers: tuple[Collection[str], Collection[str]],
+        touched: Collection[str],
         now: datetime,
     ) -> None:
-        """`levers` are the queues in control, and the actuators that have yet to be restored."""
-        setpoint, caution, (in_control, touched) = orders.setpoint, traffic.caution, levers
-        held_back = self._rules.site.name in orders.drained or caution.tripped or caution.kept_share
-        for name, queue in self.queues.items():
-            controlled = name in in_control
-            if controlled and caution.batch_yields and not orders.paused:
-                queue.steer(0.0, False, Room(-math.inf, 0.0), now)
-            elif controlled and setpoint:
-                before_rps, fills = queue.rate_rps, traffic.known and not held_back and setpoint.batch_fills
-                queue.steer((setpoint.batch_rps or {}).get(name, 0.0), fills, room, now)
-                if before_rps is not None:
-                    unit = self._rules.work_unit(self.streams[0].service.pool)
-                    self.last_change.batch_rose(
-                        name, before_rps, queue.rate_rps or 0.0, self.fleet.serving_rps, unit, now
-                    )
-            elif controlled and traffic.known and not (orders.paused and settled):
-                queue.steer(math.inf if settled else 0.0, False, room, now)
-            elif settled and (controlled or (orders.paused and batch_actuator(name) in touched)):
-                queue.restore()
+        """`rooms` are for all batch and for batch that yields. The `touched` actuators have yet to be restored."""
+        whole, spare_rps = rooms
+        for name in sorted(self.queues, key=self._yielding.__contains__) if spare_rps < math.inf else self.queues:
+            yields = name in self._yielding or not orders.setpoint
+            room = replace(whole, rps=min(whole.rps, spare_rps) if yields else whole.rps)
+            before_rps = room.rps
+            self._run_queue(name, orders, traffic, room, settled, touched, now)
+            whole.rps, whole.margin_rps = whole.rps - (before_rps - room.rps), room.margin_rps
+            spare_rps -= before_rps - room.rps
+
+    def yielding_room_rps(self, orders: Orders, traffic: PoolTraffic, aim_kw: float, peak_kw: float) -> float:
+        """Under the pool's power for an event and for a peak. Only an event makes batch miss its deadline."""
+        if aim_kw == peak_kw == math.inf:
+            return math.inf
+        leeway, running_rps = self.leeway(orders.setpoint), self.running_rps
+        due_rps = max(self.jobs_rps, leeway.firm_batch_rps if leeway else self.planned_batch_rps(orders))
+        return min(
+            max(self.batch_room(orders, traffic, aim_kw).rps, self.unyielding_rps(orders) - running_rps),
+            max(self.batch_room(orders, traffic, peak_kw).rps, due_rps - running_rps),
+        )
+
+    def _run_queue(
+        self,
+        name: str,
+        orders: Orders,
+        traffic: PoolTraffic,
+        room: Room,
+        settled: bool,
+        touched: Collection[str],
+        now: datetime,
+    ) -> None:
+        setpoint, caution, queue, controlled = (
+            orders.setpoint,
+            traffic.caution,
+            self.queues[name],
+            name in self._controlled,
+        )
+        limited = orders.ceilings.aim_kw < math.inf
+        held_back = self._rules.site.name in orders.drained or caution.tripped or caution.kept_share or limited
+        if controlled and caution.batch_yields and not orders.paused:
+            queue.steer(0.0, False, Room(-math.inf, 0.0), now)
+        elif controlled and setpoint:
+            before_rps, fills = queue.rate_rps, traffic.known and not held_back and setpoint.batch_fills
+            queue.steer((setpoint.batch_rps or {}).get(name, 0.0), fills, room, now)
+            if before_rps is not None:
+                unit = self._rules.work_unit(self.streams[0].service.pool)
+                self.last_change.batch_rose(name, before_rps, queue.rate_rps or 0.0, self.fleet.serving_rps, unit, now)
+        elif controlled and traffic.known and not (orders.paused and settled):
+            queue.steer(math.inf if settled else 0.0, False, room, now)
+        elif controlled and limited:
+            queue.steer(0.0, False, room, now)
+        elif settled and (controlled or (orders.paused and batch_actuator(name) in touched)):
+            queue.restore()
+
+
+def _without_a_plan(fleet: FleetState, site: SiteSettings) -> Leeway:
+    """The most frugal clusters come first, and the reserve is a strict one, since the coordinator's is not known."""
+    order = sorted(fleet.clusters, key=lambda name: loaded_kw(one := fleet.clusters[name], site) / one.capacity_rps)
+    zeros = dict.fromkeys(("least_rps", "wake_rps", "interactive_rps", "batch_rps", "firm_batch_rps"), 0.0)
+    return Leeway(order=order, reserve=Reserve(confidence=0.9999), spill=[], **zeros)

@@ -109,6 +109,16 @@ class PoolTraffic:
         """What its servers have to serve, or are about to."""
         return self._total(lambda one: max(one.traffic.home_rps + one.traffic.inbound_rps, one.load.served_rps or 0.0))
 
+    @property
+    def promised_rps(self) -> float:
+        """What other sites may send without asking again."""
+        return self._total(lambda one: one.traffic.promised_rps)
+
+    @property
+    def peak_rps(self) -> float:
+        """The most interactive load that may land here within one boot time."""
+        return max(self.interactive_rps, self.home_peak_rps + self.promised_rps)
+
     def own_need_rps(self, headroom: float) -> float:
         return self._total(lambda one: max(one.traffic.home_rps * headroom, one.home_peak_rps))
 
@@ -186,7 +196,7 @@ class PoolTraffic:
             return peers.claims.keys() - peers.silent if orders.informed else set()
 
         if ready.promises_hold:
-            guests_rps = self._total(lambda one: one.traffic.promised_rps)
+            guests_rps = self.promised_rps
         else:
             guests_rps = self._total(lambda one: one.traffic.guests_rps(one.load.served_rps, heard(one)))
         if self.known:

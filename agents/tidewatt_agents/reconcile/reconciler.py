@@ -10,7 +10,9 @@ import numpy as np
 
 from tidewatt_agents.actuators.protocols import JobGate, batch_actuator
 from tidewatt_agents.actuators.settings import Drivers
+from tidewatt_agents.grid.ceilings import Ceilings
 from tidewatt_agents.reconcile.batch import JobQueue, RateQueue
+from tidewatt_agents.reconcile.draw_model import DrawModel
 from tidewatt_agents.reconcile.expected import expected_in_pool
 from tidewatt_agents.reconcile.fleet_state import FleetState
 from tidewatt_agents.reconcile.guard.vitals import Vitals
@@ -28,8 +30,9 @@ from tidewatt_agents.reconcile.power_shares import PowerShares
 from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.reconcile.schedulers import is_scheduler
 from tidewatt_agents.reconcile.selection import TOLERANCE_RPS, ServerSelection, ServerTarget
-from tidewatt_agents.reconcile.setpoint_actuator import SetpointActuator, battery_kw
+from tidewatt_agents.reconcile.setpoint_actuator import SetpointActuator, battery_kw, possible_battery_kw
 from tidewatt_agents.reconcile.setpoints import server_budget_kw
+from tidewatt_agents.reconcile.shedding import Shedding
 from tidewatt_agents.reconcile.stream import Stream
 from tidewatt_agents.servers import Servers, no_servers
 from tidewatt_models.base import Ints
@@ -84,17 +87,19 @@ class Reconciler:
         self._status = NodeStatus([], len(phases.index), complete=False)  # as far as it could be read
         self.fleet = FleetState(no_servers(), [], self._status, phases)
         self.pools = {name: self._pool(name) for name in dict.fromkeys(one.pool for one in rules.all_services)}
-        self.counts: Mapping[str, int] = {}
+        self.counts: dict[str, int] = {}
         self.lacking_margins_rps: Mapping[str, float] = {}  # by service, with every server that can be woken
         self.lost_sites: Sequence[str] = ()  # that a load balancer finds down
         self.battery_kw = 0.0
+        self.draw = DrawModel(rules.site)
         self.position = self._position({}, waking=True)
         self._more_to_wake = True
 
     def _pool(self, name: str) -> Pool:
         streams = [stream for stream in self.streams.values() if stream.service.pool == name]
         queues = [queue.name for queue in self._rules.site.queues if queue.pool == name and queue.name in self.queues]
-        return Pool(self._rules, streams, {queue: self.queues[queue] for queue in queues}, self.fleet, self.journal)
+        own = {queue: self.queues[queue] for queue in queues}
+        return Pool(self._rules, streams, own, self.drivers.in_control.queues, self.fleet, self.journal)
 
     def look(
         self, servers: Servers, clusters: Sequence[Cluster], now: datetime, strangers: Flags | None = None
@@ -160,16 +165,20 @@ class Reconciler:
 
     def act(self, orders: Orders, now: datetime, untold: Collection[str] = ()) -> None:
         """In the order of the fail-safe: servers, traffic, batch, battery. Other sites learn of no `untold` trip."""
-        orders = replace(orders, setpoint=None) if orders.paused else orders
-        orders = replace(orders, informed=False) if self.stray_services else orders
+        orders = replace(orders, setpoint=None, ceilings=Ceilings()) if orders.paused else orders
+        orders = replace(orders, informed=False, observed=False) if self.stray_services else orders
         power = PowerShares(self._rules.site, [pool.fleet for pool in self.pools.values()])
-        cycles = self._prepare(orders, power, now)
+        pools, shedding = list(self.pools.values()), None
+        self.draw.read(pools, orders.load, self.battery_kw, now)
+        if orders.ceilings.bind:
+            shedding = Shedding(self._rules, orders, self.draw, pools, battery=self.drivers.in_control.battery)
+        cycles = self._prepare(orders, power, shedding, now)
         waking = self._run_servers(orders, cycles, power, now)
         moving = self._run_traffic(orders, cycles, waking, now)
         unrestored = orders.paused and any(stream.routes.touched for stream in self.streams.values())
         settled = not (waking or moving or unrestored)
-        self._run_batch(orders, cycles, settled, now)
-        self._run_battery(orders, settled, now)
+        self._run_batch(orders, cycles, shedding, settled, now)
+        self._run_battery(orders, cycles, shedding, settled, now)
         self.memory.acted_at = now
         plan_id = orders.setpoint.plan_id if orders.setpoint and self.drivers.in_control.servers else None
         unwell = {name: caution.unwell and name not in untold for name, caution in orders.cautions.items()}
@@ -187,12 +196,15 @@ class Reconciler:
             claims=claims, grants=grants, tripped=tripped, plan_id=plan_id, waking=waking, services=services
         )
 
-    def _prepare(self, orders: Orders, power: PowerShares, now: datetime) -> list[_PoolCycle]:
+    def _prepare(
+        self, orders: Orders, power: PowerShares, shedding: Shedding | None, now: datetime
+    ) -> list[_PoolCycle]:
         site, settings, pools = self._rules.site, self._rules.settings, self.pools.values()
         for place in range(len(pools)):
             power.want(place, orders.setpoint.active if orders.setpoint else {})
         wakeable_rps = {pool: pool.wakeable_rps(power.left_kw(place)) for place, pool in enumerate(pools)}
-        expected = {pool: expected_in_pool(pool.streams, orders, wakeable_rps[pool]) for pool in pools}
+        powered_rps = shedding.powered_rps(wakeable_rps) if shedding else wakeable_rps
+        expected = {pool: expected_in_pool(pool.streams, orders, powered_rps[pool]) for pool in pools}
         for stream in self.streams.values():
             if stream.in_control:
                 least_reach = stream.movable_share if settings.weights_skip_unmovable else 1.0
@@ -204,11 +216,15 @@ class Reconciler:
             traffic = PoolTraffic(expected[pool], orders, pool.fleet, links, site.name, now)
             target = pool.target(orders, traffic, power.left_kw(place))
             power.want(place, target.counts)
-            cycles.append(_PoolCycle(pool, traffic, target, wakeable_rps[pool]))
+            cycles.append(_PoolCycle(pool, traffic, target, powered_rps[pool]))
             if traffic.seeing:
                 lacking_rps |= traffic.lacking_margins_rps(wakeable_rps[pool] - traffic.home_rps - pool.jobs_rps)
         self.lacking_margins_rps = lacking_rps
         self.lost_sites = sorted({to for one in cycles for to in one.traffic.lost_sites})
+        if shedding:
+            wanted, may_stop = [one.target for one in cycles], self.memory.peers.may_stop
+            targets = shedding.targets([one.traffic for one in cycles], wanted, may_stop)
+            cycles = [one._replace(target=target) for one, target in zip(cycles, targets, strict=True)]
         return cycles
 
     def _run_servers(self, orders: Orders, cycles: Sequence[_PoolCycle], power: PowerShares, now: datetime) -> bool:
@@ -225,13 +241,16 @@ class Reconciler:
         self._selection.wake(wanted, now)
         stoppable, drainable = np.zeros((2, len(phase)), dtype=bool)
         for pool, traffic, target, _ in cycles:
-            if pool.may_stop(orders, traffic) and self.memory.peers.may_stop and not target.everything:
+            if target.sheds or (
+                pool.may_stop(orders, traffic) and self.memory.peers.may_stop and not target.everything
+            ):
                 leaving = pool.fleet.leaving()
                 stoppable |= leaving
                 drainable |= pool.rows
                 self._lifecycle.release(self._status, leaving, now)
                 before = phase == DRAINING
-                self._selection.stop_surplus(pool.fleet, pool.with_unmoved(target, traffic), now)
+                kept = target if target.sheds == "firm" else pool.with_unmoved(target, traffic)
+                self._selection.stop_surplus(pool.fleet, kept, now)
                 pool.last_change.stopped(self.phases.index.named((phase == DRAINING) & ~before), now)
         closable = self.phases.switched_off() | (drainable & (phase == DRAINING))
         # Nothing leaves service unless that is on disk.
@@ -240,6 +259,9 @@ class Reconciler:
         self._more_to_wake = coming or bool((phase == STOPPING).any())
         if setpoint is None:
             self.counts = {name: cluster.usable for name, cluster in self.fleet.clusters.items()}
+            self.counts |= {
+                name: count for one in cycles if one.target.sheds for name, count in one.target.counts.items()
+            }
             return self._more_to_wake
         self.counts = {name: count for one in cycles for name, count in one.target.counts.items()}
         return coming and any(_lacks_what_is_relied_on(one, setpoint) for one in cycles)
@@ -284,27 +306,40 @@ class Reconciler:
             servers = len(phase) if self.fleet.clusters else 0
         return failed > max(1.0, self._rules.settings.margin * servers)
 
-    def _run_batch(self, orders: Orders, cycles: Sequence[_PoolCycle], settled: bool, now: datetime) -> None:
+    def _run_batch(
+        self, orders: Orders, cycles: Sequence[_PoolCycle], shedding: Shedding | None, settled: bool, now: datetime
+    ) -> None:
         supply_kw = server_budget_kw(self._rules.site) + (orders.load.pv_kw or 0.0) + max(0.0, self.battery_kw)
-        levers = self.drivers.in_control.queues, self.memory.touched
+        firm_kw = aim_kw = peak_kw = math.inf
+        if shedding:
+            firm_kw, aim_kw, peak_kw = shedding.batch_supplies_kw([one.traffic for one in cycles])
+        supply_kw = min(supply_kw, firm_kw)
         for pool, traffic, _, _ in cycles:
             if pool.queues:
-                others = [one for one in cycles if one.pool is not pool and supply_kw < math.inf]
-                left_kw = supply_kw - sum(one.pool.draw_kw(orders, one.traffic) for one in others)
-                room = pool.batch_room(orders, traffic, left_kw)
-                pool.run_batch(orders, traffic, room, settled, levers, now)
+                others = [one for one in cycles if one.pool is not pool and (shedding or supply_kw < math.inf)]
+                taken_kw = sum(one.pool.draw_kw(orders, one.traffic) for one in others)
+                room = pool.batch_room(orders, traffic, supply_kw - taken_kw)
+                spare_rps = pool.yielding_room_rps(orders, traffic, aim_kw - taken_kw, peak_kw - taken_kw)
+                pool.run_batch(orders, traffic, (room, spare_rps), settled, self.memory.touched, now)
 
-    def _run_battery(self, orders: Orders, settled: bool, now: datetime) -> None:
-        setpoint = orders.setpoint
+    def _run_battery(
+        self, orders: Orders, cycles: Sequence[_PoolCycle], shedding: Shedding | None, settled: bool, now: datetime
+    ) -> None:
+        setpoint, site = orders.setpoint, self._rules.site
         if self._battery is None or not (self.drivers.in_control.battery or orders.paused):
             return
-        if setpoint is None and settled:
+        if shedding:
+            usual_kw = battery_kw(site, setpoint, orders.load, orders.soc) if setpoint else 0.0
+            wanted_kw = shedding.battery_kw(usual_kw, [one.traffic for one in cycles], now)
+            self.battery_kw = possible_battery_kw(site, wanted_kw, orders.soc)
+            self._battery.turn(self.battery_kw, now, at_least=orders.ceilings.limit_kw < math.inf)
+        elif setpoint is None and settled:
             self.battery_kw = 0.0
             self._battery.restore()
         elif setpoint or "battery" in self.memory.touched:
             # On the way to the fail-safe it stops charging, but goes on helping while servers boot.
             aim = setpoint or Setpoint(time=now, active={}, battery_kw=max(0.0, self.battery_kw))
-            self.battery_kw = battery_kw(self._rules.site, aim, orders.load, orders.soc)
+            self.battery_kw = battery_kw(site, aim, orders.load, orders.soc)
             self._battery.turn(self.battery_kw, now)
 
     @property

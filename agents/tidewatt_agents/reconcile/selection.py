@@ -17,6 +17,7 @@ from tidewatt_agents.reconcile.settings import ControlSettings
 from tidewatt_agents.servers import first_of_each
 from tidewatt_agents.settings import SiteSettings
 from tidewatt_models.base import Ints
+from tidewatt_models.formats.grid import LimitKind
 from tidewatt_models.physics.power import loaded_kw
 
 TOLERANCE_RPS = 1e-6
@@ -29,6 +30,7 @@ class ServerTarget:
     counts: Mapping[str, int]  # by cluster, from the plan and the pins
     need_rps: float  # from the live load
     everything: bool = False  # that the grid limit allows
+    sheds: LimitKind | None = None  # for a grid event, which outranks `min_on`, and if firm also the stop budget
 
     def planned_rps(self, fleet: FleetState) -> float:
         return sum(cluster.capacity_rps * self.counts.get(name, 0) for name, cluster in fleet.clusters.items())
@@ -61,7 +63,10 @@ class ServerSelection:
         if len(pools) == 1:
             return self.to_wake(*pools[0][:2], now)
         chosen, headroom = _NO_ROWS, 1 + self._settings.margin
-        needs = [ServerTarget(target.counts, max(target.need_rps, rps * headroom)) for _, target, rps in pools]
+        needs = [
+            target if target.sheds == "firm" else ServerTarget(target.counts, max(target.need_rps, rps * headroom))
+            for _, target, rps in pools
+        ]
         wishes = [(place, target) for place, (_, target, _) in enumerate(pools) if target.everything]
         fair_kw = power.fair_kw([need.need_rps for need in needs]) if wishes else []
         for place, target in [*enumerate(needs), *wishes]:
@@ -115,14 +120,16 @@ class ServerSelection:
         memory, settings, listed = self._memory, self._settings, fleet.listed
         memory.stops, stopped = _recent(memory.stops, now, timedelta(hours=1))
         draining = int(np.count_nonzero(self._phases.phase == DRAINING))
-        allowed = min(settings.stops_per_hour - stopped, settings.drains_at_once - draining)
+        allowed = settings.drains_at_once - draining
+        allowed = allowed if target.sheds == "firm" else min(allowed, settings.stops_per_hour - stopped)
         # A cluster that the plan does not know is left as it is.
         serving = zip(listed.cluster_names, fleet.serving_counts.tolist(), strict=True)
         surplus = np.array([count - target.counts.get(name, count) for name, count in serving], dtype=int)
         spare_rps = fleet.serving_rps - target.floor_rps(fleet)
         if allowed <= 0 or not ((surplus > 0) & (fleet.each_rps <= spare_rps)).any():
             return
-        free = listed.most_worn_first[(fleet.serving & ~fleet.kept(settings, now))[listed.most_worn_first]]
+        kept = fleet.kept(settings, None if target.sheds else now)
+        free = listed.most_worn_first[(fleet.serving & ~kept)[listed.most_worn_first]]
         free = free[((surplus > 0) & (fleet.each_rps <= spare_rps))[listed.cluster[free]]]
         index, schedulers = self._phases.index, fleet.status.schedulers
         if schedulers and len(free):
@@ -139,6 +146,10 @@ class ServerSelection:
                 spare_rps -= fleet.each_rps[cluster]
         memory.stops += [(now, len(chosen))] if chosen else []
         self._phases.enter(np.array(chosen, dtype=np.int64), DRAINING, now)
+
+
+def recent_stops(memory: ReconcilerMemory, now: datetime) -> int:
+    return _recent(memory.stops, now, timedelta(hours=1))[1]
 
 
 class _Waking:

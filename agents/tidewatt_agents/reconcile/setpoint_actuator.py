@@ -36,9 +36,11 @@ class SetpointActuator:
             reads = "unset" if answer[0] is None else f"at {answer[0]:g}"
             self._journal.drift(self._actuator, f"it is {reads}, not at {self._sent[0]:g} {self._unit}")
 
-    def turn(self, value: float, now: datetime) -> None:
+    def turn(self, value: float, now: datetime, *, at_least: bool = False) -> None:
+        """A small change is not worth sending, unless it is a rise and the value must be `at_least` this."""
         sent = self._sent
-        if sent and _near(value, sent[0]) and not self._drifted and timedelta(0) <= now - sent[1] < _REPEAT:
+        near = sent and _near(value, sent[0]) and not (at_least and value > sent[0])
+        if sent and near and not self._drifted and timedelta(0) <= now - sent[1] < _REPEAT:
             return
         if self._actuator not in self._touched:
             self._touched.add(self._actuator)
@@ -58,9 +60,6 @@ def _near(one: float, other: float) -> bool:
 
 def battery_kw(site: SiteSettings, setpoint: Setpoint, load: Load, soc: float | None) -> float:
     """The plan's power, following the live net load, within the battery's limits. Discharge is positive."""
-    battery = site.battery
-    if battery is None or soc is None or not -0.02 <= soc <= 1.02:
-        return 0.0
     if load.power_kw is not None and load.pv_kw is not None:
         net_load_kw = load.power_kw - load.pv_kw
         wanted_kw = min(setpoint.battery_kw_at(net_load_kw, site.grid_limit_kw), load.power_kw)
@@ -68,6 +67,13 @@ def battery_kw(site: SiteSettings, setpoint: Setpoint, load: Load, soc: float | 
         wanted_kw = max(0.0, setpoint.battery_kw)  # charging blind could break the limit
     else:
         wanted_kw = setpoint.battery_kw
+    return possible_battery_kw(site, wanted_kw, soc)
+
+
+def possible_battery_kw(site: SiteSettings, wanted_kw: float, soc: float | None) -> float:
+    battery = site.battery
+    if battery is None or soc is None or not -0.02 <= soc <= 1.02:
+        return 0.0
     most_kw = battery.power_kw if soc > battery.min_soc else 0.0
     least_kw = -battery.power_kw if soc < battery.max_soc else 0.0
     return max(least_kw, min(most_kw, wanted_kw))

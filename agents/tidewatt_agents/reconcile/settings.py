@@ -59,8 +59,11 @@ class ControlSettings(Record):
         return timedelta(minutes=self.min_off_minutes)
 
     def most_stops_per_hour(self, cycle: timedelta) -> float:
+        return min(self.stops_per_hour, self.most_drains_per_hour(cycle))
+
+    def most_drains_per_hour(self, cycle: timedelta) -> float:
         """A drain takes a cycle at least."""
-        return min(self.stops_per_hour, self.drains_at_once * (_HOUR / cycle))
+        return self.drains_at_once * (_HOUR / cycle)
 
     def most_wakes_per_hour(self, cycle: timedelta) -> float:
         """A cycle that is longer than a minute still wakes only one minute's servers."""

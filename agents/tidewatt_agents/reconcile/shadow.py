@@ -172,7 +172,7 @@ class ShadowSite:
         servers.run_only(phases.phase < FAILED)
         servers.powered[:] = ~phases.switched_off()
 
-    def observation(self, real: Observation, start: datetime) -> Observation:
+    def observation(self, real: Observation, start: datetime | None) -> Observation:
         """The site to make a shadow plan for."""
         clusters = real.clusters
         if "power" in self._own:

@@ -9,6 +9,7 @@ from tidewatt_models.base import Count, Name, NonNegative, Number, Record, Time
 
 MAX_EVENTS = 200  # that a site keeps track of at once
 MAX_EVENT_DAYS = 366
+READY_MINUTES = 10  # beyond a boot at another site, for traffic to move there and for servers to stop
 
 LimitKind = Literal["firm", "voluntary"]
 Reason = Annotated[str, Field(strict=True, max_length=500)]
@@ -77,6 +78,7 @@ class Flexibility(Record):
 
     least_servers: dict[Name, Count] = Field(default_factory=dict)  # by cluster, those that stay on in any event
     recent_stops: Count = 0  # in the last hour
+    drains_per_hour: NonNegative | None = None  # the pace at which servers stop while the hour's budget lasts
     sure_pv_kw: list[NonNegative] | None = None  # by step of the outlook
     unexplained_kw: Number = 0.0  # what the meter shows beyond the power model
     peak_kw: NonNegative | None = None  # the highest quarter hour of the last 30 days

@@ -127,7 +127,9 @@ def _in_figures(value: Any, allowed: Range) -> str | None:
         return None
     figures = value.values() if isinstance(value, dict) else value
     nested = isinstance(next(iter(figures), None), dict | list)
-    if not figures or (not nested and None not in figures and allowed.least <= min(figures) and max(figures) <= allowed.most):
+    if not figures or (
+        not nested and None not in figures and allowed.least <= min(figures) and max(figures) <= allowed.most
+    ):
         return None
     for key, figure in value.items() if isinstance(value, dict) else enumerate(value):
         if fault := _in_figures(figure, allowed):

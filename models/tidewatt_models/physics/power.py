@@ -1,5 +1,6 @@
 """What a server costs its site in power, and its delay. Quantities are numbers or arrays."""
 
+from collections.abc import Iterable
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -57,3 +58,13 @@ def kw_per_rps(site: Site, pool: str) -> float:
     clusters = [cluster for cluster in site.clusters if cluster.pool == pool]
     each = [loaded_kw(cluster, site) / cluster.capacity_rps for cluster in clusters]
     return float(np.average(each, weights=[max(1, cluster.servers) * cluster.capacity_rps for cluster in clusters]))
+
+
+def servers_kw(counts: Iterable[tuple[Cluster, float]], load_rps: float, facility: Facility) -> float:
+    """What so many servers of each cluster draw when `load_rps` is spread over them by their rates."""
+    unloaded_kw = range_kw = full_rps = 0.0
+    for one, count in counts:
+        unloaded_kw += count * standing_kw(one.idle_kw, one.peak_kw, facility)
+        range_kw += count * with_overhead_kw(one.peak_kw - one.idle_kw, 0.0, facility)
+        full_rps += count * one.rate_rps
+    return unloaded_kw + (range_kw * min(1.0, load_rps / full_rps) if full_rps else 0.0)

@@ -18,6 +18,7 @@ from tidewatt_models.formats.late_intensities import LateIntensities
 from tidewatt_models.formats.messages import Assignment, Report, StepRecord
 from tidewatt_runtime.clock import Clock, ManualClock
 from tidewatt_simulation.backtest.blind import AgeBlindTelemetry
+from tidewatt_simulation.grid_events import AnnouncedEvents
 from tidewatt_simulation.inputs import Inputs
 from tidewatt_simulation.world import World
 from tidewatt_simulation.world.ticks import Tick
@@ -64,7 +65,7 @@ class Loop:
         ledger: bool = False,
     ) -> None:
         """Unless it `times_batch`, the queues have no actuator, and their work runs as it arrives."""
-        self._scenario = scenario = inputs.scenario
+        self.scenario = scenario = inputs.scenario
         self._times_batch = times_batch
         self.world = World(inputs)
         self.clock = ManualClock(scenario.start)
@@ -86,6 +87,9 @@ class Loop:
             name: GatedSite(seen[name], seen[name], rules.site, scenario.timing, self.clock, services=rules.services)
             for name, rules in self._rules.items()
         }
+        self.grid_events = {name: AnnouncedEvents() for name in self._rules}
+        for event in scenario.grid_events:
+            self.grid_events[event.site].add(event)
         self._states = {name: ControlState() for name in self._rules}
         self._uplinks = {name: DirectUplink(self.coordinator, name) for name in self._rules}
         self.agents = {
@@ -103,8 +107,10 @@ class Loop:
 
     def _control(self, name: str, rules: Rules, clock: Clock) -> Control:
         drivers = self.world.sites[name].drivers(queue.name for queue in rules.site.queues if self._times_batch)
-        exchange = self._uplinks[name].exchange
-        return Control(rules, self._scenario.timing, drivers, self._seen[name], exchange, clock, self._states[name])
+        exchange, events = self._uplinks[name].exchange, [self.grid_events[name]]
+        return Control(
+            rules, self.scenario.timing, drivers, self._seen[name], exchange, clock, self._states[name], events
+        )
 
     def decide(self) -> Cycle | None:
         """One cycle of every daemon. Gives the coordinator's, if it planned."""
@@ -143,7 +149,7 @@ class Loop:
 
     def tick(self) -> dict[str, Tick]:
         ticks = self.world.tick()
-        self.clock.advance(self._scenario.tick)
+        self.clock.advance(self.scenario.tick)
         return ticks
 
     def advance(self) -> dict[str, StepRecord]:

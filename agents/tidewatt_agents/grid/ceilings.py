@@ -1,0 +1,81 @@
+"""What the known events allow a site to draw, now and in each step of its outlook."""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from tidewatt_agents.grid.book import TOLERANCE_KW, lowest_event
+from tidewatt_agents.grid.settings import GridSettings
+from tidewatt_models.formats.grid import Settlement
+from tidewatt_models.formats.messages import Assignment
+from tidewatt_models.formats.problem import BatterySpec
+
+_HOUR = timedelta(hours=1)
+_FILL_MARGIN = 1.5  # on the time that a charge takes, since the earlier peak may slow it
+
+
+class Ceilings(NamedTuple):
+    """On the draw from the grid in one cycle. The default is none at all."""
+
+    limit_kw: float = math.inf  # of the events that hold
+    firm_kw: float = math.inf  # the part of it that outranks service
+    aim_kw: float = math.inf  # for servers, traffic and batch: also of an event about to begin, or the ramp after one
+    aim_hours: float = 0.0  # until that ends
+    peak_kw: float = math.inf  # for the rest of the metering interval; only the battery and batch that can wait keep it
+    fill_battery: bool = False  # for an event that is near
+    pv_kw: float = math.inf  # the most to count on, whatever the last reading was
+
+    @property
+    def bind(self) -> bool:
+        return self.fill_battery or min(self.aim_kw, self.peak_kw) < math.inf
+
+
+def recovery_kw(events: Sequence[Settlement], settings: GridSettings, time: datetime) -> tuple[float, float]:
+    """The ramp after an event, and the earlier peak that holds for a while on both sides of one."""
+    ramp_kw = peak_kw = math.inf
+    ramp, recovery = timedelta(minutes=settings.ramp_minutes), timedelta(hours=settings.recovery_hours)
+    for one in events:
+        if one.return_kw is not None:
+            return_kw = max(one.return_kw, one.limit_kw)
+            if one.end <= time < one.end + ramp:
+                ramp_kw = min(ramp_kw, one.limit_kw + (return_kw - one.limit_kw) * ((time - one.end) / ramp))
+            if one.start - recovery <= time < one.end + recovery:
+                peak_kw = min(peak_kw, return_kw)
+    return ramp_kw, peak_kw
+
+
+def event_ceilings(
+    events: Sequence[Settlement], settings: GridSettings, now: datetime, cycle: timedelta, lead: timedelta
+) -> tuple[Ceilings, float]:
+    """Also gives the ramp. `lead` is the time to get ready, and `peak_kw` is still the mean of a whole interval."""
+    holding = [one for one in events if one.holds(now, now + cycle)]
+    ramp_kw, peak_kw = recovery_kw(events, settings, now)
+    aim_kw, aim_hours = ramp_kw, settings.ramp_minutes / 60
+    if (coming := lowest_event(events, now, now + max(cycle, lead))) and coming.limit_kw <= ramp_kw:
+        aim_kw, aim_hours = coming.limit_kw, (coming.end - max(now, coming.start)) / _HOUR
+    return Ceilings(
+        limit_kw=min((one.limit_kw for one in holding), default=math.inf),
+        firm_kw=min((one.firm_kw for one in holding if one.firm_kw is not None), default=math.inf),
+        aim_kw=aim_kw,
+        aim_hours=aim_hours,
+        peak_kw=peak_kw,
+    ), ramp_kw
+
+
+def needs_full_battery(
+    events: Sequence[Settlement], battery: BatterySpec, plan: Assignment | None, now: datetime, step: timedelta
+) -> bool:
+    """Whether an event is so near that charging must begin, unless the plan keeps it without the battery."""
+    band_kwh = battery.capacity_kwh * (battery.max_soc - battery.min_soc)
+    hours = _FILL_MARGIN * band_kwh / battery.efficiency / max(battery.power_kw, 1e-9)
+    near = [one for one in events if now < one.start and (one.start - now - step) / _HOUR <= hours]
+    if plan is None:
+        return bool(near)
+    draws = list(enumerate(zip(plan.site.grid_kw, plan.site.discharge_kw, strict=True)))
+    return any(
+        one.holds(plan.start + number * step, plan.start + (number + 1) * step)
+        and grid_kw + discharge_kw > one.limit_kw + TOLERANCE_KW
+        for one in near
+        for number, (grid_kw, discharge_kw) in draws
+    )

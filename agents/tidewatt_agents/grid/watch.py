@@ -1,0 +1,66 @@
+"""A site's grid events as control and the agent use them in each cycle."""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+from tidewatt_agents.grid.book import EventBook, GridMemory, lowest_event
+from tidewatt_agents.grid.ceilings import Ceilings, event_ceilings, needs_full_battery
+from tidewatt_agents.grid.settings import GridSettings
+from tidewatt_agents.grid.sources import EventSource
+from tidewatt_agents.settings import SiteSettings
+from tidewatt_models.formats.grid import READY_MINUTES, Flexibility, GridReport
+from tidewatt_models.formats.messages import Assignment
+from tidewatt_models.formats.tariff import USUAL_METERING_MINUTES
+from tidewatt_models.formats.timing import Timing
+
+
+class GridWatch:
+    def __init__(
+        self,
+        site: SiteSettings,
+        settings: GridSettings,
+        timing: Timing,
+        cycle: timedelta,
+        memory: GridMemory,
+        sources: Sequence[EventSource],
+    ) -> None:
+        self._site, self._settings, self._timing, self._cycle = site, settings, timing, cycle
+        interval = timedelta(minutes=site.tariff.metering_minutes if site.tariff else USUAL_METERING_MINUTES)
+        self.book = EventBook(settings, memory, sources, interval, cycle)
+        self._sure_pv_kw: dict[datetime, float] = {}  # by step
+        self.paid_peak_kw = math.inf  # the lowest among the demand charges that apply now
+
+    def expect_pv(self, start: datetime, sure_kw: Sequence[float] | None) -> None:
+        self._sure_pv_kw = {start: sure_kw[0]} if sure_kw else {}
+
+    def holds(self, start: datetime, end: datetime | None = None) -> bool:
+        return lowest_event(self.book.events, start, end) is not None
+
+    def ceilings(self, plan: Assignment | None, planned_kw: float | None, now: datetime, *, metered: bool) -> Ceilings:
+        """`plan` is the newest, and `planned_kw` its draw now. A peak that a plan chose to pay for is not fought."""
+        events, battery, step = self.book.events, self._site.battery, self._timing.floor(now)
+        peak_kw = math.inf if planned_kw is None else max(self.paid_peak_kw, planned_kw)
+        if not events and peak_kw == math.inf:
+            return Ceilings()
+        lead = timedelta(minutes=self._site.boot_minutes + READY_MINUTES)
+        ceilings, ramp_kw = event_ceilings(events, self._settings, now, self._cycle, lead)
+        if (peak_kw := min(peak_kw, ceilings.peak_kw)) < math.inf and metered:
+            peak_kw = self.book.meter.allowed_kw(peak_kw, now)
+        return ceilings._replace(
+            peak_kw=min(peak_kw, ramp_kw),
+            fill_battery=bool(battery and needs_full_battery(events, battery, plan, now, self._timing.step)),
+            # PV that comes from a forecast changes with the step, and the last reading is of the step before.
+            pv_kw=self._sure_pv_kw.get(step, math.inf) if now - step < self._cycle else math.inf,
+        )
+
+    def report(self, flexibility: Flexibility, now: datetime) -> GridReport:
+        events = self.book.events
+        lowest = lowest_event(events, now)
+        return GridReport(
+            grid_kw=self.book.grid_kw,
+            limit_kw=lowest.limit_kw if lowest else None,
+            kind=lowest and ("firm" if lowest.firm_kw == lowest.limit_kw else "voluntary"),
+            events=events,
+            flexibility=flexibility,
+        )

@@ -1,0 +1,28 @@
+"""How much more a site may draw than its forecast says. A promise to the grid has to allow for it."""
+
+import numpy as np
+
+from tidewatt_models.base import Floats
+from tidewatt_models.formats.problem import Demand, Site
+from tidewatt_models.physics.power import kw_per_rps
+
+_LASTING_SHARE = 0.5  # of a whole step's surge, which is the worst that the SLA allows for, this much may go on
+
+
+def surge_share(demand: Demand) -> Floats:
+    """By step, how far arrivals may rise above their forecast for a short time."""
+    return np.zeros(len(demand.rps)) + np.maximum(demand.headroom, demand.wake_headroom or 0.0)
+
+
+def lasting_surge_share(demand: Demand) -> Floats:
+    """By step, how far they may stay above it for hours."""
+    return _LASTING_SHARE * surge_share(demand)
+
+
+def load_risk_kw(site: Site, pools: dict[str, tuple[str, float]]) -> Floats:
+    """By step, the power for a lasting surge. `pools` has each service's pool and its work per request."""
+    risk_kw = np.zeros(site.steps)
+    for name, demand in site.demands.items():
+        pool, work = pools[name]
+        risk_kw += np.array(demand.rps) * lasting_surge_share(demand) * work * kw_per_rps(site, pool)
+    return risk_kw

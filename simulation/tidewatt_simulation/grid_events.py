@@ -1,0 +1,42 @@
+"""A scenario's grid events, as a site's agent learns of them."""
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from typing import Annotated
+
+from pydantic import Field
+
+from tidewatt_models.base import NonNegative, PlainName, Positive, Record, Time
+from tidewatt_models.formats.grid import MAX_EVENT_DAYS, GridEvent, LimitKind
+
+
+class ScenarioEvent(Record):
+    """A limit on one site's draw from the grid."""
+
+    time: Time
+    site: PlainName
+    hours: Annotated[Positive, Field(ge=1 / 60, le=24 * MAX_EVENT_DAYS)]
+    limit_kw: NonNegative
+    kind: LimitKind = "voluntary"
+    notice_minutes: Annotated[NonNegative, Field(le=1440 * MAX_EVENT_DAYS)] = 0.0
+    """The controller learns of it this long before it begins."""
+
+    @property
+    def end(self) -> datetime:
+        return self.time + timedelta(hours=self.hours)
+
+
+class AnnouncedEvents:
+    name = "scenario"
+    degraded: Sequence[str] = ()
+
+    def __init__(self) -> None:
+        self._events: list[tuple[datetime, GridEvent]] = []
+
+    def add(self, event: ScenarioEvent) -> None:
+        terms = {"kind": event.kind, "limit_kw": event.limit_kw, "start": event.time, "end": event.end}
+        announced = event.time - timedelta(minutes=event.notice_minutes)
+        self._events.append((announced, GridEvent(id=str(len(self._events) + 1), source=self.name, **terms)))
+
+    def events(self, now: datetime) -> list[GridEvent]:
+        return [event for announced, event in self._events if announced <= now < event.end]
