@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from tidewatt_agents.actuators.gauge import GaugeSettings
 from tidewatt_agents.actuators.settings import ActuatorSettings, Drivers
+from tidewatt_agents.grid.settings import GridSettings
 from tidewatt_agents.plant.remote import SimulatorSettings
 from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.reconcile.settings import ControlSettings
@@ -58,6 +59,7 @@ class AgentConfig(DaemonConfig):
     price: PriceSettings | None = None
     actuators: ActuatorSettings = ActuatorSettings()
     control: ControlSettings = ControlSettings()
+    grid: GridSettings = GridSettings()
     simulator: SimulatorSettings | None = None  # a simulated site, in place of the sources and actuators
 
     @model_validator(mode="after")
@@ -143,9 +145,15 @@ class AgentConfig(DaemonConfig):
         services = [service.settings(name) for name, service in self.services.items()]
         units = self.work_units if services else {}
         if self.simulator:
-            return replace(Rules.at_ticks(self.site, self.control, self.simulator.tick, services), work_units=units)
+            rules = Rules.at_ticks(self.site, self.control, self.simulator.tick, services)
+            return replace(rules, work_units=units, grid=self.grid)
         boot, cycle = timedelta(minutes=self.failures.boot_minutes), timedelta(seconds=self.cycle_seconds)
-        return Rules(self.site, self.control, boot, cycle, services, units)
+        return Rules(self.site, self.control, boot, cycle, services, units, self.grid)
+
+    @property
+    def has_meter(self) -> bool:
+        """Whether the agent reads the site's draw from the grid, or can work it out."""
+        return self.prometheus is None or bool(self.prometheus.queries.grid_kw or self.prometheus.queries.power_kw)
 
     def drivers(self) -> Drivers:
         return self.wiring.build()

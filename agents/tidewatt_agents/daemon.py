@@ -9,7 +9,7 @@ from fastapi import FastAPI
 from tidewatt_agents.agent import Agent
 from tidewatt_agents.api import build_api
 from tidewatt_agents.config import AgentConfig
-from tidewatt_agents.grid.curtailments import CurtailmentFile
+from tidewatt_agents.grid.build import build_sources
 from tidewatt_agents.measured import without_rates
 from tidewatt_agents.metrics import build_registry
 from tidewatt_agents.plant.remote import RemotePlant
@@ -129,7 +129,9 @@ class _Parts:
             state.assume_off(self._live.fleet.off, clock.now())
             # Before the first observation, which would take them for failed if the fleet's own record was lost.
             self._live.fleet.set_off(state.phases.index.named(state.phases.switched_off()))
-        events = [CurtailmentFile(config.state_dir)]
+        for warning in plain_text_warnings(config.grid.openadr.secret_urls if config.grid.openadr else []):
+            logger.warning(warning)
+        events = build_sources(config.grid, config.site.timezone, config.timing, self._clock, config.state_dir)
         control = Control(config.rules, config.timing, drivers, inventory, uplink.exchange, clock, state, events)
         memory = memory_file(config.state_dir)
         return Agent(control, config.timing, config.sla, source, uplink, self._clock, memory), plant

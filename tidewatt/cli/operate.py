@@ -115,8 +115,7 @@ def curtail(
         warnings = curtailment_warnings(
             made,
             has_levers=bool(agent.simulator) or any(one.mode == "control" for one in agent.wiring.each().values()),
-            metered=agent.prometheus is None
-            or any((agent.prometheus.queries.grid_kw, agent.prometheus.queries.power_kw)),
+            metered=agent.has_meter,
             paused=PauseFile(agent.state_dir).holding(max(made.start, made.made_at)) is not None,
             firm_floor_kw=agent.rules.grid.firm_floor_kw,
         )

@@ -8,6 +8,7 @@ from pathlib import Path
 from tidewatt.onboarding.budgets import HourlySwing, budget_finding, load_swing_rps
 from tidewatt.onboarding.check_access import agent_findings
 from tidewatt.onboarding.check_actuators import actuator_findings
+from tidewatt.onboarding.check_grid import grid_findings
 from tidewatt.onboarding.check_guard import guard_findings
 from tidewatt.onboarding.check_overlap import SiteReading
 from tidewatt.onboarding.check_pools import pool_findings, selector_findings
@@ -86,6 +87,7 @@ class SiteCheck:
         yield from self._boot()
         yield from self._ledger()
         yield from tariff_findings(self._live, self._readers.site.recorder.slots, self._now)
+        yield from grid_findings(self._config, self._now)
         yield from agent_findings(self._config)
 
     def _prometheus(self) -> Iterator[CheckResult]:

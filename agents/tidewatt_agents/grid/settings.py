@@ -4,6 +4,8 @@ from typing import Annotated
 
 from pydantic import Field
 
+from tidewatt_agents.grid.openadr.settings import OpenAdrSettings
+from tidewatt_agents.grid.schedule import OneOffLimit, RecurringLimit
 from tidewatt_models.base import NonNegative, Record
 
 
@@ -14,3 +16,9 @@ class GridSettings(Record):
     """After an event, the limit rises to the site's earlier peak over this time."""
     recovery_hours: Annotated[NonNegative, Field(le=168)] = 24.0
     """For this long after an event, catching up does not pass the site's earlier peak."""
+    events: list[OneOffLimit] = Field(default_factory=list, max_length=1000)
+    """Limits that hold once."""
+    schedule: list[RecurringLimit] = Field(default_factory=list, max_length=20)
+    """Limits that recur."""
+    openadr: OpenAdrSettings | None = None
+    """A utility's OpenADR 3 server."""

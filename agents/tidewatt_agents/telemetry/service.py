@@ -57,10 +57,11 @@ class Service:
         headers: Mapping[str, str] | None = None,
         auth: tuple[str, str] | None = None,
         secrets: Iterable[SecretStr] = (),
+        form: Mapping[str, Any] | None = None,
     ) -> Reply:
-        """A successful reply. `secrets` are struck from whatever an error quotes."""
+        """A successful reply. With a `form`, it is a POST. `secrets` are struck from whatever an error quotes."""
         encoded = {name.encode(): value.encode() for name, value in (headers or {}).items()}
-        reply = self._reply(path, {"params": params, "headers": encoded, "auth": auth})
+        reply = self._reply(path, {"params": params, "headers": encoded, "auth": auth, "data": form})
         if not 200 <= reply.status < 300:
             text = reply.body.decode(errors="replace")
             for secret in secrets:
@@ -91,7 +92,7 @@ class Service:
 
     def _attempt(self, path: str, options: dict[str, Any], deadline_seconds: float) -> Reply:
         with closing(HttpClient(self._url, deadline_seconds, verify=self._tls)) as client:
-            return client.call("GET", path, **options)
+            return client.call("GET" if options["data"] is None else "POST", path, **options)
 
 
 def _excerpt(text: str) -> str:
