@@ -9,6 +9,9 @@ RUN python -m venv /opt/tidewatt \
  && /opt/tidewatt/bin/pip uninstall --yes pip setuptools
 
 FROM ${BASE}
+RUN apt-get update \
+ && apt-get install --yes --no-install-recommends ipmitool \
+ && rm -rf /var/lib/apt/lists/*
 COPY --from=build /opt/tidewatt /opt/tidewatt
 # A new named volume takes its owner from this folder.
 RUN install --directory --owner 65534 --group 65534 /var/lib/tidewatt

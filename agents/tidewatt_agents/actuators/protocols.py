@@ -167,6 +167,14 @@ class Power(Protocol):
 
 
 @runtime_checkable
+class ParallelPower(Protocol):
+    """A `Power` may also be this, so that one slow controller does not delay the others."""
+
+    def switch_all(self, servers: Sequence[str], on: bool) -> Mapping[str, Exception]:
+        """Switch them all at once, and return the error of each server that could not be switched."""
+
+
+@runtime_checkable
 class JobGate(Protocol):
     """Holds a queue's jobs back until they are admitted. Admitting them all restores it."""
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, Literal
 from urllib.parse import quote, urljoin, urlsplit
 
@@ -60,6 +61,11 @@ class RedfishPower:
         if reply.status != _ALREADY_SO:
             successful(reply, kind)
 
+    def switch_all(self, servers: Sequence[str], on: bool) -> dict[str, Exception]:
+        with ThreadPoolExecutor(_AT_ONCE) as pool:
+            failures = zip(servers, pool.map(partial(self._switch_failure, on=on), servers), strict=True)
+            return {server: failure for server, failure in failures if failure}
+
     def setup_warnings(self, servers: Sequence[str], boot_minutes: float) -> list[str]:
         asked = servers[:_MOST_INSPECTED]
         with ThreadPoolExecutor(_AT_ONCE) as pool:
@@ -71,6 +77,13 @@ class RedfishPower:
                 f"{obstacles[name]}; update its firmware, or leave it out of opt_in"
             )
         return []
+
+    def _switch_failure(self, server: str, on: bool) -> Exception | None:
+        try:
+            self.switch(server, on)
+        except Exception as error:
+            return error
+        return None
 
     def _obstacle(self, server: str) -> Exception | None:
         try:

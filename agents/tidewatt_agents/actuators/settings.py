@@ -8,6 +8,7 @@ from pydantic import Field
 
 from tidewatt_agents.actuators.gauge import Gauge, GaugeSettings
 from tidewatt_agents.actuators.haproxy import HaproxyDrain, HaproxyRouter, HaproxySettings
+from tidewatt_agents.actuators.ipmi import IpmiPower, IpmiSettings
 from tidewatt_agents.actuators.kubernetes.httproute import HttpRouter, HttpRouteSettings
 from tidewatt_agents.actuators.kubernetes.jobs import JobSettings, KubernetesJobs
 from tidewatt_agents.actuators.kubernetes.kueue import KueueQuota, KueueSettings
@@ -33,7 +34,7 @@ _Anything = WebhookSettings | PluginSettings
 RoutingDriver = Annotated[HaproxySettings | HttpRouteSettings | _Anything, _BY_DRIVER]
 BatchDriver = Annotated[JobSettings | KueueSettings | SlurmJobSettings | GaugeSettings | _Anything, _BY_DRIVER]
 DrainDriver = Annotated[HaproxySettings | NodeSettings | SlurmSettings | _Anything, _BY_DRIVER]
-PowerDriver = Annotated[RedfishSettings | SlurmSettings | _Anything, _BY_DRIVER]
+PowerDriver = Annotated[RedfishSettings | IpmiSettings | SlurmSettings | _Anything, _BY_DRIVER]
 BatteryDriver = Annotated[GaugeSettings | _Anything, _BY_DRIVER]
 
 
@@ -144,6 +145,8 @@ def _build(
             return SlurmDrain(settings) if role == "drain" else SlurmPower(settings)
         case RedfishSettings():
             return RedfishPower(settings)
+        case IpmiSettings():
+            return IpmiPower(settings)
         case GaugeSettings():
             return Gauge()
         case WebhookSettings():

@@ -3,7 +3,6 @@
 import os
 import re
 import secrets
-import subprocess
 from collections.abc import Collection, Sequence
 from datetime import UTC, datetime
 from typing import Literal, NamedTuple
@@ -11,6 +10,7 @@ from typing import Literal, NamedTuple
 from pydantic import Field
 
 from tidewatt_agents.actuators import marks
+from tidewatt_agents.actuators.programs import Runner
 from tidewatt_agents.actuators.protocols import DriverError, DriverSettings, Job, PowerState, Presence
 from tidewatt_models.base import Name, Positive
 from tidewatt_runtime.config import LocalPath
@@ -58,21 +58,14 @@ class _Node(NamedTuple):
 
 class _Slurm:
     def __init__(self, settings: SlurmSettings) -> None:
-        self._deadline_seconds = settings.deadline_seconds
         # A user's SQUEUE_* and SINFO_* would filter what we read.
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(("SQUEUE_", "SINFO_"))}
-        self._environment = inherited | {"SLURM_TIME_FORMAT": "%s"}
-        if settings.conf:
-            self._environment["SLURM_CONF"] = str(settings.conf)
+        own = {"SLURM_TIME_FORMAT": "%s"} | ({"SLURM_CONF": str(settings.conf)} if settings.conf else {})
+        self._runner = Runner(inherited | own, settings.deadline_seconds, most_mib=1024)
 
     def _run(self, *command: str) -> str:
-        try:
-            done = subprocess.run(command, capture_output=True, env=self._environment, timeout=self._deadline_seconds)
-        except subprocess.TimeoutExpired:
-            raise DriverError(f"{command[0]} gave no answer within {self._deadline_seconds:g} s") from None
-        except OSError as error:
-            raise DriverError(f"{command[0]} cannot be run: {error.strerror}") from None
-        if done.returncode:
+        done = self._runner.run(command)
+        if done.status:
             raise DriverError(f"{command[0]}: {(done.stderr or done.stdout).decode(errors='replace').strip()[:200]}")
         return done.stdout.decode(errors="replace")
 

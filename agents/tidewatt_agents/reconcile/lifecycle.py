@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from tidewatt_agents.actuators.protocols import Drain, NoRoomError, Power
+from tidewatt_agents.actuators.switching import switcher
 from tidewatt_agents.reconcile.journal import Journal
 from tidewatt_agents.reconcile.node_status import NodeStatus
 from tidewatt_agents.reconcile.phases import BOOTING, DRAINING, FAILED, OFF, SERVING, STOPPING, UNTOUCHED, Phases
@@ -150,12 +151,10 @@ class Lifecycle:
             return
         waited_seconds = now.timestamp() - phases.switched_at[rows]
         rows = rows[~((waited_seconds >= 0) & (waited_seconds < _ASK_AGAIN_SECONDS[on]))]
-        told = [
-            self._journal.do(
-                "power", f"switch {name!r} {'on' if on else 'off'}", partial(self._driver.switch, name, on)
-            )
-            for name in phases.index.named(rows)
-        ]
+        names = phases.index.named(rows)
+        switch = switcher(self._driver, names, on)
+        verb = "on" if on else "off"
+        told = [self._journal.do("power", f"switch {name!r} {verb}", partial(switch, name)) for name in names]
         rows = rows[np.array(told, dtype=bool)]
         if not on:  # or one that was told late could be given work while it shuts down
             phases.restart(rows[np.isnan(phases.switched_at[rows])], now)
