@@ -7,7 +7,7 @@ import pytest
 from support.kubernetes import NODES, PODS, Kubelet, drain_of, ready
 from support.processes import wait_for
 from support.stepping import Stepper
-from tidewatt_agents.actuators.kubernetes import api, evictions
+from tidewatt_agents.actuators.kubernetes import api, evictions, kubeconfig
 from tidewatt_agents.actuators.kubernetes.jobs import JobSettings, KubernetesJobs
 from tidewatt_agents.actuators.kubernetes.kueue import KueueQuota, KueueSettings
 from tidewatt_agents.actuators.kubernetes.nodes import NodeDrain, NodeSettings
@@ -318,8 +318,6 @@ def test_the_servers_certificate_is_verified(cluster, program, tmp_path):
         drain_of(cluster, cluster.write_kubeconfig("wrong", {"token": "t"}, **wrong)).read()
     with pytest.raises(InputError, match="can be verified"):
         drain_of(cluster, cluster.write_kubeconfig("skip", {"token": "t"}, **{"insecure-skip-tls-verify": True}))
-    with pytest.raises(InputError, match="credential plugins are not run"):
-        drain_of(cluster, cluster.write_kubeconfig("exec", {"exec": {"command": "true"}}))
     with pytest.raises(DriverError, match="HTTP 401; check the credentials"):
         drain_of(cluster, cluster.write_kubeconfig("stranger", {"token": "t"})).read()
 
@@ -327,7 +325,7 @@ def test_the_servers_certificate_is_verified(cluster, program, tmp_path):
 def test_in_a_pod_it_uses_the_service_account_and_reads_long_lists_in_pages(cluster, tmp_path, monkeypatch):
     (tmp_path / "ca.crt").write_bytes(cluster.authority.read_bytes())
     (tmp_path / "token").write_text(cluster.admin.headers["Authorization"].removeprefix("Bearer "))
-    monkeypatch.setattr(api, "_SERVICE_ACCOUNT", tmp_path)
+    monkeypatch.setattr(kubeconfig, "_SERVICE_ACCOUNT", tmp_path)
     monkeypatch.setattr(api, "_PAGE", 2)
     monkeypatch.setenv("KUBERNETES_SERVICE_HOST", "127.0.0.1")
     monkeypatch.setenv("KUBERNETES_SERVICE_PORT", cluster.url.rpartition(":")[2])

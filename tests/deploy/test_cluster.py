@@ -8,7 +8,7 @@ import pytest
 from support.chart import CHART, EVERYTHING, SOURCES, STANDBY, of_kind, render, run_helm, write_config
 from support.kubernetes import api_server
 from support.processes import running, wait_for
-from tidewatt_agents.actuators.kubernetes import api
+from tidewatt_agents.actuators.kubernetes import kubeconfig
 from tidewatt_agents.actuators.protocols import DriverError
 from tidewatt_agents.config import AgentConfig
 from tidewatt_runtime.config import load_config
@@ -113,7 +113,7 @@ def work(cluster, release):
 @pytest.fixture
 def drivers_of(cluster, release, work, tmp_path, monkeypatch):
     """The real drivers, from a pod's own file and with its service account's token."""
-    monkeypatch.setattr(api, "_SERVICE_ACCOUNT", tmp_path)
+    monkeypatch.setattr(kubeconfig, "_SERVICE_ACCOUNT", tmp_path)
     monkeypatch.setenv("KUBERNETES_SERVICE_HOST", "127.0.0.1")
     monkeypatch.setenv("KUBERNETES_SERVICE_PORT", cluster.url.rpartition(":")[2])
     (tmp_path / "ca.crt").write_bytes(cluster.authority.read_bytes())

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import httpx
+import trustme
 
 from support.processes import free_port, running, wait_for
 from tidewatt_agents.actuators.kubernetes.nodes import NodeDrain, NodeSettings
@@ -23,8 +24,8 @@ def ready(status):
 class Cluster:
     """A real API server with no controllers and no kubelet, so tests write each status themselves."""
 
-    def __init__(self, folder, url, admin_token, token):
-        self.folder, self.url = folder, url
+    def __init__(self, folder, url, admin_token, token, client_authority):
+        self.folder, self.url, self.client_authority = folder, url, client_authority
         self.authority = folder / "certs" / "apiserver.crt"
         self.admin = httpx.Client(
             base_url=url,
@@ -116,6 +117,7 @@ def api_server(program, folder):
     admin_token, token = secrets.token_hex(), secrets.token_hex()
     (folder / "tokens").write_text(f"{admin_token},admin,1,system:masters\n{token},tidewatt,2,tidewatt\n")
     (folder / "audit.json").write_text(json.dumps(_AUDIT))
+    (client_authority := trustme.CA()).cert_pem.write_to_path(folder / "clients.crt")
     subprocess.run([program("openssl"), "genrsa", "-out", folder / "key", "2048"], check=True, capture_output=True)
     etcd_flags = {
         "data-dir": folder / "etcd",
@@ -133,6 +135,7 @@ def api_server(program, folder):
         "secure-port": port,
         "cert-dir": folder / "certs",
         "token-auth-file": folder / "tokens",
+        "client-ca-file": folder / "clients.crt",
         "authorization-mode": "RBAC",
         "service-account-issuer": "test",
         "service-account-key-file": folder / "key",
@@ -147,7 +150,7 @@ def api_server(program, folder):
             command = [program(name), *(f"--{flag}={value}" for flag, value in flags.items())]
             stack.enter_context(running(*command, log=folder / f"{name}.log"))
         wait_for(lambda: (folder / "certs" / "apiserver.key").exists())
-        cluster = Cluster(folder, f"https://127.0.0.1:{port}", admin_token, token)
+        cluster = Cluster(folder, f"https://127.0.0.1:{port}", admin_token, token, client_authority)
         stack.enter_context(cluster.admin)
         wait_for(lambda: cluster.admin.get("/readyz").is_success, 180)
         wait_for(lambda: cluster.admin.get("/api/v1/namespaces/default").is_success)
