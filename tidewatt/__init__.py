@@ -1,4 +1,4 @@
-"""tidewatt's Python API: plan one window, check or explain a plan, or run a backtest.
+"""tidewatt's Python API: plan one window, check or explain a plan, quote a grid limit, or run a backtest.
 
 The `tidewatt_*` packages beside this one are private. Importing this one loads no solver.
 """
@@ -11,11 +11,24 @@ from typing import Any
 
 from tidewatt_models.errors import InputError
 from tidewatt_models.explain.records import Explanation
+from tidewatt_models.formats.grid import Quote
 from tidewatt_models.formats.plan import Plan
 from tidewatt_models.formats.problem import Problem
 from tidewatt_runtime.files.documents import read_json
 
-__all__ = ["Explanation", "InputError", "Plan", "Problem", "backtest", "explain", "plan", "read_problem", "verify"]
+__all__ = [
+    "Explanation",
+    "InputError",
+    "Plan",
+    "Problem",
+    "Quote",
+    "backtest",
+    "explain",
+    "flex",
+    "plan",
+    "read_problem",
+    "verify",
+]
 
 
 def read_problem(source: str | PathLike[str] | Mapping[str, Any]) -> Problem:
@@ -56,6 +69,21 @@ def explain(
     from tidewatt_models.explain.answer import answer  # only now, so that a bad question is refused at once
 
     return answer(problem, plan, question, time_limit_seconds)
+
+
+def flex(
+    problem: Problem,
+    site: str,
+    *,
+    hours: float,
+    notice_minutes: float = 0.0,
+    time_limit_seconds: float | None = None,
+) -> Quote:
+    """Do as `tidewatt flex`. The notice counts from the problem's start."""
+    from tidewatt_models.quoting import QuoteRequest, priced_quote
+
+    request = QuoteRequest.parse({"site": site, "hours": hours, "notice_minutes": notice_minutes}, "the quote")
+    return priced_quote(request, problem, problem.start, time_limit_seconds=time_limit_seconds)
 
 
 def backtest(

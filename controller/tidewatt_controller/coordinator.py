@@ -89,6 +89,7 @@ class Coordinator:
         self.shadow_plan_failure: str | None = None
         self._tripped = TrippedSites()
         self._latencies = Latencies(planning)
+        self._reviewing = threading.Lock()  # those two, which `present_problem` reads on any thread
         self._culprits = Culprits(self._solved)
         self._shadow_culprits = Culprits(self._solved, "shadow plan")
         self._terms: dict[str, object] = {}  # each site's levers and overrides, as last seen
@@ -127,18 +128,16 @@ class Coordinator:
 
     def present_problem(self) -> Problem | None:
         """The newest plan's problem as the newest reports would pose it. None unless a site is planned."""
-        now, monotonic, plan, sites = self.clock.now(), self.clock.monotonic(), self.plan, self.sites()
-        start, patience_seconds = self.timing.window_start(now), self.planning.schedule.silent_after_seconds
-        reports = {
-            name: site.report
-            for name, site in sites.items()
-            if site.report and site.plannable(start) and site.speaks(monotonic, patience_seconds) and not site.left_out
-        }
+        now, plan, sites = self.clock.now(), self.plan, self.sites()
+        start = self.timing.window_start(now)
+        usable = self._usable(sites, start, self.clock.monotonic())
+        reports = {name: report for name, report in usable.items() if not sites[name].left_out}
         if not (plan and reports):
             return None
         silent = {name: site.assignment for name, site in sites.items() if name not in reports}
         overrides = {name: holding(self.overrides.open(), name, start, now, self.timing) for name in reports}
-        return self._problem(start, reports, silent, overrides, plan.shadow)
+        with self._reviewing:
+            return self._problem(start, reports, silent, overrides, plan.shadow)
 
     def assignment(self, name: str) -> Assignment | None:
         """The site's share, as it is handed to its agent."""
@@ -164,7 +163,7 @@ class Coordinator:
         # With no link at all, routing has been turned off, and steps from before that may still come.
         linked = self._destinations.linked[name] if self.planning.links else self._sites
         steps, refused = bookable(report.steps, linked, self.planning.services_by_name)
-        if steps or site.report is None or bare != site.report.replace(sent_at=bare.sent_at, measured=bare.measured):
+        if steps or site.report is None or _worth_storing(bare) != _worth_storing(site.report):
             self.store.save_report(name, report.replace(steps=steps))
         with self._lock:
             refusal = self._outrank(name, report.highest_rank, now) or refusal
@@ -222,18 +221,14 @@ class Coordinator:
         start = self.timing.window_start(now)
         sites = self.sites()
         self.history.look_for_silence(sites)
-        patience_seconds = self.planning.schedule.silent_after_seconds
-        usable = {
-            name: site.report
-            for name, site in sites.items()
-            if site.report and site.plannable(start) and site.speaks(monotonic, patience_seconds)
-        }
+        usable = self._usable(sites, start, monotonic)
         reports = self._admitted(usable)
         overrides = self._overrides_by_site(reports, start, now)
-        if change := self._latencies.review(usable, monotonic):
-            self._triggers.want_plan(change)
-        if change := self._tripped.review(reports, self.relay.positions("real"), monotonic):
-            self._triggers.want_plan(change)
+        with self._reviewing:
+            if change := self._latencies.review(usable, monotonic):
+                self._triggers.want_plan(change)
+            if change := self._tripped.review(reports, self.relay.positions("real"), monotonic):
+                self._triggers.want_plan(change)
         reason = self._triggers.reason(start, reports, self._awaited(sites), monotonic)
         shadow = all_in_shadow(site.report for site in sites.values() if site.report)
         if self._culprits.searching and reason in (None, RETRY):
@@ -267,6 +262,14 @@ class Coordinator:
             if not stored:  # unlike a failed solve, this is tried until it works
                 self._triggers.want_plan("the last plan could not be stored")
         return self.last_cycle
+
+    def _usable(self, sites: Mapping[str, SiteState], start: datetime, monotonic: float) -> dict[str, Report]:
+        patience_seconds = self.planning.schedule.silent_after_seconds
+        return {
+            name: site.report
+            for name, site in sites.items()
+            if site.report and site.plannable(start) and site.speaks(monotonic, patience_seconds)
+        }
 
     def _departure(self, reports: Mapping[str, Report], now: datetime, monotonic: float) -> Departure | None:
         if self.plan and self.problem and self.last_cycle and self.last_cycle.failure is None:
@@ -462,6 +465,12 @@ class Coordinator:
             for name, assignment in assignments.items():
                 self._sites[name].assignment, self._sites[name].assigned_at = assignment, monotonic
         return published
+
+
+def _worth_storing(report: Report) -> Report:
+    """Without the readings, which differ in every cycle."""
+    grid = report.grid and report.grid.replace(grid_kw=None, flexibility=None)
+    return report.replace(sent_at=None, measured=None, grid=grid)
 
 
 def _unsolved(plan: Plan) -> SolveError:

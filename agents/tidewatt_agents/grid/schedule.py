@@ -46,8 +46,9 @@ class OneOffLimit(_Limit):
     """For a drill: the agent learns of it only this long before it begins."""
 
     def occurrences(self, now: datetime) -> Iterator[GridEvent]:
-        if self.notice_minutes is None or (self.time - now) / timedelta(minutes=1) <= self.notice_minutes:
-            yield self.event(self.time, self.time + timedelta(hours=self.hours))
+        known = self.notice_minutes is None or (self.time - now) / timedelta(minutes=1) <= self.notice_minutes
+        if known and now < (end := self.time + timedelta(hours=self.hours)):
+            yield self.event(self.time, end)
 
 
 class RecurringLimit(_Limit, Hours):

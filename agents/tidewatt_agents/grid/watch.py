@@ -61,6 +61,7 @@ class GridWatch:
             grid_kw=self.book.grid_kw,
             limit_kw=lowest.limit_kw if lowest else None,
             kind=lowest and ("firm" if lowest.firm_kw == lowest.limit_kw else "voluntary"),
+            firm_floor_kw=self._settings.firm_floor_kw,
             events=events,
             flexibility=flexibility,
         )

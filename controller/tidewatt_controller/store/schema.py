@@ -1,6 +1,6 @@
 """The tables as they are now. A change here needs a migration; a test compares the two."""
 
-from sqlalchemy import BigInteger, Column, Double, MetaData, String, Table, Text
+from sqlalchemy import BigInteger, Column, Double, Index, MetaData, String, Table, Text
 
 metadata = MetaData()
 
@@ -70,4 +70,18 @@ marks = Table(
     Column("ledger_from", String(20)),  # older rows were removed
     Column("unsummed_until", String(20)),  # rows up to this step are yet to get their figures
     Column("shares_from", String(20)),  # rows from then on are shared out among services
+)
+
+# Grid events that have begun. No retention removes them.
+settlements = Table(
+    "settlements",
+    metadata,
+    Column("site", String(200), primary_key=True),
+    Column("source", String(200), primary_key=True),
+    Column("event_id", String(200), primary_key=True),
+    Column("learned_at", String(20), primary_key=True),  # an agent that lost its state begins a second row
+    Column("starts_at", String(20), nullable=False),
+    Column("ends_at", String(20), nullable=False),
+    Column("body", Text, nullable=False),
+    Index("ix_settlements_site", "site", "ends_at"),
 )

@@ -14,7 +14,16 @@ from typing import Any
 from sqlalchemy import Connection, Engine, Executable, Row, Table, bindparam, delete, func, insert, select, update
 
 from tidewatt_controller.history.events import Events
-from tidewatt_controller.store import backfill, corrections, late_intensities, replay, retention, schema, shares
+from tidewatt_controller.store import (
+    backfill,
+    corrections,
+    late_intensities,
+    replay,
+    retention,
+    schema,
+    settlements,
+    shares,
+)
 from tidewatt_controller.store.booking import book
 from tidewatt_controller.store.errors import (
     AwayError,
@@ -33,6 +42,7 @@ from tidewatt_controller.store.settings import Retention
 from tidewatt_controller.store.turns import Turns
 from tidewatt_models.base import Record, Time
 from tidewatt_models.formats.curtailment import Curtailment
+from tidewatt_models.formats.grid import Settlement
 from tidewatt_models.formats.heartbeat import Override
 from tidewatt_models.formats.late_intensities import LateIntensities
 from tidewatt_models.formats.messages import Assignment, Report, StepRecord
@@ -156,10 +166,18 @@ class Store:
                     steps = deque(step for step in steps if step.time >= start)
                 book(connection, site, _taken(steps, self._turns.timer()), on_damage)
                 if not steps:
+                    settlements.save(connection, site, report)
                     _put(connection, schema.reports, site, report.replace(steps=[]))
                     break
         if late:
             logger.warning("%d steps of site %r are older than the ledger's retention, and were not booked", late, site)
+
+    def settlements(
+        self, site: str | None, start: datetime | None, end: datetime | None, limit: int
+    ) -> list[tuple[str, Settlement | None]]:
+        self._fail_fast()
+        with self._engine.connect() as connection:
+            return settlements.read(connection, site, start, end, limit)
 
     def save_plan(self, plan: Published, problem: Problem, assignments: Iterable[Assignment]) -> None:
         with self._writing("plan") as connection:

@@ -102,6 +102,7 @@ class DemoFolder:
                 "site": site.settings().model_dump(exclude_none=True),
             }
             | _service_tables(scenario, site)
+            | _grid_table(scenario, site)
             for number, site in enumerate(scenario.sites, start=1)
         }
 
@@ -126,6 +127,11 @@ class DemoFolder:
         path = self.path / f"{name}.toml"
         write_text(path, tomli_w.dumps({"state_dir": name} | config))
         return path
+
+
+def _grid_table(scenario: Scenario, site: ScenarioSite) -> dict[str, Any]:
+    events = [event.model_dump(exclude={"site"}) for event in scenario.grid_events if event.site == site.name]
+    return {"grid": scenario.rules(site).grid.model_dump(exclude_defaults=True) | {"events": events}}
 
 
 def _service_tables(scenario: Scenario, site: ScenarioSite) -> dict[str, Any]:
