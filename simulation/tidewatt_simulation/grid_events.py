@@ -33,10 +33,11 @@ class AnnouncedEvents:
     def __init__(self) -> None:
         self._events: list[tuple[datetime, GridEvent]] = []
 
-    def add(self, event: ScenarioEvent) -> None:
+    def add(self, event: ScenarioEvent) -> GridEvent:
         terms = {"kind": event.kind, "limit_kw": event.limit_kw, "start": event.time, "end": event.end}
         announced = event.time - timedelta(minutes=event.notice_minutes)
         self._events.append((announced, GridEvent(id=str(len(self._events) + 1), source=self.name, **terms)))
+        return self._events[-1][1]
 
     def events(self, now: datetime) -> list[GridEvent]:
         return [event for announced, event in self._events if announced <= now < event.end]

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
+from playwright.sync_api import sync_playwright
 from typer.testing import CliRunner
 
 from support.scenarios import BATTERY, START, inputs_of, site
@@ -37,6 +38,7 @@ def run(prices, operating_kg, unfinished_rps_hours=0.0, change_kwh=0.0, tick_sha
             "bills": {first: SiteBill(**dict.fromkeys(SiteBill.model_fields) | unpriced)},
             "services": {},
             "other_carbon": {},
+            "grid_events": [],
             "operating_kg": operating_kg,
             "embodied_kg": 100,
             "total_kg": operating_kg + 100,
@@ -150,7 +152,7 @@ def test_tables_and_charts_show_settled_figures_beside_the_ends(page):
     for row in ("tidewatt | 28.9% less | 25.0% less | ", "as set | ", "7 | tidewatt | "):
         assert row + outcome in words(page)
     assert {"1.35", "1.10"} <= set(labels(picture(page, "Settled operating and embodied")))
-    assert {"+0.07", "-0.05"} <= set(labels(picture(page, "Extra carbon without each lever")))
+    assert {"+0.070", "-0.050"} <= set(labels(picture(page, "Extra carbon without each lever")))
 
 
 def test_a_sweep_draws_settled_figures(tmp_path):
@@ -245,3 +247,17 @@ def test_a_higher_peak_is_warned_of_without_a_tariff(page, tmp_path, capsys):
     assert (warning in shown, shown.count("Warning")) == (True, 1)
     beside_autoscaler = summary.replace(policies=summary.policies | {"autoscaler": summary.policies["tidewatt"]})
     assert beside_autoscaler.peak_rises("tidewatt") == []
+
+
+@pytest.mark.browser
+def test_a_long_name_leaves_a_tables_figures_on_a_phones_screen(tmp_path, program):
+    summary, inputs = one_day(tmp_path, ["a_very_long_name_of_a_data_centre_in_frankfurt_am_main"])
+    markup = backtest.backtest_report(summary.replace(variants={}, sweep=[]), inputs, tmp_path)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program("chromium"))
+        page = browser.new_page(viewport={"width": 390, "height": 740})
+        page.set_content(markup)
+        ends_px = page.locator("td:nth-child(2):visible").evaluate_all(
+            "all => all.map(c => c.getBoundingClientRect().right)"
+        )
+        assert max(ends_px) <= page.evaluate("document.documentElement.scrollWidth") == 390

@@ -138,6 +138,10 @@ def _show(summary: "Summary") -> None:
     for name in summary.policies:
         if warning := peak_warning(summary, name):
             console.print(f"Warning: {warning}")
+    for name, run in summary.policies.items():
+        if run.grid_events:
+            kept = sum(bool(event.kept) for event in run.grid_events)
+            console.print(f"{name} kept {kept} of {counted(len(run.grid_events), 'grid event')}.")
     if summary.trade_off:
         console.print(_trade_off_table(summary.trade_off))
     if any(run.services for run in runs.values()):

@@ -120,7 +120,7 @@ class EventBook:
             return
         disturbed = any(one.holds(start - _HOUR, now + _HOUR) for one in self.events)
         self._memory.unsaved |= self.meter.add(start, now, grid_kw, disturbed=disturbed)
-        self._keep([_metered(one, grid_kw, start, now) if one.holds(start, now) else one for one in self.events])
+        self._keep([metered(one, grid_kw, start, now) if one.holds(start, now) else one for one in self.events])
 
     def _keep(self, events: list[Settlement]) -> None:
         if events != self.events:
@@ -166,7 +166,7 @@ def planned_mean_kw(plans: Sequence[Assignment], start: datetime, end: datetime)
     return kwh / ((end - start) / _HOUR)
 
 
-def _metered(event: Settlement, grid_kw: float, start: datetime, end: datetime) -> Settlement:
+def metered(event: Settlement, grid_kw: float, start: datetime, end: datetime) -> Settlement:
     """A reading is judged only if all of it lies between the third minute and the end."""
     hours = (min(end, event.end) - max(start, event.start)) / _HOUR
     event = event.replace(metered_hours=event.metered_hours + hours, drawn_kwh=event.drawn_kwh + grid_kw * hours)

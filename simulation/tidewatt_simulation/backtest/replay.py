@@ -96,6 +96,8 @@ def _replay_once(
             start, step = world.now - inputs.scenario.tick, number // inputs.scenario.ticks_per_step
             for name, tick in by_site.items():
                 tally.meters[name].add_tick(start, step, tick.flows)
+                known = agents[name].control.grid.book.events if agents else ()
+                tally.events.add_tick(name, start, tick.flows.grid_kw, known)
                 tally.count_ticks(1, bool(tick.violated_pools))
                 if tally.services and tick.breakdown:
                     tally.services.add_tick(name, tick.breakdown)

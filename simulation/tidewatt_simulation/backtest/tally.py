@@ -12,6 +12,7 @@ from tidewatt_models.formats.messages import StepRecord
 from tidewatt_models.ledger import booking
 from tidewatt_simulation.backtest.autoscaler_site import AutoscalerSetting
 from tidewatt_simulation.backtest.bills import SiteBill, SiteMeter, total
+from tidewatt_simulation.backtest.event_tally import EventOutcome, EventTally
 from tidewatt_simulation.backtest.services import OtherCarbon, ServiceRow, ServiceTally, ServiceTotals
 from tidewatt_simulation.inputs import Inputs
 
@@ -52,6 +53,7 @@ class RunTotals(Record):
     settings: dict[str, AutoscalerSetting] | None = Field(default=None, exclude_if=lambda settings: not settings)
     services: dict[str, ServiceTotals] = Field(default_factory=dict, exclude_if=not_)
     other_carbon: dict[str, OtherCarbon] = Field(default_factory=dict, exclude_if=not_)  # that is no service's
+    grid_events: list[EventOutcome] = Field(default_factory=list, exclude_if=not_)
 
 
 class RunTally:
@@ -62,6 +64,7 @@ class RunTally:
         self.counts: Counter[str] = Counter()
         self.services = ServiceTally(inputs.scenario) if inputs.scenario.services else None
         self.meters = {site.spec.name: SiteMeter(site, inputs.scenario) for site in inputs.sites}
+        self.events = EventTally(inputs.scenario)
         self._batch_weights: defaultdict[str, float] = defaultdict(lambda: 1.0)  # by site
 
     def book_services(self, site: str, record: StepRecord) -> list[ServiceRow]:
@@ -142,6 +145,7 @@ class RunTally:
             steps_short=self.counts["short"],
             steps_in_fallback=self.counts["fallback"],
             endings=dict(endings),
+            grid_events=self.events.outcomes(),
             services=self.services.totals() if self.services else {},
             other_carbon=self.services.other_carbon() if self.services else {},
         )

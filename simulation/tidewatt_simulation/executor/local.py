@@ -1,5 +1,6 @@
 """Worker processes on this machine."""
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -62,6 +63,7 @@ def _start_worker(shares: Any, lifeline: Connection) -> None:
     global _shares
     _shares = shares
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    logging.getLogger("tidewatt_agents").addHandler(logging.NullHandler())  # its lines name no run, site or time
 
     def end_with_parent() -> None:
         lifeline.poll(None)  # the parent's end closes when it gives up or dies

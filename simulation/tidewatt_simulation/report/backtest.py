@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from tidewatt_models.formats.tariff import USUAL_METERING_MINUTES
 from tidewatt_runtime.spreadsheet import cell
 from tidewatt_simulation.backtest.policies import FIRM_BATCH, POLICIES
 from tidewatt_simulation.backtest.summary import Summary
@@ -62,6 +63,7 @@ def backtest_report(summary: Summary, inputs: Inputs, folder: Path) -> str:
         runs = {variant.label: summary.variants[variant.label] for variant in variants[question]}
         return charts.difference_bars(summary.variants[BASE], runs, title) if runs else None
 
+    metering_minutes = [one.tariff.metering_minutes if one.tariff else USUAL_METERING_MINUTES for one in sites.values()]
     errors = summary.forecast_errors
     return render(
         "backtest.html",
@@ -81,6 +83,7 @@ def backtest_report(summary: Summary, inputs: Inputs, folder: Path) -> str:
         },
         margin_chart=charts.sla_margin(margins),
         money=money,
+        coarse_ticks=scenario.tick_minutes > min(metering_minutes),
         with_cost=any(run.settled_cost is not None for run in summary.runs.values()),
         trade_off_chart=charts.carbon_against_cost(summary.trade_off) if summary.trade_off else None,
         idle_power=IDLE_POWER,

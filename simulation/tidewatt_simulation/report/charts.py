@@ -58,10 +58,12 @@ def difference_bars(base: SettledTotals, runs: Mapping[str, SettledTotals], titl
         for offset, measure, colour in ((-0.2, "operating", BLUE), (0.2, "embodied", ORANGE)):
             key = f"settled_{measure}_kg"
             kg = [getattr(totals, key) - getattr(base, key) for totals in runs.values()]
+            decimals = 2 if max(map(abs, kg)) >= 1000 else 3
             bars = axes.barh(np.arange(len(runs)) + offset, np.divide(kg, 1000), 0.38, color=colour, label=measure)
-            axes.bar_label(bars, [f"{value / 1000:+z,.2f}" for value in kg], padding=3)
+            axes.bar_label(bars, [f"{value / 1000:+z,.{decimals}f}" for value in kg], padding=3)
         axes.axvline(0, color="black", linewidth=0.8)
         axes.use_sticky_edges = False
+        axes.xaxis.set_major_locator(MaxNLocator(3))
         labels = [textwrap.fill(label, 21) for label in runs]
         axes.set(title=title, xmargin=0.35, yticks=range(len(runs)), yticklabels=labels)
         axes.invert_yaxis()

@@ -1,0 +1,58 @@
+"""How one run kept the scenario's grid events, by the simulated meters."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Literal
+
+from tidewatt_agents.grid.book import metered
+from tidewatt_models.base import Record, Time
+from tidewatt_models.formats.grid import LimitKind, Settlement
+from tidewatt_simulation.grid_events import AnnouncedEvents
+from tidewatt_simulation.scenario import Scenario
+
+
+class EventOutcome(Record):
+    """Fields are those of a `Settlement`. Only an agent states a baseline, so only its runs have the two cuts."""
+
+    site: str
+    start: Time
+    end: Time
+    kind: LimitKind
+    limit_kw: float
+    baseline_kw: float | None
+    baseline_method: Literal["plan", "past_days"] | None
+    asked_kw: float | None
+    delivered_kw: float | None
+    mean_kw: float | None
+    highest_kw: float | None
+    kept: bool | None
+
+
+class EventTally:
+    def __init__(self, scenario: Scenario) -> None:
+        self._tick = scenario.tick
+        self._events: dict[str, dict[str, Settlement]] = {site.name: {} for site in scenario.sites}  # then by id
+        sources = {site: AnnouncedEvents() for site in self._events}
+        for one in scenario.grid_events:
+            event = sources[one.site].add(one)
+            self._events[one.site][event.id] = Settlement(**dict(event), learned_at=one.time)
+
+    def add_tick(self, site: str, start: datetime, grid_kw: float, known: Iterable[Settlement]) -> None:
+        """`known` are the events in the book of the site's agent."""
+        events, end = self._events[site], start + self._tick
+        if holding := [one for one in events.values() if one.holds(start, end)]:
+            baselines = {one.id: one.model_dump(include={"baseline_kw", "baseline_method"}) for one in known}
+            events |= {
+                one.id: metered(one, grid_kw, start, end).replace(**baselines.get(one.id, {})) for one in holding
+            }
+
+    def outcomes(self) -> list[EventOutcome]:
+        """Of the events that the run met, in order of time."""
+        fields = EventOutcome.model_fields.keys() - {"site"}
+        outcomes = [
+            EventOutcome(site=site, **{field: getattr(one, field) for field in fields})
+            for site, events in self._events.items()
+            for one in events.values()
+            if one.metered_hours
+        ]
+        return sorted(outcomes, key=lambda one: one.start)
