@@ -420,6 +420,122 @@ def services() -> Dashboard:
     return board("services", "Services", "Each service's carbon, latency and pool.", rows, services_variable())
 
 
+def bill() -> Dashboard:
+    def month(name: str, by: str, *matchers: str) -> str:
+        return one(f"month_{name}", by, SITES, *matchers)
+
+    def grid(name: str, by: str = "site", *matchers: str) -> str:
+        return one(f"grid_{name}", by, SITES, *matchers)
+
+    so_far, gain = "In each site's newest month of the ledger.", [(None, BAD), (0, GOOD)]
+    cost, saved_cost = month("cost", "site, currency, part"), month("saved_cost", "site, currency, part, basis")
+    without, with_it = (month(f"{side}_peak_kw", "site, basis") for side in ("baseline", "modelled"))
+    money = [
+        tile(
+            "The bill",
+            f"{so_far} Currencies are never added.",
+            Query(summed(cost, "currency"), "{{currency}}"),
+            COUNT,
+            missing=("No tariff", PLAIN),
+            width=8,
+        ),
+        tile(
+            "Money saved",
+            f"{so_far} A loss is negative. Estimates come from shadow, and include what is really saved.",
+            Query(summed(saved_cost, "currency, basis"), "{{currency}}, {{basis}}"),
+            COUNT,
+            colours=gain,
+            missing=("No tariff", PLAIN),
+            width=8,
+        ),
+        tile(
+            "Energy saved",
+            f"{so_far} A loss is negative.",
+            Query(summed(month("saved_kwh", "site, basis"), "basis"), "kWh, {{basis}}"),
+            COUNT,
+            colours=gain,
+            width=8,
+        ),
+        chart(
+            "The bill by part",
+            f"{so_far} Monthly charges count by the booked share of the month.",
+            COUNT,
+            Query(summed(cost, "currency, part"), "{{part}}, {{currency}}"),
+            width=8,
+        ),
+        chart(
+            "Draw and the month's peaks",
+            f"A demand charge is paid on the highest metering interval in its hours. {LAG}",
+            KW,
+            Query(one("grid_kw", "site", SITES), "{{site}}"),
+            Query(month("peak_kw", "site"), "{{site}} peak", dashed=True),
+            Query(month("charged_peak_kw", "site, charge"), "{{site}} peak for {{charge}}", dashed=True),
+            width=8,
+        ),
+        chart(
+            "Peak saved",
+            f"{so_far} Below 0, tidewatt has raised the peak. Both sides are step means by the power model, so this "
+            "is not like for like with the metered peak.",
+            KW,
+            Query(f"{without} - {with_it}", "{{site}}, {{basis}}"),
+            bad_below=0,
+            width=8,
+        ),
+    ]
+    none = ("None", PLAIN)
+    events = [
+        tile(
+            "Limit now",
+            "The lowest that holds.",
+            Query(grid("limit_kw", "site, kind"), "{{site}}, {{kind}}"),
+            KW,
+            missing=none,
+            decimals=1,
+            width=8,
+        ),
+        tile(
+            "Next event in",
+            "At any of these sites.",
+            Query(f"min({grid('next_event_seconds')})", "next"),
+            SECONDS,
+            missing=none,
+            width=8,
+        ),
+        tile(
+            "Events of the last week",
+            "An event is unjudged if the meter gave no reading in it.",
+            Query(summed(grid("events", "site, outcome"), "outcome"), "{{outcome}}"),
+            width=8,
+        ),
+        chart(
+            "Draw against the limit",
+            "By the meter, as last reported.",
+            KW,
+            Query(grid("draw_kw"), "{{site}}"),
+            Query(grid("limit_kw"), "{{site}} limit", dashed=True),
+            width=8,
+        ),
+        chart(
+            "Asked and delivered",
+            "The cut from the baseline in the event that holds.",
+            KW,
+            Query(grid("event_delivered_kw"), "{{site}} delivered"),
+            Query(grid("event_asked_kw"), "{{site}} asked", dashed=True),
+            width=8,
+        ),
+        timeline(
+            "Limit kept",
+            "An event's first two minutes are not held against it.",
+            {0: ("Within the limit", GOOD), 1: ("Above the limit", BAD)},
+            Query(f"{grid('draw_kw')} > bool {grid('limit_kw')}", "{{site}}"),
+            missing="No limit, or no reading",
+            width=8,
+        ),
+    ]
+    rows = {"The bill": money, "Grid events": events}
+    return board("bill", "Bill and grid", "Money, peaks and the grid's limits.", rows, site_variable(several=True))
+
+
 def fleet() -> Dashboard:
     def each(name: str, *matchers: str) -> str:
         return one(name, "site, cluster", SITES, *matchers)
@@ -592,5 +708,5 @@ def controller() -> Dashboard:
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).with_name("dashboards")
-    for build in (overview, site, services, fleet, controller):
+    for build in (overview, site, services, bill, fleet, controller):
         (folder / f"{build.__name__}.json").write_text(JSONEncoder(sort_keys=True, indent=2).encode(build()) + "\n")

@@ -22,6 +22,20 @@ groups:
         annotations:
           summary: "At {{ $labels.site }} waking everything did not help, so the cause may lie outside tidewatt."
           runbook_url: docs/runbook.md#tidewattguardunhelped
+      - alert: TidewattGridLimitMissed
+        expr: |
+          (
+            max by (site) (tidewatt_agent_grid_kw) > max by (site) (tidewatt_agent_grid_limit_kw)
+            or max by (site) (tidewatt_grid_draw_kw) > max by (site) (tidewatt_grid_limit_kw)
+          )
+          and on (site) (
+            tidewatt_agent_actions_total{mode="control"} or tidewatt_site_in_control == 1 or tidewatt_site_paused == 1
+          )
+        for: 3m
+        labels: { severity: critical }
+        annotations:
+          summary: "Site {{ $labels.site }} draws more from the grid than the limit of an event allows."
+          runbook_url: docs/runbook.md#tidewattgridlimitmissed
       - alert: TidewattSiteOverloaded
         expr: |
           (
@@ -216,6 +230,15 @@ groups:
         annotations:
           summary: "The guard of {{ $labels.site }} lacks a reading, so tidewatt may not notice that it does harm."
           runbook_url: docs/runbook.md#tidewattguardblind
+      - alert: TidewattGridLimitUnwatched
+        expr: |
+          max by (site) (tidewatt_agent_grid_limit_kw or tidewatt_grid_limit_kw)
+          unless on (site) (tidewatt_agent_grid_kw or tidewatt_grid_draw_kw)
+        for: 3m
+        labels: { severity: warning }
+        annotations:
+          summary: "A grid limit holds at {{ $labels.site }}, but no reading shows whether it is kept."
+          runbook_url: docs/runbook.md#tidewattgridlimitunwatched
       - alert: TidewattGuardWouldHaveTripped
         expr: |
           max by (site, cause) (tidewatt_agent_guard_trip_info{mode="shadow"} or tidewatt_guard_trip_info{mode="shadow"})
@@ -296,7 +319,7 @@ groups:
         expr: |
           max by (site) (tidewatt_site_degraded) == 1
           unless on (site) ALERTS{alertname=~"Tidewatt(SiteSilent|SiteUnattended|SourceDown|Actuator.+|ClockSkew)"}
-          unless on (site) ALERTS{alertname=~"Tidewatt(Guard.+|RateTooHigh)"}
+          unless on (site) ALERTS{alertname=~"Tidewatt(Guard.+|GridLimit.+|RateTooHigh)"}
           unless on (site) tidewatt_guard_releasing == 1
         for: 1h
         labels: { severity: warning }

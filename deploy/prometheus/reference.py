@@ -44,6 +44,8 @@ COORDINATOR = {
     "The last step, and its plan": coordinator.LAST_STEP,
     "The fleet": coordinator.FLEET,
     "The ledger": coordinator.LEDGER,
+    "The bill": coordinator.BILL,
+    "Grid events": coordinator.GRID,
     "Services and pools": coordinator.SERVICES,
     "Calls to the coordinator": gate.SPECS,
 }
@@ -60,6 +62,7 @@ NOTES = {
     "The guard": "See [the guard](control.md#the-guard). `mode` is `shadow` if it has nothing to undo.",
     "The last step, and its plan": "After a restart these are missing until the next step has finished.",
     "The ledger": "These are [the ledger's](ledger.md) sums, which survive a restart. A saving is negative for a loss.",
+    "The bill": "These are [the ledger's](ledger.md#the-bill) too. Money needs a tariff. Never add it over currencies.",
     "Services, pools and links": "Only at a site that has them. A service's `rps` is its own requests/s.",
     "Services and pools": (
         "These need `[[services]]`. Totals are [the ledger's shares](ledger.md#by-service). At a site with services, "

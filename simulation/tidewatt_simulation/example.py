@@ -22,10 +22,20 @@ _HEADER = "# The two sites of Zhang, Song and Sahoo (arXiv 2504.00518). Fleets a
 
 # The paper's number for the site, hours behind UTC, and a mean intensity near that of its real grid.
 _SITES: dict[str, tuple[Literal[1, 2], int, float]] = {"arizona": (1, 7, 520.0), "texas": (2, 6, 370.0)}
+_ZONES = {"arizona": "America/Phoenix", "texas": "America/Chicago"}
+_TARIFF = {  # of no real utility
+    "currency": "USD",
+    "price_per_kwh": 0.06,
+    "periods": [{"start": "16:00", "end": "21:00", "price_per_kwh": 0.12}],
+    "demand_charges": [{"name": "monthly", "price_per_kw": 12}],
+}
 
 
-def write_example(folder: Path) -> Path:
-    """Write the scenario and its files into `folder`, and give the scenario's path."""
+def write_example(folder: Path, *, billed: bool = False) -> Path:
+    """Write the scenario and its files into `folder`, and give the scenario's path.
+
+    If it is `billed`, its sites have a tariff, and its plans weigh that.
+    """
     make_folder(folder)
     for name, (number, hours_behind, mean_g_per_kwh) in _SITES.items():
         series = hourly_series(np.random.default_rng([_SEED, number]), hours_behind, mean_g_per_kwh)
@@ -46,6 +56,9 @@ def write_example(folder: Path) -> Path:
         ],
         "sites": [_site(name) for name in _SITES],
     }
+    if billed:
+        scenario["sites"] = [_site(name) | {"timezone": _ZONES[name], "tariff": _TARIFF} for name in _SITES]
+        scenario["costs"] = {"energy_weight": 1}
     path = folder / "scenario.toml"
     write_text(path, _HEADER + tomli_w.dumps(scenario))
     return path

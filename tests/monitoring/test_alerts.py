@@ -105,6 +105,8 @@ HEALTHY = COORDINATOR | AGENT | SECOND | UP
 SHADOW = {site("site_in_control"): 0, c("plan_shadow"): 1, CHANGES: None} | guard("needed", 0)
 SILENT = {site("site_silent"): 1, site("site_degraded"): 1}
 DEGRADED = {site("site_degraded"): 1}
+LIMIT = site("grid_limit_kw", 'kind="voluntary"')
+OVER_THE_LIMIT = {LIMIT: 500, site("grid_draw_kw"): 501}
 NO_AGENT = dict.fromkeys(AGENT)
 
 
@@ -124,6 +126,8 @@ CASES = {
         guard("watching", 0, ERRORS), 15, guard("watching", 0, ERRORS) | guard("needed", 0), {"GuardBlind"}
     ),
     "GuardWouldHaveTripped": Case(guard("trip_info", 1, IN_SHADOW, *WHY) | SHADOW, 5, SHADOW),
+    "GridLimitMissed": Case(OVER_THE_LIMIT, 5, OVER_THE_LIMIT | {site("grid_draw_kw"): 500}),
+    "GridLimitUnwatched": Case({LIMIT: 500}, 5, {LIMIT: 500, agent("grid_kw"): 400}),
     "SiteOverloaded": Case({agent("served_rps"): 91}, 5, {agent("served_rps"): 91} | SHADOW),
     "SiteUnattended": Case(SILENT | NO_AGENT, 5, {agent("cycle_age_seconds"): 900}, {"SiteUnattended"}),
     "ServiceShortfall": Case({SHORT: 3000}, 5, {SHORT: 4000}),
@@ -243,6 +247,17 @@ def test_either_daemon_is_enough_for_the_guards_alerts_and_a_trip_pages_once_wit
             HEALTHY | guard("watching", "1+0x9 0+0...", PODS),
             [firing(20), firing(25, "GuardBlind")],
         ),
+    }
+    promtool_test(program("promtool"), tmp_path, tests)
+
+
+@pytest.mark.prometheus
+def test_a_missed_grid_limit_pages_without_a_coordinator_and_under_a_pause_but_not_in_shadow(program, tmp_path):
+    missed, page = {agent("grid_kw"): 501, agent("grid_limit_kw"): 500}, 'count(ALERTS{alertname=~".+LimitMissed"})'
+    tests = {
+        "no coordinator": (AGENT | missed, [(10, page, {"{}": 1})]),
+        "paused": (HEALTHY | SHADOW | OVER_THE_LIMIT | {site("site_paused"): 1}, [(10, page, {"{}": 1})]),
+        "shadow": (HEALTHY | SHADOW | OVER_THE_LIMIT | missed, [firing(10)]),
     }
     promtool_test(program("promtool"), tmp_path, tests)
 

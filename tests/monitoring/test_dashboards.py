@@ -54,7 +54,7 @@ def test_each_panel_is_described_and_uses_its_variables_as_grafana_escapes_them(
 
 def test_links_lead_to_dashboards_that_exist():
     by_uid = {board["uid"]: board for board in DASHBOARDS.values()}
-    assert len(by_uid) == 5
+    assert len(by_uid) == 6
     assert all(link["tags"] == ["tidewatt"] == board["tags"] for board in by_uid.values() for link in board["links"])
     urls = {link["url"] for _, panel in PANELS for link in panel["fieldConfig"]["defaults"].get("links", [])}
     [(uid, variable)] = [re.match(r"/d/([\w-]+)\?var-(\w+)=", url).groups() for url in urls]

@@ -26,8 +26,8 @@ from support.receiver import SECRET, receiver
 
 pytestmark = [pytest.mark.prometheus, pytest.mark.slow]
 
-# test_services.py has the data for the other dashboard.
-OF_THE_DEMO = {f"{name}: {panel['title']}": panel for name, panel in PANELS if name != "services"}
+# test_services.py and test_bill.py have the data for the other dashboards.
+OF_THE_DEMO = {f"{name}: {panel['title']}": panel for name, panel in PANELS if name not in ("services", "bill")}
 
 
 def start_live_agent(folder, stack):
@@ -128,7 +128,7 @@ def test_every_variable_offers_the_demos_sites(run):
     variables = [
         one for board in DASHBOARDS.values() for one in board["templating"]["list"] if one["name"].startswith("site")
     ]
-    assert len(variables) == 3
+    assert len(variables) == 4
     for variable in variables:
         metric, label = re.fullmatch(r"label_values\((\w+), (\w+)\)", variable["query"]).groups()
         reply = httpx.get(f"{run.url}/api/v1/label/{label}/values", params={"match[]": metric})

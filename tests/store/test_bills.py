@@ -7,33 +7,20 @@ from datetime import UTC, datetime
 import pytest
 from sqlalchemy import text
 
-from support.records import save, step
+from support.records import ALL, billed, save, step
 from support.scenarios import HOUR, START
 from support.sums import assert_sums_follow_from_rows, table
-from tidewatt_agents.settings import SiteSettings
-from tidewatt_agents.telemetry.billing import step_billing
 from tidewatt_controller.store import Store
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.messages import BatteryRating, Changes, ShadowStep
 from tidewatt_models.ledger.corrections import CorrectionRequest
-
-ALL = {"name": "all", "price_per_kw": 74.4}  # 0.1 for each kW and hour of the month
-TARIFF = {"currency": "EUR", "demand_charges": [ALL], "fixed_per_month": 744}
-BATTERY = {"capacity_kwh": 100, "power_kw": 50, "efficiency": 1, "min_soc": 0, "max_soc": 1, "wear_cost_per_kwh": 0.05}
+from tidewatt_models.ledger.summary import unsettled_note
 
 
 @pytest.fixture
 def store(database):
     database.upgrade()
     return Store(database.engine, timeout_seconds=60)
-
-
-def billed(record, interval_kw=None, price=0.2, timezone="UTC", **tariff):
-    """By default the draw is even."""
-    site = {"name": "a", "pue": 1, "timezone": timezone, "battery": BATTERY, "tariff": TARIFF | tariff}
-    readings = iter(interval_kw or [record.grid_kw] * 12)
-    billing = step_billing(SiteSettings.parse(site, "site"), record.time, record.end, lambda *_: next(readings))
-    return record.replace(billing=billing, price_per_kwh=price, grid_metered=True)
 
 
 def resting(hour, **fields):
@@ -105,6 +92,14 @@ def test_step_means_never_earn_a_saving_that_the_intervals_may_not_bear_out(conn
     (bill,) = bills(store)
     assert bill.months[0].charges[0].saving.saved_kw == pytest.approx(saved_kw)
     assert bill.saving.higher_peak == (saved_kw < 0)
+
+
+def test_money_that_rests_on_waiting_work_is_named(store):
+    """Of 5 kW, 1 is the job that has yet to run, and 0.625 the servers that it would have needed."""
+    save(store, billed(step(0, active=60, job=(100, 0), off={"new": 40}, queues=["night"])))
+    assert unsettled_note(store.ledger.summary(None, None, None)).startswith(("About 32%", "About 33%"))
+    save(store, billed(step(1, active=60, job=(0, 100), off={"new": 40}, queues=["night"])))
+    assert unsettled_note(store.ledger.summary(None, None, None)) is None
 
 
 def test_the_shadow_has_its_own_account(store):

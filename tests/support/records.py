@@ -1,6 +1,8 @@
 """Steps that can be worked out on paper. A server stands at 0.1 kW, and each request/s adds 0.01 kW."""
 
 from support.scenarios import HOUR, START
+from tidewatt_agents.settings import SiteSettings
+from tidewatt_agents.telemetry.billing import step_billing
 from tidewatt_models.formats.messages import (
     Changes,
     ClusterUse,
@@ -96,3 +98,16 @@ def pooled_step(
 
 def with_service(record, name, /, **figures):
     return record.replace(services=[one.replace(**figures) if one.name == name else one for one in record.services])
+
+
+ALL = {"name": "all", "price_per_kw": 74.4}  # 0.1 for each kW and hour of March
+TARIFF = {"currency": "EUR", "demand_charges": [ALL], "fixed_per_month": 744}
+_BATTERY = {"capacity_kwh": 100, "power_kw": 50, "efficiency": 1, "min_soc": 0, "max_soc": 1, "wear_cost_per_kwh": 0.05}
+
+
+def billed(record, interval_kw=None, price=0.2, timezone="UTC", **tariff):
+    """By default the draw is even."""
+    site = {"name": "a", "pue": 1, "timezone": timezone, "battery": _BATTERY, "tariff": TARIFF | tariff}
+    readings = iter(interval_kw or [record.grid_kw] * 12)
+    billing = step_billing(SiteSettings.parse(site, "site"), record.time, record.end, lambda *_: next(readings))
+    return record.replace(billing=billing, price_per_kwh=price, grid_metered=True)

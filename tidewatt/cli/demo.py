@@ -99,7 +99,7 @@ def demo_fail(
 
 @app.command()
 def example(folder: Path, company: CompanyOption = False) -> None:
-    """Write the demo's scenario and its files, to backtest or to edit."""
+    """Write the demo's scenario, without its tariff, to backtest or to edit."""
     from tidewatt_simulation.company import write_company
     from tidewatt_simulation.example import write_example
 

@@ -5,6 +5,7 @@ import re
 import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -25,6 +26,10 @@ app = typer.Typer()
 
 _PARTS = ("servers", "traffic", "batch", "battery")
 
+Start = Annotated[str | None, typer.Option(metavar="TIME", help="A UTC date, or a time with an offset.")]
+End = Annotated[str | None, typer.Option(metavar="TIME", help="Steps from then on are left out.")]
+Site = Annotated[str | None, typer.Option(metavar="NAME", help="Only this one.")]
+
 
 class _Period(Record):
     start: Time | None
@@ -35,29 +40,27 @@ class _Period(Record):
 @remote_options
 def ledger(
     remote: Remote,
-    start: Annotated[str | None, typer.Option(metavar="TIME", help="A UTC date, or a time with an offset.")] = None,
-    end: Annotated[str | None, typer.Option(metavar="TIME", help="Steps from then on are left out.")] = None,
-    site: Annotated[str | None, typer.Option(metavar="NAME", help="Only this one.")] = None,
+    start: Start = None,
+    end: End = None,
+    site: Site = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write every row here.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the sums as JSON.")] = False,
     service_csv: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write each service's share of every row here.")
     ] = None,
 ) -> None:
-    """Sum the carbon that was emitted and saved. Exit status 1 means that nothing is booked for the period."""
+    """Sum carbon, energy, money and the savings. Exit status 1 means that nothing is booked for the period."""
     from tidewatt.cli.ledger_reading import read_ledger, read_services
 
-    period = _Period.parse({"start": at_midnight(start), "end": at_midnight(end)}, "options")
-    if period.start and period.end and period.end <= period.start:
-        raise InputError("--end: should be after --start")
+    period = period_of(start, end)
     if csv and service_csv and csv.resolve() == service_csv.resolve():
         raise InputError("--service-csv: should be another file than --csv")
-    with _writing(csv):
-        summary = read_ledger(remote, site, period.start, period.end, csv)
+    with writing(csv):
+        summary = read_ledger(remote, site, *period, csv)
     services = None
     if summary.has_services or (service_csv and summary.signals):
-        with _writing(service_csv):
-            services = read_services(remote, site, period.start, period.end, service_csv)
+        with writing(service_csv):
+            services = read_services(remote, site, *period, service_csv)
     if not as_json:
         typer.echo("\n".join(map(printable, _lines(summary, services))))
     elif services:
@@ -68,8 +71,15 @@ def ledger(
     raise typer.Exit(0 if summary.signals else 1)
 
 
+def period_of(start: str | None, end: str | None) -> tuple[datetime | None, datetime | None]:
+    period = _Period.parse({"start": at_midnight(start), "end": at_midnight(end)}, "options")
+    if period.start and period.end and period.end <= period.start:
+        raise InputError("--end: should be after --start")
+    return period.start, period.end
+
+
 @contextmanager
-def _writing(path: Path | None) -> Iterator[None]:
+def writing(path: Path | None) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -81,6 +91,8 @@ def at_midnight(text: str | None) -> str | None:
 
 
 def _lines(summary: "LedgerSummary", services: "ServiceSummary | None") -> Iterator[str]:
+    from tidewatt.cli.ledger_bills import bill_lines
+
     for site, steps in summary.damaged_steps.items():
         yield f"Left out: {counted(steps, 'damaged row')} of {site}."
     if not (summary.start and summary.end):
@@ -91,6 +103,7 @@ def _lines(summary: "LedgerSummary", services: "ServiceSummary | None") -> Itera
         yield from _signal(signal)
     for shares in services.signals if services else ():
         yield from _by_service(shares)
+    yield from bill_lines(summary)
     yield ""
     yield from textwrap.wrap(f"A saving is against {summary.counterfactual} Both sides use one power model.", 110)
     yield "An embodied saving is real only if purchases are put off."

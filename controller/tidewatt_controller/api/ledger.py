@@ -6,15 +6,17 @@ from collections.abc import AsyncIterator, Iterator
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, HTTPException, Query, Response
-from fastapi.responses import StreamingResponse
+from fastapi.responses import HTMLResponse, StreamingResponse
 from starlette.concurrency import run_in_threadpool
 
 from tidewatt_controller.api.ledger_csv import HEADER, SERVICE_HEADER, csv_lines, service_csv_lines
+from tidewatt_controller.audit import page as audit_page
 from tidewatt_controller.coordinator import Coordinator
 from tidewatt_controller.store.ledger import Ledger, Window
 from tidewatt_models.base import Name, Time
 from tidewatt_models.errors import InputError
 from tidewatt_models.ledger.rows import DamagedRow, LedgerPage, LedgerRow
+from tidewatt_models.ledger.scope2 import Scope2Report
 from tidewatt_models.ledger.services import ServiceSummary, ShareSubtotals, service_summary_from
 from tidewatt_models.ledger.summary import LedgerSummary
 from tidewatt_runtime.http.openapi import faults
@@ -22,6 +24,7 @@ from tidewatt_runtime.http.openapi import faults
 MAX_LEDGER_ROWS = 50_000
 MAX_STREAMS = 16  # each holds a page; more wait until one ends
 _OPENINGS = {"saving": {"opening"}, "estimate": {"opening"}}
+_TRY_LATER = "rows from before the upgrade are still being summed; try again later"
 _STILL_SUMMING: dict[int | str, dict[str, Any]] = {
     409: faults(404)["404"] | {"description": "Rows from before an upgrade are still being summed."}
 }
@@ -85,8 +88,21 @@ def ledger_routes(coordinator: Coordinator) -> APIRouter:
     def summary(site: Name | None = None, start: Time | None = None, end: Time | None = None) -> LedgerSummary:
         """The sums of a period, for each site and for all."""
         if (sums := coordinator.store.ledger.summary(site, start, end)) is None:
-            raise HTTPException(409, "rows from before the upgrade are still being summed; try again later")
+            raise HTTPException(409, _TRY_LATER)
         return sums
+
+    @router.get("/v1/ledger/scope2", responses=_STILL_SUMMING)
+    def scope2(site: Name | None = None, start: Time | None = None, end: Time | None = None) -> Scope2Report:
+        """Location-based Scope 2 emissions by site and month, with their factors, gaps and corrections."""
+        report = coordinator.store.ledger.scope2(site, (start, end), coordinator.sites(), coordinator.clock.now())
+        if report is None:
+            raise HTTPException(409, _TRY_LATER)
+        return report
+
+    @router.get("/v1/ledger/scope2.html", response_class=HTMLResponse, responses=_STILL_SUMMING)
+    def scope2_page(site: Name | None = None, start: Time | None = None, end: Time | None = None) -> HTMLResponse:
+        """The same as a page for an auditor."""
+        return HTMLResponse(audit_page.render(scope2(site, start, end)), headers=audit_page.HEADERS)
 
     @router.get("/v1/ledger/services", dependencies=[Depends(place)])
     async def services(site: Name | None = None, start: Time | None = None, end: Time | None = None) -> ServiceSummary:

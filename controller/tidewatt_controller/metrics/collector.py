@@ -10,8 +10,21 @@ from prometheus_client import CollectorRegistry, Counter, Histogram
 
 from tidewatt_controller.coordinator import Coordinator, Cycle
 from tidewatt_controller.metrics import services
+from tidewatt_controller.metrics.bills import MonthReadings
 from tidewatt_controller.metrics.expectations import Expectations, Expected
-from tidewatt_controller.metrics.specs import FLEET, LAST_STEP, LEDGER, PLAN, PREFIX, SERVICES, SITES, SOLVES
+from tidewatt_controller.metrics.grid import grid_readings
+from tidewatt_controller.metrics.specs import (
+    BILL,
+    FLEET,
+    GRID,
+    LAST_STEP,
+    LEDGER,
+    PLAN,
+    PREFIX,
+    SERVICES,
+    SITES,
+    SOLVES,
+)
 from tidewatt_controller.overview.status import SiteStatus, status_of
 from tidewatt_controller.planning.assembly import available_servers
 from tidewatt_controller.planning.departures import Cause
@@ -26,7 +39,7 @@ from tidewatt_models.ledger.modelled_power import modelled_kw
 from tidewatt_runtime import guard_metrics
 from tidewatt_runtime.metrics import Reading, StateCollector
 
-SPECS = LEDGER | LAST_STEP | SITES | FLEET | PLAN | SERVICES | guard_metrics.SPECS
+SPECS = LEDGER | BILL | GRID | LAST_STEP | SITES | FLEET | PLAN | SERVICES | guard_metrics.SPECS
 _DAY_SECONDS = timedelta(days=1).total_seconds()
 
 
@@ -35,8 +48,11 @@ class Metrics:
         self._coordinator = coordinator
         self._expectations = Expectations()
         self._expectations.note(coordinator.sites())
+        months = MonthReadings()
         self.registry = CollectorRegistry()
-        self.registry.register(StateCollector(PREFIX, SPECS, lambda: _readings(coordinator, self._expectations)))
+        self.registry.register(
+            StateCollector(PREFIX, SPECS, lambda: _readings(coordinator, self._expectations, months))
+        )
         solves, seconds = SOLVES["solves_total"], SOLVES["solve_duration_seconds"]
         self._solves = Counter(f"{PREFIX}solves", solves.help, solves.labels, registry=self.registry)
         for outcome in ("ok", "short", "time_limit", *get_args(Failure)):
@@ -57,16 +73,18 @@ class Metrics:
         self._expectations.note(self._coordinator.sites())
 
 
-def _readings(coordinator: Coordinator, expectations: Expectations) -> Iterator[Reading]:
+def _readings(coordinator: Coordinator, expectations: Expectations, months: MonthReadings) -> Iterator[Reading]:
     status = status_of(coordinator)
     yield "degraded", (), bool(status.degraded)
     yield "plan_fallback", (), status.fallback
     with suppress(StoreError):  # the rest must still be scraped, above all tidewatt_store_up
-        yield from _ledger(coordinator)
+        yield from _ledger(coordinator, months, status.time)
     by_service, configured = bool(coordinator.planning.services), coordinator.planning.services_by_name
     for name, site in coordinator.sites().items():
         yield from _health(name, site, status.sites[name], status.time)
         yield from _site_now(name, site, status.time)
+        if site.report and site.report.grid:
+            yield from grid_readings(name, site.report.grid, status.time, status.sites[name].silent)
         if by_service:
             yield from services.site_readings(name, site, configured, status.sites[name].silent)
         if step := site.last_step:
@@ -83,8 +101,9 @@ def _readings(coordinator: Coordinator, expectations: Expectations) -> Iterator[
         yield from _plan(coordinator.plan, status.time)
 
 
-def _ledger(coordinator: Coordinator) -> Iterator[Reading]:
-    for totals in coordinator.store.ledger.totals():
+def _ledger(coordinator: Coordinator, months: MonthReadings, now: datetime) -> Iterator[Reading]:
+    all_totals = coordinator.store.ledger.totals()
+    for totals in all_totals:
         labels = totals.site, totals.carbon_signal
         yield "operating_carbon_kg_total", labels, totals.operating_kg
         yield "embodied_carbon_kg_total", labels, totals.embodied_kg
@@ -94,6 +113,7 @@ def _ledger(coordinator: Coordinator) -> Iterator[Reading]:
         for basis, saved in (("", totals.real), ("estimated_", totals.estimate)):
             yield f"{basis}saved_operating_carbon_kg", labels, saved.saved_kg
             yield f"{basis}saved_embodied_carbon_kg", labels, saved.saved_embodied_kg
+    yield from months.of(coordinator.store.ledger, all_totals, now)
     if coordinator.planning.services:
         yield from services.ledger_readings(coordinator.store.ledger.service_totals())
 

@@ -27,6 +27,31 @@ LEDGER = {
     "estimated_saved_embodied_carbon_kg": Spec("The same estimate for embodied carbon.", _SIGNAL),
     "ledger_unknown_saving_steps": Spec("Steps in the ledger whose saving is unknown, or not yet known.", _SIGNAL),
 }
+_BASIS = ("site", "basis")
+_CHARGE = ("site", "currency", "charge")
+BILL = {
+    "month_grid_kwh": Spec("Energy from the grid in the site's newest month of the ledger.", _SITE),
+    "month_peak_kw": Spec("That month's highest metering interval.", _SITE),
+    "month_cost": Spec(
+        "Its cost so far: energy, demand, fixed or wear. Monthly charges count by the booked share of the month.",
+        ("site", "currency", "part"),
+    ),
+    "month_charged_peak_kw": Spec("Its highest metering interval in the hours of a demand charge.", _CHARGE),
+    "month_demand_charge": Spec("That demand charge in full, if the month brings no higher peak.", _CHARGE),
+    "month_saved_kwh": Spec("Energy saved in that month. The basis is real, or the shadow's estimate.", _BASIS),
+    "month_saved_cost": Spec("Money saved in it: energy, demand or wear.", ("site", "currency", "part", "basis")),
+    "month_baseline_peak_kw": Spec("Its highest step mean had tidewatt done nothing, by the power model.", _BASIS),
+    "month_modelled_peak_kw": Spec("Its highest step mean with tidewatt, by the same model.", _BASIS),
+}
+GRID = {
+    "grid_draw_kw": Spec("A site's draw from the grid by its meter, as last reported.", _SITE),
+    "grid_limit_kw": Spec("The lowest limit of the grid events that hold now. It is kept as firm or voluntary.", _KIND),
+    "grid_event_asked_kw": Spec("The cut from that event's baseline to its limit.", _SITE),
+    "grid_event_delivered_kw": Spec("The cut from its baseline to the mean draw so far.", _SITE),
+    "grid_event_missed_seconds": Spec("How long the draw has been above its limit, from its third minute on.", _SITE),
+    "grid_next_event_seconds": Spec("Time until a site's next grid event begins.", _SITE),
+    "grid_events": Spec("Grid events that ended in the last week: kept, missed or unjudged.", ("site", "outcome")),
+}
 LAST_STEP = {
     "last_step_age_seconds": Spec("Time since the end of the last finished step that a site has sent.", _SITE),
     "carbon_intensity_g_per_kwh": Spec("Grid intensity in the last finished step.", _SIGNAL),

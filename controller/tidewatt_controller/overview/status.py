@@ -76,6 +76,8 @@ def status_of(coordinator: Coordinator) -> Status:
     degraded += [coordinator.shadow_plan_failure] if coordinator.shadow_plan_failure else []
     sites = coordinator.sites()
     degraded += _imbalances([site.last_step for site in sites.values()])
+    if coordinator.planning.costs.energy_weight:
+        degraded += _mixed_currencies([site.last_step for site in sites.values()])
     planned = {site.name for site in plan.sites} if plan else set()
     pauses = [override for override in coordinator.overrides.open() if override.kind == "pause"]
     return Status(
@@ -94,6 +96,12 @@ def status_of(coordinator: Coordinator) -> Status:
             for name, site in sites.items()
         },
     )
+
+
+def _mixed_currencies(steps: list[StepRecord | None]) -> Iterator[str]:
+    codes = sorted({step.billing.currency for step in steps if step and step.billing and step.billing.currency})
+    if len(codes) > 1:
+        yield f"plans add up prices in {' and '.join(codes)}; use one currency, or set energy_weight = 0"
 
 
 def _imbalances(steps: list[StepRecord | None]) -> Iterator[str]:

@@ -1,12 +1,12 @@
 """Reading the ledger. Rows come in small pages, each from a transaction of its own, so a slow reader holds nothing."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, Engine, Row, Select, Table, func, select
 
-from tidewatt_controller.store import figures, shares, totals
+from tidewatt_controller.store import figures, scope2, shares, totals
 from tidewatt_controller.store.errors import readable
 from tidewatt_controller.store.ledger_schema import ledger, savings, step_figures
 from tidewatt_controller.store.schema import marks
@@ -15,6 +15,7 @@ from tidewatt_models.ledger.columns import DAMAGED, Columns, columns_of
 from tidewatt_models.ledger.possible import if_possible
 from tidewatt_models.ledger.rows import DamagedRow, LedgerRow
 from tidewatt_models.ledger.savings import KINDS, Figures, Saving
+from tidewatt_models.ledger.scope2 import Scope2Report
 from tidewatt_models.ledger.services import ServiceSummary, service_summary_from, share_columns
 from tidewatt_models.ledger.summary import LedgerSummary, summary_from
 
@@ -85,10 +86,19 @@ class Ledger:
     def summary(self, site: str | None, start: datetime | None, end: datetime | None) -> LedgerSummary | None:
         """None while rows of the period that an earlier version booked are yet to be summed."""
         with self._engine.connect() as connection:
-            if (until := unsummed_until(connection)) and (start is None or start < until + _SECOND):
+            if _still_summing(connection, start):
                 return None
             subtotals = figures.subtotals(connection, site, start, end)
         return summary_from(subtotals)
+
+    def scope2(
+        self, site: str | None, period: figures.Span, configured: Collection[str], now: datetime
+    ) -> Scope2Report | None:
+        """None for as long as `summary` is."""
+        with self._engine.connect() as connection:
+            if _still_summing(connection, period[0]):
+                return None
+            return scope2.report(connection, site, period, configured, now)
 
     def totals(self) -> list[LedgerTotals]:
         with self._engine.connect() as connection:
@@ -128,6 +138,11 @@ def unsummed_until(connection: Connection) -> datetime | None:
     """The newest step that may lack its figures."""
     until = connection.scalar(select(marks.c.unsummed_until))
     return None if until is None else datetime.fromisoformat(until)
+
+
+def _still_summing(connection: Connection, start: datetime | None) -> bool:
+    until = unsummed_until(connection)
+    return until is not None and (start is None or start < until + _SECOND)
 
 
 def row_of(time: str, site: str, body: str, real: str | None, estimate: str | None) -> LedgerRow | DamagedRow:

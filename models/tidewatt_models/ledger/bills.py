@@ -10,6 +10,7 @@ from tidewatt_models.ledger.columns import Columns
 from tidewatt_models.ledger.demand import ChargeSum, charges_by_month
 from tidewatt_models.ledger.groups import count, highest, known_max, known_sum, split, total
 from tidewatt_models.ledger.savings import PREFIXES, Kind
+from tidewatt_models.wording import counted, number
 
 HIGHER_PEAK_SHARE = 0.005
 
@@ -77,6 +78,22 @@ def currency_totals(bills: Sequence[Bill]) -> list[Bill]:
         Bill(site=None, currency=code, **dict(_added([one for one in bills if one.currency == code], peaks=False)))
         for code in currencies
     ]
+
+
+def peak_warnings(bills: Sequence[Bill]) -> list[str]:
+    """A sentence for each site's worst month with a higher peak, and for its shadow's."""
+    warnings = []
+    for bill in bills:
+        for name, verb in (("saving", "raised"), ("estimate", "would have raised")):
+            months = [(month.month, one) for month in bill.months if (one := getattr(month, name)) and one.higher_peak]
+            if months:
+                month, worst = max(months, key=lambda pair: pair[1].modelled_peak_kw - pair[1].baseline_peak_kw)
+                others = f", and in {counted(len(months) - 1, 'other month')}" if months[1:] else ""
+                warnings.append(
+                    f"tidewatt {verb} the peak of {bill.site} from {number(worst.baseline_peak_kw)} to "
+                    f"{number(worst.modelled_peak_kw)} kW in {month}{others}. Under a demand charge, that costs money."
+                )
+    return warnings
 
 
 def _bill(site: str, currency: str | None, groups: list[Columns]) -> Bill:

@@ -45,7 +45,7 @@ def charges_by_month(groups: Iterable[Columns]) -> dict[str, list[ChargeSum]]:
             applied = _Applied(
                 group, entry["price_per_kw"], entry.get("peak_kw", group["peak_kw"]), "month" not in entry
             )
-            found.setdefault(entry.get("month", group["month"]), {}).setdefault(entry["name"], []).append(applied)
+            found.setdefault(entry.get("month") or group["month"], {}).setdefault(entry["name"], []).append(applied)
     return {month: [_charge(name, own[name]) for name in sorted(own)] for month, own in found.items()}
 
 

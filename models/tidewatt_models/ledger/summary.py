@@ -16,6 +16,8 @@ from tidewatt_models.ledger.modelled_power import modelled_kw
 from tidewatt_models.ledger.rows import DamagedRow, LedgerRow
 from tidewatt_models.ledger.savings import COUNTERFACTUAL, PREFIXES, Figures, Kind
 
+_UNSETTLED_SHARE = 0.05
+
 
 class SavingSum(Figures):
     steps: int
@@ -112,6 +114,19 @@ def summary_from(subtotals: Iterable[Columns]) -> LedgerSummary:
         bills=bills,
         bill_totals=currency_totals(bills),
     )
+
+
+def unsettled_note(summary: LedgerSummary) -> str | None:
+    """A carbon saving waits for its work to run, and money does not. The difference in carbon shows when it matters."""
+    for signal in summary.signals:
+        for saved in filter(None, (signal.total.saving, signal.total.estimate)):
+            drawn_kg = (saved.baseline_kg or 0.0) - (saved.modelled_kg or 0.0)
+            if drawn_kg > 0 and (share := 1 - (saved.saved_kg or 0.0) / drawn_kg) > _UNSETTLED_SHARE:
+                return (
+                    f"About {min(share, 1):.0%} of the energy and money saved may not last: it is work that still "
+                    "waits or went unserved, charge from before the period, or traffic that another site paid for."
+                )
+    return None
 
 
 def meter_error(records: Iterable[StepRecord]) -> MeterError | None:

@@ -10,7 +10,10 @@ from rich.table import Table
 from tidewatt_controller.overview.status import Status
 from tidewatt_models.formats.messages import StepRecord
 from tidewatt_models.ledger import booking
+from tidewatt_models.ledger.bills import peak_warnings
 from tidewatt_models.ledger.rows import LedgerRow
+from tidewatt_models.ledger.summary import summary_of, unsettled_note
+from tidewatt_simulation.demo.bill_display import bill_rows
 from tidewatt_simulation.demo.service_display import service_lines, service_table, step_line
 from tidewatt_simulation.inputs import Inputs
 from tidewatt_simulation.world import World
@@ -97,8 +100,15 @@ class Display:
         for label, measure in measures.items():
             by_site = [_sum(measure(row) for row in rows if row.site == name) for name in names]
             table.add_row(label, *(f"{value:,.0f}" for value in (*by_site, _sum(map(measure, rows)))))
+        booked = summary_of(rows)
+        for label, cells in bill_rows(booked, names).items():
+            table.add_row(label, *cells)
         self._console.print()
         self._console.print(table)
+        for warning in peak_warnings(booked.bills):
+            self._console.print(warning, style="yellow")
+        if booked.bill_totals and (note := unsettled_note(booked)):
+            self._console.print(note)
         if self._inputs.scenario.services:
             self._console.print(service_table(self._inputs.scenario, rows))
         for fault in faults:

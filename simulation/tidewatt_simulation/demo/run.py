@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from datetime import datetime, timedelta
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -89,7 +90,7 @@ def demo_inputs(
         raise InputError(f"{folder.path}: holds a demo of another scenario; give --company a new folder")
     hours_done = saved.hours if saved else 0
     example = folder.path / "example" / "scenario.toml"  # a demo resumes on the one that it began with
-    write = write_company if company else write_example
+    write = write_company if company else partial(write_example, billed=True)
     path = scenario or (example if saved and example.exists() else write(example.parent))
     inputs = load_inputs(path, days=math.ceil((hours_done + hours) / 24))
     if saved and saved.scenario != identity(inputs.scenario):

@@ -207,7 +207,7 @@ class SiteStep:
         return None if self.emissions is None else site_kw(self.emissions.whole, _plus(self._load_rps, guests_rps, -1))
 
     def baseline_grid_kw(self, guests_rps: Loads) -> float | None:
-        return self.emissions and self.emissions.all_on_grid_kw(_plus(self._load_rps, guests_rps, -1))
+        return self.emissions.all_on_grid_kw(_plus(self._load_rps, guests_rps, -1)) if self.emissions else None
 
     @property
     def discharged_kw(self) -> float:

@@ -1,0 +1,1 @@
+"""The Scope 2 report as a page for an auditor."""
