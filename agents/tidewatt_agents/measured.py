@@ -63,7 +63,7 @@ def _within(value: float | None, possible: Range) -> float | None:
 
 def site_pause(control: Control) -> SitePause | None:
     pause = control.pause_here
-    return pause and SitePause(by=pause.by, reason=pause.reason, made_at=pause.made_at, end=pause.end)
+    return SitePause(by=pause.by, reason=pause.reason, made_at=pause.made_at, end=pause.end) if pause else None
 
 
 def doing_words(

@@ -3,10 +3,13 @@
 from pydantic import Field
 
 from tidewatt_agents.agent import Agent
+from tidewatt_agents.measured import site_pause
 from tidewatt_models.base import Record
 from tidewatt_models.formats.guard import GuardReport
+from tidewatt_models.formats.measured import Measured, SitePause
 from tidewatt_models.formats.messages import AgentState, Levers
 from tidewatt_models.guard_wording import guard_troubles, other_causes
+from tidewatt_models.server_losses import DEGRADED_FAILED_SHARE, ServerCounts, lost_servers
 
 
 class AgentStatus(Record):
@@ -20,6 +23,10 @@ class AgentStatus(Record):
     levers: Levers  # that are in control
     guard: GuardReport  # with services, the gravest of theirs
     services: dict[str, GuardReport] = Field(default_factory=dict, exclude_if=lambda guards: not guards)
+    doing: str | None = None  # as in the log: what the agent does, what it sees, and what is planned
+    measured: Measured | None = None
+    failed_servers: dict[str, int] = Field(default_factory=dict)  # by cluster
+    pause: SitePause | None = None  # if it was made at the site itself
 
 
 def agent_status(agent: Agent) -> AgentStatus:
@@ -29,6 +36,12 @@ def agent_status(agent: Agent) -> AgentStatus:
     troubles = named or guard_troubles(guard)
     troubles += ["it is in the fail-safe: servers on, traffic at home"] if agent.state == "fail_safe" else []
     troubles += other_causes(agent.degraded, guard)
+    failed = agent.observation.failed if agent.observation else {}
+    clusters = agent.measured.clusters if agent.measured else {}
+    counts = [
+        ServerCounts(name, one.pool, one.servers, failed.get(name, 0), one.down) for name, one in clusters.items()
+    ]
+    troubles += [text for _, text in lost_servers(counts, None, DEGRADED_FAILED_SHARE)]
     at_risk = ", and service is at risk" if guard.tripped and not guard.in_shadow else ""
     return AgentStatus(
         site=site,
@@ -41,4 +54,8 @@ def agent_status(agent: Agent) -> AgentStatus:
         levers=control.levers,
         guard=guard,
         services=services,
+        doing=agent.doing,
+        measured=agent.measured,
+        failed_servers=failed,
+        pause=site_pause(control),
     )

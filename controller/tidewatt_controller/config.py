@@ -19,6 +19,7 @@ from tidewatt_models.formats.problem import (
 )
 from tidewatt_models.formats.services import DEFAULT, MAX_SERVICES, check_configured_services
 from tidewatt_models.formats.sla import Sla
+from tidewatt_models.server_losses import DEGRADED_FAILED_SHARE
 from tidewatt_runtime.config import DaemonConfig, Secret
 from tidewatt_runtime.http.address import ListenAddress, host_and_port, is_loopback
 
@@ -55,6 +56,8 @@ class Planning(Record):
     schedule: Schedule = Schedule()
     replan: Replan = Replan()
     carbon_signal: Literal["average", "marginal", "mixed"] = "average"
+    degraded_failed_share: Share = DEGRADED_FAILED_SHARE
+    """The status page and `tidewatt status` say Degraded once this share of a pool's servers, and two, have failed."""
 
     @property
     def services_by_name(self) -> dict[str, Service]:

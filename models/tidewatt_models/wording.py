@@ -44,6 +44,16 @@ def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
 
 
+def some_sites(names: Sequence[str]) -> str:
+    rest = names[_MOST_NAMED:]
+    return listed([*names[:_MOST_NAMED], *([counted(len(rest), "other site")] if rest else [])])
+
+
+def when(time: datetime, now: datetime) -> str:
+    """With its date, unless the day of the week is enough."""
+    return moment(time) if abs(now - time).days < 6 else f"{time:%Y-%m-%d %H:%M}"
+
+
 def moment(time: datetime) -> str:
     """Times are in UTC, which whoever shows them says once."""
     return f"{time:%a %H:%M}"

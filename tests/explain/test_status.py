@@ -31,8 +31,8 @@ def test_the_page_needs_nothing_else_fits_a_phone_has_a_dark_mode_and_says_when_
         page.clock.install()
         page.goto(coordinator.url)
         expect(page.locator("h1")).to_contain_text("Healthy")
-        expect(page.get_by_text(MARKUP)).to_be_visible()
-        expect(page.get_by_role("img", name="Servers. Primary: between 2 and 2.")).to_be_visible()
+        expect(page.get_by_text(MARKUP).first).to_be_visible()
+        expect(page.get_by_role("slider", name="Servers")).to_be_visible()
         assert (requests, complaints, page.locator("img").count()) == ([f"{coordinator.url}/"], [], 0)
         assert page.evaluate("document.documentElement.scrollWidth") == 360
 
@@ -47,7 +47,7 @@ def test_the_page_needs_nothing_else_fits_a_phone_has_a_dark_mode_and_says_when_
         assert max(light_ink, dark_page) < 60 < 200 < min(light_page, dark_ink)
 
         page.get_by_role("link", name="east").first.click()
-        expect(page.get_by_role("region", name="Steps").locator("tbody tr")).to_have_count(3)
+        expect(page.get_by_role("region", name="Steps").locator("tbody tr.planned")).to_have_count(3)
         coordinator.kill()
         page.clock.fast_forward(11_000)
         expect(page.get_by_role("alert")).to_have_text("This page is stale: the coordinator does not answer.")

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from monitoring.test_readings import START, watched  # noqa: F401
 from tidewatt.cli import app
 from tidewatt.cli.remote import Remote
-from tidewatt_controller.overview.page import render
+from tidewatt_controller.overview.pages import Pages
 from tidewatt_controller.overview.verdict import survey
 from tidewatt_models.formats.timing import stamp
 
@@ -43,11 +43,11 @@ def site(watched):  # noqa: F811
 def test_a_trip_is_told_once_and_first_with_its_cause_and_the_last_change(site):
     troubles = site.troubles(["the feed is old", OWN], tripped=True)
     assert troubles == [f"the guard tripped {WHEN_AND_WHY} {CHANGE}", "the feed is old"]
-    overview, outlook = survey(site.coordinator)
+    overview = survey(site.coordinator)[0]
     assert (overview.troubles[0], overview.guard_notes) == (f"a: {troubles[0]}", [])
     assert overview.verdict.endswith("service is at risk")
     assert any("At a the guard outranks the plan" in sentence for sentence in overview.doing)
-    page = render(overview, outlook)
+    page = Pages(site.coordinator).status()
     assert ("stopped &lt;b&gt;web7" in page, "<b>web7" in page, ">tripped</td>" in page) == (True, False, True)
 
 

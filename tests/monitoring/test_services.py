@@ -11,9 +11,10 @@ from prometheus_client import generate_latest
 import tidewatt
 from monitoring.shipped import PANELS, promtool_test
 from support.scenarios import HOUR, SERVICES, both_ways, company, office, site
-from tidewatt.cli import explain, status
+from tidewatt.cli import status
 from tidewatt_controller.metrics.collector import Metrics
-from tidewatt_controller.overview.page import render
+from tidewatt_controller.overview.explained import explained
+from tidewatt_controller.overview.pages import Pages
 from tidewatt_controller.overview.records import Overview, PlannedProblem
 from tidewatt_controller.overview.routes import overview_routes
 from tidewatt_controller.overview.status import whole_status
@@ -65,14 +66,14 @@ def test_the_shares_add_up_and_the_saving_is_what_a_run_without_tidewatt_emits_m
 
 
 def test_status_gives_each_service_and_each_pool_in_its_own_unit(run):
-    overview, outlook = survey(run.coordinator)
+    overview = survey(run.coordinator)[0]
     assert overview.troubles == []
     services = {one.name: one for one in whole_status(run.coordinator).services}
     assert list(services.values()) == overview.services
     assert [services[name].facts["Limits"] for name in (MARKUP, "web", "chat", "default")] == [
         *("stays where it arrives", "at most 50 ms away", "none", "none")
     ]
-    assert services["web"].facts["Plan"] == "of 1,200 requests/s, it moves 600 from dirty to clean (30 ms)"
+    assert services["web"].facts["Plan"] == "of 1,200 requests/s, it plans to move 600 from dirty to clean (30 ms)"
     assert services["web"].planned_added_latency_ms == pytest.approx(15)
     assert services["web"].carbon["average"][0].added_latency_ms == pytest.approx(15, rel=0.05)
     now = {one.name: one.now for one in overview.sites}
@@ -82,16 +83,16 @@ def test_status_gives_each_service_and_each_pool_in_its_own_unit(run):
     text = "\n".join(status._lines(Overview.parse(overview.model_dump(mode="json"), "the overview")))
     assert "20,000 tokens/s in pool gpu" in text
     assert "requests/s of chat from dirty" in text
-    for page in (render(overview, outlook), render(overview, outlook, "clean")):
+    for page in (Pages(run.coordinator).status(), Pages(run.coordinator).status("clean")):
         assert ("&lt;img src=x&gt; &amp; co" in page, "<img" in page) == (True, False)
-        assert "Load of pool gpu <span>tokens/s" in page
+        assert "<bdi>gpu</bdi> <span>tokens/s" in page
 
 
 def test_explain_and_a_shortfall_name_the_pools_unit(run, monkeypatch):
     coordinator = run.coordinator
     [route] = [one for one in overview_routes(coordinator).routes if one.path == "/v1/problem"]
     served = PlannedProblem.parse(route.endpoint(as_planned=True).model_dump(mode="json", by_alias=True), "the reply")
-    [clean] = explain._of_coordinator(served, "clean", None, None, 0.01).sites
+    [clean] = explained(served, "clean", None, None, 0.01).sites
     text = " ".join(one.text for one in clean.findings)
     assert (" tokens/s on " in text, "units/s" in text) == (True, False)
     saved = Problem.parse(served.problem.model_dump(mode="json"), "a file")

@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 from support.scenarios import both_ways, inputs_of, lively_sites
 from tidewatt_controller.api.ledger_csv import as_csv
 from tidewatt_controller.metrics.collector import Metrics
-from tidewatt_controller.overview.page import render
-from tidewatt_controller.overview.verdict import survey
+from tidewatt_controller.overview.pages import Pages
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.messages import Assignment, Report
 from tidewatt_models.rules import fallback_plan
@@ -81,7 +80,7 @@ def test_a_spoiled_report_never_stops_the_coordinator(loop, data):
     coordinator._triggers.want_plan("a test")
     assert "clean" in [site.name for site in coordinator.cycle() and coordinator.plan.sites]
     assert "nan" not in as_csv(coordinator.store.ledger.rows(limit=1, end=loop.step.end))
-    assert render(*survey(coordinator))
+    assert Pages(coordinator).status()
     assert list(loop.metrics.registry.collect())
 
 

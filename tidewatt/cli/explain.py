@@ -13,8 +13,7 @@ import tidewatt
 from tidewatt.cli.plan import check_time_limit
 from tidewatt.cli.remote import Remote, remote_options
 from tidewatt.onboarding.findings import printable
-from tidewatt_models.explain.question import Question
-from tidewatt_models.explain.records import Explanation, Finding, Topic
+from tidewatt_models.explain.records import Explanation, Finding
 from tidewatt_models.wording import dated
 
 if TYPE_CHECKING:
@@ -23,16 +22,6 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _WIDEST = 120
-_HEADINGS: dict[Topic, str] = {
-    "plan": "Plan",
-    "limits": "Limits",
-    "traffic": "Traffic",
-    "servers": "Servers",
-    "batch": "Batch",
-    "power": "Power",
-    "margin": "Margin",
-    "worth": "Worth",
-}
 
 
 @app.command()
@@ -56,7 +45,9 @@ def explain(
         problem = tidewatt.read_problem(file)
         explanation = tidewatt.explain(problem, site=site, at=at, cluster=cluster, time_limit_seconds=time_limit)
     else:
-        explanation = _of_coordinator(_fetched(remote), site, at, cluster, time_limit)
+        from tidewatt_controller.overview.explained import explained
+
+        explanation = explained(_fetched(remote), site, at, cluster, time_limit)
     typer.echo(explanation.model_dump_json() if as_json else "\n".join(_lines(explanation)))
 
 
@@ -68,24 +59,6 @@ def _fetched(remote: Remote) -> "PlannedProblem":
         typer.echo("The coordinator has no plan to explain yet; see tidewatt status.", err=True)
         raise typer.Exit(1)
     return PlannedProblem.parse(reply.json(), "the coordinator's problem", tolerant=True)
-
-
-def _of_coordinator(
-    newest: "PlannedProblem", site: str | None, at: str | None, cluster: str | None, time_limit_seconds: float
-) -> Explanation:
-    problem = newest.problem
-    now = newest.time if problem.start <= newest.time < problem.time_of(problem.steps) else None
-    question = Question.of(problem, site, now if at is None else at, cluster)
-
-    from tidewatt_models.explain.answer import answer  # only now, so that a bad question is refused at once
-
-    explanation = answer(problem, newest.plan, question, time_limit_seconds, newest.restrictions, newest.work_units)
-    notes = []
-    if newest.expires_at <= newest.time:
-        notes.append(Finding(topic="plan", kind="expired", text="This plan has expired, and no site follows it."))
-    if newest.shadow:
-        notes.append(Finding(topic="plan", kind="shadow", text="This is a shadow plan: none of it is carried out."))
-    return explanation.replace(plan_id=newest.plan_id, findings=notes + explanation.findings)
 
 
 def _lines(explanation: Explanation) -> Iterator[str]:
@@ -102,6 +75,6 @@ def _paragraphs(findings: list[Finding]) -> Iterator[str]:
     width = max(40, min(_WIDEST, shutil.get_terminal_size((_WIDEST, 24)).columns))
     for topic, group in groupby(findings, lambda finding: finding.topic):
         for index, finding in enumerate(group):
-            margin = f"  {'' if index else _HEADINGS[topic]:<9}"
+            margin = f"  {'' if index else topic.capitalize():<9}"
             text, hanging = printable(finding.text), " " * (len(margin) + 2)
             yield textwrap.fill(text, width, initial_indent=margin, subsequent_indent=hanging, break_on_hyphens=False)

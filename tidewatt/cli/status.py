@@ -10,6 +10,7 @@ import typer
 from tidewatt.cli.remote import Remote, remote_options
 from tidewatt.cli.text import table
 from tidewatt.onboarding.findings import printable
+from tidewatt_models.errors import InputError
 
 if TYPE_CHECKING:
     from tidewatt_agents.status import AgentStatus
@@ -27,11 +28,16 @@ def status(
     remote: Remote,
     as_json: Annotated[bool, typer.Option("--json", help="Print all as JSON.")] = False,
     agent: Annotated[str | None, typer.Option(metavar="URL", help="Ask this agent, and not the coordinator.")] = None,
+    site: Annotated[str | None, typer.Option(metavar="NAME", help="Only this site, with its clusters.")] = None,
+    service: Annotated[str | None, typer.Option(metavar="NAME", help="Only this service.")] = None,
 ) -> None:
-    """Say whether tidewatt is healthy, and what it is doing. Exit status 1 means degraded or unreachable."""
+    """Say whether tidewatt is healthy, what is, and what is planned. Exit status 1 means degraded or unreachable."""
+    only = {name: value for name, value in {"site": site, "service": service}.items() if value is not None}
+    if len(only) + bool(agent) > 1:
+        raise InputError("give only one of --agent, --site and --service")
     said: Overview | AgentStatus
     try:
-        said, lines = _of_agent(replace(remote, urls=[agent])) if agent else _of_coordinator(remote)
+        said, lines = _of_agent(replace(remote, urls=[agent])) if agent else _of_coordinator(remote, only)
     except typer.Exit:  # the cause has gone to standard error
         verdict = _UNREACHABLE.format("agent" if agent else "coordinator")
         typer.echo(json.dumps({"healthy": False, "verdict": verdict}) if as_json else verdict)
@@ -44,11 +50,19 @@ def status(
     raise typer.Exit(0 if said.healthy else 1)
 
 
-def _of_coordinator(remote: Remote) -> tuple["Overview", Iterable[str]]:
+def _of_coordinator(remote: Remote, only: dict[str, str]) -> tuple["Overview", Iterable[str]]:
     from tidewatt_controller.overview.records import Overview
 
-    overview = Overview.parse(remote.get("/v1/overview"), "the coordinator's overview", tolerant=True)
-    return overview, _lines(overview)
+    if only:
+        reply = remote.call("GET", "/v1/overview", allow=(404,), params=only)
+        if reply.status == 404:
+            raise InputError(reply.refusal())
+    overview = Overview.parse(
+        reply.json() if only else remote.get("/v1/overview"), "the coordinator's overview", tolerant=True
+    )
+    if only and "measured" not in overview.model_fields_set:
+        raise InputError("this coordinator is too old to give the status of one site or service")
+    return overview, _lines(overview, **only)
 
 
 def _of_agent(remote: Remote) -> tuple["AgentStatus", Iterable[str]]:
@@ -58,55 +72,75 @@ def _of_agent(remote: Remote) -> tuple["AgentStatus", Iterable[str]]:
     own = AgentStatus.parse(remote.get("/v1/status"), "the agent's status", tolerant=True)
     doing = "is paused" if own.paused else "has no plan" if own.plan_id is None else f"follows plan {own.plan_id}"
     lines = [f"The agent is in {'control' if own.levers else 'shadow'}, and {doing}. Guard: {guard_state(own.guard)}."]
+    lines += [f"{own.doing[:1].upper()}{own.doing[1:]}."] if own.doing else []
     for name, guard in own.services.items():
         lines.append(f"Guard of {name}: {guard_state(guard)}. {guard_note(guard, own.levers) or ''}".rstrip())
     return own, lines if own.services else [*lines, *filter(None, [guard_note(own.guard, own.levers)])]
 
 
-def _lines(overview: "Overview") -> Iterator[str]:
+def _lines(overview: "Overview", site: str | None = None, service: str | None = None) -> Iterator[str]:
+    from tidewatt_models.wording import when
+
     yield f"It is {overview.time:%a %Y-%m-%d %H:%M} at the coordinator. All times are UTC."
-    yield from overview.doing
-    yield from _some(overview.overrides)
-    yield from _some(overview.guard_notes)
-    load = "load" if overview.services else "requests/s"
-    header = ["site", "state", "agent", "in control", "in shadow", load, "servers on", "g/kWh", "guard"]
+    yield from ["There is trouble elsewhere."] if overview.other_troubles else []
+    yield from _part("Now, as measured", overview.measured)
+    yield from _part("Planned", overview.doing)
+    yield from _part("Pauses and overrides", overview.pauses + overview.overrides)
+    yield from _part("What happened", [f"{when(one.time, overview.time)}  {one.words}" for one in overview.events])
     if overview.sites:
+        header = ["site", "state", "agent", "mode", "serving", "available", "failed", "planned on", "g/kWh", "guard"]
         yield from ("", *table([header, *map(_row, overview.sites[:_MOST_SHOWN])]), *_more(overview.sites))
-    for service in overview.services[:_MOST_SHOWN]:
-        yield from ("", f"{service.name}, on pool {service.pool}")
-        yield from table([[f"  {heading}", fact] for heading, fact in service.facts.items()])
+    yield from _clusters(overview.sites, every=site is not None)
+    for one in overview.services[:_MOST_SHOWN]:
+        yield from ("", f"{one.name}, on pool {one.pool}")
+        yield from table([[f"  {heading}", fact] for heading, fact in one.facts.items()])
     yield from _more(overview.services)
-    yield ""
+    yield from () if service else _part(f"So far, at {site or 'all sites'}", _so_far(overview))
+    yield from _part("Notes", overview.guard_notes + overview.service_notes)
+
+
+def _part(heading: str, lines: list[str]) -> list[str]:
+    return ["", heading, *_some([f"  {line}" for line in lines])] if lines else []
+
+
+def _so_far(overview: "Overview") -> list[str]:
     if overview.carbon is None:
-        yield "The ledger cannot be read just now."
-    elif not overview.carbon:
-        yield "No step has been booked yet."
-    for signal in overview.carbon or []:
-        yield from signal.sentences
-    yield from overview.service_notes
+        return ["The ledger cannot be read just now."]
+    return [sentence for signal in overview.carbon for sentence in signal.sentences] or ["No step has been booked yet."]
 
 
 def _row(site: "SiteOverview") -> list[str]:
+    from tidewatt_controller.overview.records import mode_words
     from tidewatt_models.guard_wording import guard_state
+
+    seen, planned = site.measured, site.now
+    figures = [
+        *((seen.serving, seen.available, seen.failed) if seen else [None] * 3),
+        *((planned.active_servers, planned.carbon_g_per_kwh) if planned else [None] * 2),
+    ]
+    guard = guard_state(site.guard) if site.guard and (site.guard.tripped or not site.silent) else "-"
+    state = "TROUBLE" if site.troubles else "healthy"
+    return [site.name, state, site.agent, mode_words(site.levers), *map(_figure, figures), guard]
+
+
+def _clusters(sites: Sequence["SiteOverview"], every: bool) -> list[str]:
+    """Unless it is to be `every` one, those with failed servers."""
+    counts = ["servers", "failed", "available", "serving", "down", "booting", "resting", "planned"]
+    found = [
+        (site.name, one) for site in sites if site.measured for one in site.measured.clusters if every or one.failed
+    ]
+    rows = [
+        [name, one.name, *(_figure(getattr(one, count)) for count in counts)]
+        for name, one in (found if every else sorted(found, key=lambda pair: -pair[1].failed)[:_MOST_SHOWN])
+    ]
+    header = ["site", "cluster", *counts[:-1], "planned on"]
+    return ["", *table([header, *rows]), *([] if every else _more(found))] if rows else []
+
+
+def _figure(value: float | None) -> str:
     from tidewatt_models.wording import number
 
-    def levers(mode: str) -> str:
-        chosen = [lever for lever, its in site.levers.items() if its in (mode, "mixed")]
-        return "all" if chosen and len(chosen) == len(site.levers) else ",".join(chosen) or "-"
-
-    row = [site.name, "TROUBLE" if site.troubles else "healthy", site.agent, levers("control"), levers("shadow")]
-    guard = guard_state(site.guard) if site.guard else "-"
-    if (now := site.now) is None:
-        return [*row, "-", "-", "-", guard]
-    intensity = "-" if now.carbon_g_per_kwh is None else number(now.carbon_g_per_kwh)
-    load = ", ".join(f"{pool.name} {number(pool.served_rps)} {pool.work_unit}" for pool in now.pools)
-    return [
-        *row,
-        load or number(now.served_rps),
-        f"{now.active_servers:,} of {now.available_servers:,}",
-        intensity,
-        guard,
-    ]
+    return "-" if value is None else number(value)
 
 
 def _some(lines: list[str]) -> list[str]:

@@ -71,7 +71,7 @@ def build_standby_api(leadership: Leadership, collector: StateCollector, access:
 
     @app.get("/", dependencies=access.readers)
     def page() -> HTMLResponse:
-        return HTMLResponse(render(overview(), None), headers=HEADERS)
+        return HTMLResponse(render(overview()), headers=HEADERS)
 
     @app.api_route("/{_:path}", methods=["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE"], include_in_schema=False)
     async def anything_else() -> None:

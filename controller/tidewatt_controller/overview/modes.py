@@ -1,11 +1,13 @@
 """Which of a site's levers are in control, and what that meant for the plan."""
 
 from tidewatt_controller.coordinator import Coordinator
-from tidewatt_controller.overview.records import Lever, Mode
+from tidewatt_controller.overview.records import Lever, Mode, PlannedProblem
+from tidewatt_controller.overview.schedule import reports_of
+from tidewatt_controller.overview.units import Units
 from tidewatt_controller.planning.levers import holding
 from tidewatt_controller.store import Published
 from tidewatt_models.formats.messages import Levers, Report
-from tidewatt_models.wording import override_words
+from tidewatt_models.wording import override_words, pause_words
 
 _WITHOUT: dict[Lever, str] = {
     "routing": "none of its traffic may move",
@@ -41,6 +43,22 @@ def modes_of(report: Report) -> dict[Lever, Mode]:
     return modes
 
 
+def planned_problem(coordinator: Coordinator) -> PlannedProblem | None:
+    plan, problem = coordinator.plan_and_problem()
+    if plan is None or problem is None:
+        return None
+    return PlannedProblem(
+        time=coordinator.clock.now(),
+        plan_id=plan.id,
+        expires_at=plan.expires_at,
+        shadow=plan.shadow,
+        plan=plan,
+        problem=problem,
+        restrictions=restrictions_of(coordinator, plan),
+        work_units=Units(reports_of(coordinator)).by_site,
+    )
+
+
 def restrictions_of(coordinator: Coordinator, plan: Published) -> dict[str, list[str]]:
     """From today's levers and overrides. A change in those brings a new plan within seconds."""
     sites, planning = coordinator.sites(), coordinator.planning
@@ -63,7 +81,7 @@ def restrictions_of(coordinator: Coordinator, plan: Published) -> dict[str, list
 
 def _of_levers(report: Report, shadow: bool, may_stop: bool) -> list[str]:
     if report.paused:
-        return [f"It was paused at the site itself. {_OVERRIDDEN['pause']}"]
+        return [f"It is {pause_words(report.pause).rstrip('.')}. {_OVERRIDDEN['pause']}"]
     if report.levers is None:
         return []
     modes, said = modes_of(report), []

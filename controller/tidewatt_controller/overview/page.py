@@ -1,26 +1,43 @@
-"""The status page. It holds all that it needs, and its size is bounded whatever the number of sites."""
+"""Turning a page into HTML. It holds all that it needs, and loads nothing else."""
 
 import base64
 import hashlib
+import re
 import shlex
 from importlib.resources import files
+from urllib.parse import urlencode
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
-from tidewatt_controller.overview import charts
-from tidewatt_controller.overview.records import Overview
-from tidewatt_controller.overview.schedule import Outlook
+from tidewatt_controller.overview import plots
+from tidewatt_controller.overview.records import Overview, mode_words
 from tidewatt_models import wording
 from tidewatt_models.guard_wording import guard_state
 from tidewatt_models.ledger.savings import COUNTERFACTUAL
 
-_MOST = {"charted": 8, "rows": 200, "flows": 8, "troubles": 6, "site_troubles": 12, "overrides": 20, "notes": 8}
+_MOST = {"rows": 200, "troubles": 6, "site_troubles": 60, "overrides": 20, "notes": 8, "events": 300}
 _STYLE, _SCRIPT = ((files(__package__) / "templates" / name).read_text("utf-8") for name in ("page.css", "page.js"))
+
+_RTL = "\u0590-\u08ff\ufb1d-\ufdff\ufe70-\ufefc\U00010800-\U00010fff\U0001e800-\U0001efff"
+_RTL_RUN = re.compile(rf"([{_RTL}]+(?:[-_ \d\u200c\u200d]+[{_RTL}]+)*[-_\d]*)")
+_DIRECTION_MARKS = re.compile("[\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069]")
 
 
 def _source(text: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
+
+
+def _prose(text: str) -> Markup:
+    """Each run of right-to-left letters is set apart, or it would reorder the names and figures beside it."""
+    parts = _RTL_RUN.split(_DIRECTION_MARKS.sub("", text))
+    return Markup().join(Markup("<bdi>%s</bdi>") % one if odd % 2 else escape(one) for odd, one in enumerate(parts))
+
+
+def _address(**parameters: str | None) -> str:
+    """Relative, so that it works behind a proxy."""
+    query = urlencode({name: value for name, value in parameters.items() if value})
+    return f"?{query}" if query else "."
 
 
 HEADERS = {
@@ -36,34 +53,27 @@ _templates = Environment(
     loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
 )
 _templates.filters |= {
-    "number": wording.number,
+    "figure": lambda value: "\N{EN DASH}" if value is None else wording.number(round(value, 2)),
     "moment": wording.moment,
+    "when": wording.when,
+    "prose": _prose,
     "shell": shlex.quote,
     "guard_state": guard_state,
+    "mode_words": mode_words,
 }
-_templates.globals |= {"style": Markup(_STYLE), "script": Markup(_SCRIPT), "most": _MOST, "plot": charts}
+_templates.globals |= {
+    "style": Markup(_STYLE),
+    "script": Markup(_SCRIPT),
+    "most": _MOST,
+    "plot": plots,
+    "address": _address,
+    "counterfactual": COUNTERFACTUAL,
+}
 
 
-def render(overview: Overview, outlook: Outlook | None, only: str | None = None) -> str:
-    """With `only`, that site's page, which adds a table of its steps."""
-    sites = [site for site in overview.sites if only in (None, site.name)]
-    charted = sites[: _MOST["charted"]]
-    times = outlook.times if outlook else []
-    series = {site.name: one for site in charted if outlook and (one := outlook.site(site.name))}
-    most_g_per_kwh = max(
-        (one.carbon_g_per_kwh.max() for one in series.values() if one.carbon_g_per_kwh is not None), default=0
-    )
-    flows = [flow for flow in outlook.flows if only in (None, flow.source, flow.to)] if outlook else []
-    return _templates.get_template("page.html").render(
-        overview=overview,
-        only=only,
-        counterfactual=COUNTERFACTUAL,
-        sites=sites,
-        charted=charted,
-        times=times,
-        series=series,
-        shadow=bool(outlook and outlook.plan.shadow),
-        charts={name: charts.site_charts(one, times, most_g_per_kwh) for name, one in series.items()},
-        flow_count=len(flows),
-        flow_charts=[charts.flow_chart(flow, times) for flow in flows[: _MOST["flows"]]],
-    )
+def render(
+    overview: Overview, view: str = "status", site: str | None = None, service: str | None = None, **parts: object
+) -> str:
+    """`overview` is that of `site` or `service`, if one is given. `parts` are what else the view's template needs."""
+    template = _templates.get_template(f"{view}.html")
+    return template.render({"overview": overview, "only": site, "service": service, "groups": []} | parts)

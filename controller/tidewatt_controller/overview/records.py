@@ -1,19 +1,31 @@
 """What the overview's routes answer."""
 
+from collections.abc import Mapping
 from operator import not_
 from typing import Literal
 
 from pydantic import Field
 
+from tidewatt_controller.history.events import Event
 from tidewatt_models.base import Record, Time
 from tidewatt_models.formats.guard import GuardReport
 from tidewatt_models.formats.messages import ServiceReport
 from tidewatt_models.formats.plan import Plan
 from tidewatt_models.formats.problem import Problem
 from tidewatt_models.ledger.services import ShareSums
+from tidewatt_models.wording import listed
 
 Lever = Literal["routing", "servers", "batch", "battery"]
 Mode = Literal["control", "shadow", "mixed", "none"]
+
+
+def mode_words(modes: Mapping[Lever, Mode]) -> str:
+    """For a table. A lever without an actuator is left out."""
+    named = {mode: [lever for lever, own in modes.items() if own == mode] for mode in ("control", "mixed", "shadow")}
+    held = {mode: levers for mode, levers in named.items() if levers}
+    if any(len(levers) == len(modes) for levers in held.values()):
+        return next(iter(held))
+    return "; ".join(f"{mode}: {listed(levers)}" for mode, levers in held.items()) or ("none" if modes else "not known")
 
 
 class PoolNow(Record):
@@ -35,13 +47,58 @@ class SiteNow(Record):
     pools: list[PoolNow] = Field(default_factory=list, exclude_if=not_)  # at a site with services
 
 
+class ClusterNow(Record):
+    """Counts of servers. None is unknown."""
+
+    name: str
+    pool: str
+    servers: int
+    failed: int  # waiting for a repair
+    available: int  # that a plan may count on
+    serving: int | None = None
+    booting: int | None = None
+    resting: int | None = None  # drained or switched off by tidewatt
+    down: int | None = None  # should serve and do not, but are not yet known to need a repair
+    planned: int | None = None  # to be on in the present step
+
+
+class TrafficNow(Record):
+    """One service at one site, in `unit`. None is unknown."""
+
+    service: str
+    unit: str
+    arrived_rps: float | None
+    served_rps: float | None
+    sent_rps: dict[str, float] | None  # by destination
+    routed_share: float | None  # of the arrivals, by the router's weights
+
+    @property
+    def all_sent_rps(self) -> float | None:
+        return None if self.sent_rps is None else sum(self.sent_rps.values())
+
+
+class SiteMeasured(Record):
+    """As its agent last saw it."""
+
+    servers: int
+    failed: int
+    available: int
+    serving: int | None
+    clusters: list[ClusterNow]
+    traffic: list[TrafficNow]  # empty from an agent of version 0.1
+    power_kw: float | None
+    grid_kw: float | None
+
+
 class SiteOverview(Record):
     name: str
     troubles: list[str]
     agent: str
     paused: bool
-    levers: dict[Lever, Mode]  # empty until the site has reported
-    now: SiteNow | None
+    levers: dict[Lever, Mode]  # empty while the site is silent
+    now: SiteNow | None  # as planned
+    measured: SiteMeasured | None = None  # none while the site is silent, or cannot be observed
+    silent: bool = False
     guard: GuardReport | None = None  # as last reported; none from an agent that has no guard
 
 
@@ -91,8 +148,13 @@ class Overview(Record):
     verdict: str
     troubles: list[str]  # the coordinator's and every site's, gravest first
     plan_id: int | None
-    doing: list[str]
+    doing: list[str]  # what is planned
+    planned_for: Time | None = None  # the step that planned figures are of
+    measured: list[str] = Field(default_factory=list)  # what is
+    events: list[Event] = Field(default_factory=list)  # a few, newest first
+    other_troubles: int = Field(default=0, exclude_if=not_)  # that do not concern the site or service asked for
     overrides: list[str]
+    pauses: list[str] = Field(default_factory=list)  # that were made at the sites themselves
     carbon: list[CarbonTotals] | None  # none while the ledger cannot be read
     sites: list[SiteOverview]  # the troubled first
     guard_notes: list[str] = Field(default_factory=list)  # past trips, and guards without a reading

@@ -1,7 +1,7 @@
 """The steps of the newest plan that still lie ahead, as series."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -13,7 +13,7 @@ from tidewatt_controller.overview.units import Units
 from tidewatt_controller.store import Published
 from tidewatt_models.base import Floats
 from tidewatt_models.formats.messages import Report
-from tidewatt_models.formats.plan import SitePlan
+from tidewatt_models.formats.plan import Shortfall, SitePlan
 from tidewatt_models.formats.problem import DEFAULT_SERVICE, Problem, Service
 from tidewatt_models.formats.services import DEFAULT
 
@@ -52,8 +52,6 @@ class FlowOutlook:
     source: str
     to: str
     rps: Floats
-    surge_rps: Floats
-    capacity_rps: float | None  # none if services share the link
     service: str | None
     unit: str
     latency_ms: float | None
@@ -64,11 +62,15 @@ def reports_of(coordinator: Coordinator) -> dict[str, Report]:
 
 
 def outlook_of(coordinator: Coordinator, now: datetime) -> "Outlook | None":
-    """None unless a plan is in force."""
-    plan, problem = coordinator.plan_and_problem()
+    """None unless a plan is in force. Until the newest plan's first step begins, it is that of the plan before."""
+    earlier, (plan, problem) = coordinator.earlier_plan(), coordinator.plan_and_problem()
     if plan is None or plan.expires_at <= now:
         return None
-    return Outlook(plan, problem, now, reports_of(coordinator), coordinator.planning.services_by_name)
+    reports, services = reports_of(coordinator), coordinator.planning.services_by_name
+    newest = Outlook(plan, problem, now, reports, services)
+    if now < plan.start and earlier and earlier[0].start <= now < earlier[0].expires_at:
+        return Outlook(*earlier, now, reports, services, newest)
+    return newest
 
 
 class Outlook:
@@ -81,9 +83,12 @@ class Outlook:
         now: datetime,
         reports: Mapping[str, Report],
         services: Mapping[str, Service],
+        coming: "Outlook | None" = None,
     ) -> None:
-        self.plan, self._units = plan, Units(reports)
-        step = timedelta(minutes=plan.step_minutes)
+        """`coming` is that of a newer plan, which has not begun."""
+        self.plan, self.coming, self._units = plan, coming, Units(reports)
+        self._sites: dict[str, SiteOutlook] = {}
+        self.step = step = timedelta(minutes=plan.step_minutes)
         first = max(0, (now - plan.start) // step)
         last = min(len(plan.sites[0].grid_kw), first + timedelta(hours=HOURS_AHEAD) // step)
         self._ahead = slice(first, last)
@@ -103,8 +108,6 @@ class Outlook:
                         flow.source,
                         flow.to,
                         self._cut(flow.rps),
-                        self._cut(flow.surge_rps),
-                        link.capacity_rps if link and not named else None,
                         flow.service,
                         self._units.of_service(flow.source, flow.service or DEFAULT),
                         link.latency_ms if link and named and not link.latency_unknown else None,
@@ -119,9 +122,37 @@ class Outlook:
                 sums[name] = sums.get(name, 0.0) + moved.rps
         self._short = {(shortfall.site, shortfall.time) for shortfall in plan.troubles}
 
+    @property
+    def newest(self) -> "Outlook":
+        return self.coming or self
+
+    @property
+    def troubles(self) -> list[Shortfall]:
+        """The shortfalls of the steps that are not over."""
+        own = [one for one in self.plan.troubles if one.time >= self.times[0]]
+        if self.coming:
+            return [one for one in own if one.time < self.coming.times[0]] + self.coming.troubles
+        return own
+
     def site(self, name: str) -> SiteOutlook | None:
-        if (site := self._planned.get(name)) is None:
-            return None
+        if name in self._planned and name not in self._sites:
+            self._sites[name] = self._site(self._planned[name])
+        return self._sites.get(name)
+
+    def clusters(self, name: str) -> dict[str, int]:
+        """A site's servers that are on in the first step."""
+        site = self._planned.get(name)
+        return {one.name: one.active(self._ahead.start) for one in site.clusters} if site else {}
+
+    def traffic(self, site: str) -> Iterator[tuple[Service, Floats, Floats, Floats]]:
+        """Each of a site's services, with its requests that arrive, that are sent and that are received."""
+        nothing = np.zeros(len(self.times))
+        for name, demand in self._stated[site].demands.items() if site in self._stated else ():
+            sent_rps, received_rps = (sums[site].get(name, nothing) for sums in (self._sent_rps, self._received_rps))
+            yield self._services.get(name, DEFAULT_SERVICE), self._cut(demand.rps), sent_rps, received_rps
+
+    def _site(self, site: SitePlan) -> SiteOutlook:
+        name = site.name
         return SiteOutlook(
             pools=self._pools(site),
             primary=self._total([cluster.primary for cluster in site.clusters]),

@@ -14,7 +14,7 @@ from tidewatt_models.formats.problem import Service
 from tidewatt_models.formats.services import DEFAULT
 from tidewatt_models.guard_wording import guard_state
 from tidewatt_models.ledger.services import ServiceSummary, ShareSums
-from tidewatt_models.wording import added_latency, counted, listed, mass, number, one_of
+from tidewatt_models.wording import added_latency, counted, listed, mass, number, one_of, some_sites
 
 _MOST_NAMED = 3
 
@@ -123,14 +123,16 @@ def _plan(arrivals_rps: float | None, flows: Sequence[ServiceFlow], unit: str, s
     ]
     if rest := flows[_MOST_NAMED:]:
         moves.append(f"{number(sum(flow.rps for flow in rest))} over {counted(len(rest), 'other link')}")
-    return f"of {number(arrivals_rps)} {unit}, it {'would move' if shadow else 'moves'} {listed(moves) or 'none'}"
+    return (
+        f"of {number(arrivals_rps)} {unit}, it {'would move' if shadow else 'plans to move'} {listed(moves) or 'none'}"
+    )
 
 
 def _limits(limits: Service | ServiceReport) -> str:
     if limits.allowed_sites == []:
         return "stays where it arrives"
     said = [] if limits.max_latency_ms is None else [f"at most {number(limits.max_latency_ms)} ms away"]
-    return " and ".join(said + ([f"only to {_some(limits.allowed_sites)}"] if limits.allowed_sites else []))
+    return " and ".join(said + ([f"only to {some_sites(limits.allowed_sites)}"] if limits.allowed_sites else []))
 
 
 def _all_limits(service: Service, sites: Mapping[str, ServiceReport]) -> str:
@@ -167,11 +169,6 @@ def _grouped(by_site: Mapping[str, str]) -> Iterator[tuple[str, str]]:
     for site, text in by_site.items():
         sites[text].append(site)
     groups = list(sites.items())
-    yield from ((text, _some(names)) for text, names in groups[: 2 * _MOST_NAMED])
+    yield from ((text, some_sites(names)) for text, names in groups[: 2 * _MOST_NAMED])
     if rest := [site for _, names in groups[2 * _MOST_NAMED :] for site in names]:
-        yield "otherwise", _some(rest)
-
-
-def _some(names: Sequence[str]) -> str:
-    rest = names[_MOST_NAMED:]
-    return listed([*names[:_MOST_NAMED], *([counted(len(rest), "other site")] if rest else [])])
+        yield "otherwise", some_sites(rest)

@@ -16,6 +16,8 @@ from tidewatt_models.formats.messages import AgentState, Levers, StepRecord
 from tidewatt_models.ledger.modelled_power import services_of
 from tidewatt_runtime.balance import imbalance
 
+SILENT = "its agent is silent"
+
 
 class SiteStatus(Record):
     silent: bool
@@ -27,6 +29,7 @@ class SiteStatus(Record):
     levers: Levers | None = None  # that are in control; none at the first release's simulated site
     paused: bool = False
     guard: GuardReport | None = None  # as last reported; with services, the gravest of theirs
+    failed_servers: dict[str, int] = Field(default_factory=dict)  # by cluster, as last reported
 
 
 class Status(Record):
@@ -124,7 +127,7 @@ def _site_status(
     degraded = site.refusals(monotonic)
     silent = not site.speaks(monotonic, coordinator.planning.schedule.silent_after_seconds)
     if silent:
-        degraded.append("its agent is silent")
+        degraded.append(SILENT)
     elif site.left_out:
         degraded.append(f"it is left out of the plan: {site.left_out}")
     elif coordinator.plan and not planned:
@@ -138,6 +141,7 @@ def _site_status(
         guard=site.report.guard if site.report else None,
         paused=paused or bool(site.report and site.report.paused),
         silent=silent,
+        failed_servers=site.report.failed if site.report else {},
         planned=planned,
         state=site.report.state if site.report else None,
         plan_id=site.report.plan_id if site.report else None,

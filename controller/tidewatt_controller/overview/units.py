@@ -1,6 +1,6 @@
 """The units in which each site counts its work."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from tidewatt_models.formats.messages import Report
 from tidewatt_models.wording import load_unit
@@ -16,6 +16,10 @@ class Units:
     def by_site(self) -> dict[str, dict[str, str]]:
         """And then by pool, for the sites that have services."""
         return {site: dict(report.work_units) for site, report in self._reports.items() if report.work_units}
+
+    def share_a_signal(self, sites: Iterable[str]) -> bool:
+        """Average and marginal carbon do not add."""
+        return len({self._reports[site].carbon_signal for site in sites if site in self._reports}) <= 1
 
     def has_services(self, site: str) -> bool:
         return site in self._reports and bool(self._reports[site].services)

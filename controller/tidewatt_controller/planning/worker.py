@@ -11,6 +11,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TextIO
 
 from tidewatt_controller.planning.rules import InProcessRules
 from tidewatt_controller.planning.solver import Answer, SolveRequest
@@ -20,14 +21,20 @@ _NICENESS = 5  # on a small machine, requests come before the solve
 _IDLE_SECONDS = 0.5
 
 
-def main() -> None:
+def detached_output(niceness: int) -> TextIO:
+    """Make this a child that can do the coordinator no harm, and give the file for its answers."""
     # The kernel kills us with the coordinator, even if the solver hangs and lets no other thread run.
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
-    os.nice(_NICENESS)
+    os.nice(niceness)
     with contextlib.suppress(OSError):  # if memory runs out, the kernel is to kill this process first
         Path("/proc/self/oom_score_adj").write_text("1000")
     answers = os.fdopen(os.dup(1), "w", encoding="utf-8")
     os.dup2(2, 1)  # whatever a library prints must not land among the answers
+    return answers
+
+
+def main() -> None:
+    answers = detached_output(_NICENESS)
     questions: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 
     def read() -> None:
@@ -48,7 +55,7 @@ def main() -> None:
 
 def _answer(question: SolveRequest) -> Answer:
     try:
-        with _memory_limit(question.memory_limit_mib):
+        with memory_limit(question.memory_limit_mib):
             return _work(question)
     except MemoryError:
         return Answer(error=f"it needs more than memory_limit_mib ({question.memory_limit_mib})", out_of_memory=True)
@@ -73,7 +80,7 @@ def _work(question: SolveRequest) -> Answer:
 
 
 @contextlib.contextmanager
-def _memory_limit(mebibytes: int) -> Iterator[None]:
+def memory_limit(mebibytes: int) -> Iterator[None]:
     """On top of what the process has. Its libraries reserve much for each core of the machine, and use little of it."""
     before = soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
     data_bytes = int(Path("/proc/self/statm").read_text().split()[5]) * resource.getpagesize()

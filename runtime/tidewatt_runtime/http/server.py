@@ -13,7 +13,7 @@ from typing import Any, cast
 import uvicorn
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import JSONResponse
+from fastapi.responses import HTMLResponse, JSONResponse
 from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 from starlette.exceptions import HTTPException
@@ -23,6 +23,7 @@ from tidewatt_runtime.http.address import host_and_port, is_loopback
 from tidewatt_runtime.http.connections import IDLE_SECONDS, Listener
 from tidewatt_runtime.http.gate import Gate, Reason
 from tidewatt_runtime.http.openapi import describe_app
+from tidewatt_runtime.http.refusal_page import HEADERS, refusal_page, wants_a_page
 from tidewatt_runtime.reload import Front
 
 logger = logging.getLogger(__name__)
@@ -37,23 +38,26 @@ def new_app(title: str, gate: Gate) -> FastAPI:
     app = FastAPI(title=title, version=version("tidewatt"), openapi_url=None)
     app.state.gate = gate
 
-    def refusal(status: int, detail: str, headers: Any = None) -> Response:
+    def refusal(request: Request, status: int, detail: str, headers: Any = None) -> Response:
         if status in _REASONS:
             gate.refused[_REASONS[status]] += 1
-        return JSONResponse({"detail": detail.encode(errors="replace").decode()}, status, headers)
+        detail = detail.encode(errors="replace").decode()
+        if wants_a_page(request):
+            return HTMLResponse(refusal_page(request, status, detail), status, HEADERS | dict(headers or {}))
+        return JSONResponse({"detail": detail}, status, headers)
 
     @app.exception_handler(HTTPException)
-    async def refuse(_: Request, error: HTTPException) -> Response:
-        return refusal(error.status_code, error.detail, error.headers)
+    async def refuse(request: Request, error: HTTPException) -> Response:
+        return refusal(request, error.status_code, error.detail, error.headers)
 
     @app.exception_handler(InputError)
-    async def refuse_input(_: Request, error: InputError) -> Response:
-        return refusal(422, str(error))
+    async def refuse_input(request: Request, error: InputError) -> Response:
+        return refusal(request, 422, str(error))
 
     @app.exception_handler(RequestValidationError)
-    async def refuse_parameters(_: Request, error: RequestValidationError) -> Response:
+    async def refuse_parameters(request: Request, error: RequestValidationError) -> Response:
         causes = (f"{fault['loc'][-1]}: {fault['msg'].removeprefix('Value error, ')}" for fault in error.errors())
-        return refusal(422, "\n".join(causes))
+        return refusal(request, 422, "\n".join(causes))
 
     @app.get("/healthz")
     async def healthz() -> dict[str, str]:

@@ -1,0 +1,23 @@
+"""The reasons for the coordinator's newest plan."""
+
+from tidewatt_controller.overview.records import PlannedProblem
+from tidewatt_models.explain.question import Question
+from tidewatt_models.explain.records import Explanation, Finding
+
+
+def explained(
+    newest: PlannedProblem, site: str | None, at: str | None, cluster: str | None, time_limit_seconds: float
+) -> Explanation:
+    problem = newest.problem
+    now = newest.time if problem.start <= newest.time < problem.time_of(problem.steps) else None
+    question = Question.of(problem, site, now if at is None else at, cluster)
+
+    from tidewatt_models.explain.answer import answer  # only now, so that a bad question is refused at once
+
+    explanation = answer(problem, newest.plan, question, time_limit_seconds, newest.restrictions, newest.work_units)
+    notes = []
+    if newest.expires_at <= newest.time:
+        notes.append(Finding(topic="plan", kind="expired", text="This plan has expired, and no site follows it."))
+    if newest.shadow:
+        notes.append(Finding(topic="plan", kind="shadow", text="This is a shadow plan: none of it is carried out."))
+    return explanation.replace(plan_id=newest.plan_id, findings=notes + explanation.findings)

@@ -1,0 +1,41 @@
+"""When so many servers have failed that a site is not healthy."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from tidewatt_models.wording import counted, listed
+
+DEGRADED_FAILED_SHARE = 0.02
+_MOST_NAMED = 3
+
+
+class ServerCounts(NamedTuple):
+    cluster: str
+    pool: str
+    servers: int
+    failed: int  # waiting for a repair
+    down: int  # not yet known to need one
+
+
+def lost_servers(clusters: Iterable[ServerCounts], backups: int | None, share: float) -> Iterator[tuple[str, str]]:
+    """Each pool that lacks `share` of its servers, and more than one, with that in words.
+
+    As many may be down as there are `backups`. If those are not known, `share` of the servers may be.
+    """
+    pools = defaultdict(list)
+    for cluster in clusters:
+        pools[cluster.pool].append(cluster)
+    for pool, own in pools.items():
+        servers, failed, down = (sum(getattr(one, name) for one in own) for name in ("servers", "failed", "down"))
+        lost = failed + max(0, down - (share * servers if backups is None else backups))
+        if not lost or lost < max(share * servers, min(2, servers)):
+            continue
+        hit = sorted((one for one in own if one.failed or one.down), key=lambda one: -one.failed - one.down)
+        named = [f"{one.failed + one.down:,} in {one.cluster}" for one in hit[:_MOST_NAMED]]
+        named += [f"some in {counted(len(hit) - _MOST_NAMED, 'other cluster')}"] if hit[_MOST_NAMED:] else []
+        where = f"of {counted(servers, 'server')}" + (f" in pool {pool}" if len(pools) > 1 else "")
+        what = f"{failed + down:,} {where} {'have failed' if failed else 'are down'}"
+        if failed and down:
+            what = f"{failed:,} {where} have failed, and {down:,} more {'is' if down == 1 else 'are'} down"
+        yield pool, f"{what} ({listed(named)})"
