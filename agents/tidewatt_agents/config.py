@@ -18,7 +18,7 @@ from tidewatt_agents.tables import PoolTable, ServiceTable
 from tidewatt_agents.telemetry.feeds.settings import CarbonSettings, PriceSettings, PvSettings
 from tidewatt_agents.telemetry.fleet.settings import FailureSettings, InventorySettings
 from tidewatt_agents.telemetry.prometheus.presets import WorkUnit
-from tidewatt_agents.telemetry.prometheus.settings import LOAD_QUERIES, PrometheusSettings
+from tidewatt_agents.telemetry.prometheus.settings import LOAD_QUERIES, PrometheusSettings, QueueQueries
 from tidewatt_agents.telemetry.settings import LiveService, LiveSettings
 from tidewatt_agents.wiring import Wiring
 from tidewatt_models.base import Count, PlainName, Positive
@@ -138,7 +138,8 @@ class AgentConfig(DaemonConfig):
 
     @property
     def wiring(self) -> Wiring:
-        return Wiring(self.site.name, self.work_unit, self.actuators, self.all_pools, self.services)
+        in_cores = {queue.name for queue in self.site.queues if self.work_units[queue.pool] == "cores"}
+        return Wiring(self.site.name, self.work_unit, self.actuators, self.all_pools, self.services, in_cores)
 
     @property
     def rules(self) -> Rules:
@@ -178,7 +179,7 @@ class AgentConfig(DaemonConfig):
             timing=self.timing,
             work_unit=self.work_unit,
             backfill=timedelta(days=self.backfill_days),
-            prometheus=self.prometheus,
+            prometheus=self._with_all_queues(self.prometheus),
             inventory=self.inventory,
             fleet=self.fleet,
             failures=self.failures,
@@ -188,6 +189,17 @@ class AgentConfig(DaemonConfig):
             pools={name: pool.live(self.work_unit, self.fleet, self.prometheus) for name, pool in pools.items()},
             services=self._live_services(self.prometheus),
         )
+
+    def _with_all_queues(self, prometheus: PrometheusSettings) -> PrometheusSettings:
+        """A queue whose actuator lists its jobs needs no query."""
+        queues = {queue.name: QueueQueries() for queue in self.site.queues} | prometheus.queues
+        for name in (queue.name for queue in self.site.queues):
+            if queues[name].backlog_rps_hours is None and name not in self.actuators.job_queues:
+                raise ValueError(
+                    f"queue {name!r} needs backlog_rps_hours and deadline in [prometheus.queues.{name}], or an "
+                    "actuator that lists its jobs: kubernetes or slurm"
+                )
+        return prometheus if queues == prometheus.queues else prometheus.replace(queues=queues)
 
     def _live_services(self, prometheus: PrometheusSettings) -> dict[str, LiveService]:
         return {

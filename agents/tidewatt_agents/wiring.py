@@ -1,6 +1,6 @@
 """A site's actuators, gathered from `[actuators]` and from its pools and services."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -21,6 +21,7 @@ class Wiring:
     actuators: ActuatorSettings
     pools: Mapping[str, PoolTable]
     services: Mapping[str, ServiceTable]
+    queues_in_cores: Collection[str] = ()  # those whose pool counts cores
 
     @cached_property
     def routers(self) -> dict[str, DriverSettings]:
@@ -91,9 +92,11 @@ class Wiring:
     def build(self) -> Drivers:
         """The drivers. Building them reads secrets and certificates, and calls no program."""
         if not self.services:
-            return self.actuators.build(self.site, counts_requests=self.work_unit != "cores")
+            return self.actuators.build(self.site, self.work_unit != "cores", self.queues_in_cores)
         drains = list(self.drains.values())
-        drivers = self.actuators.replace(drain=drains).build(self.site, counts_requests=False)
+        drivers = self.actuators.replace(drain=drains).build(
+            self.site, counts_requests=False, queues_in_cores=self.queues_in_cores
+        )
         return replace(
             drivers,
             in_control=self.in_control,

@@ -71,9 +71,8 @@ def test_a_plugin_that_does_not_fit_is_refused(configure, plugin_tables, role, c
 
 
 def test_the_example_of_actuators_is_valid(configure):
-    queue = {"queues": {"nightly": {"backlog_rps_hours": "vector(0)", "deadline": "vector(0)"}}}
     tables = tomllib.loads(examples("actuators.md", "toml")[0])
-    config = configure(site={"queues": [{"name": "nightly"}]}, prometheus=queue, **tables)
+    config = configure(site={"queues": [{"name": "nightly"}]}, **tables)
     assert (config.actuators.in_control.routing, config.actuators.in_control.servers) == (True, False)
 
 

@@ -83,7 +83,7 @@ def test_init_overwrites_nothing_and_refuses_odd_names(tmp_path):
         ({"prometheus": {"queries": {"up": None}}}, "needs the query up"),
         ({"prometheus": {"queries": {"arivals": "x"}}}, "prometheus, queries, arivals: unknown key"),
         ({"prometheus": {"token": "hunter2"}}, r"prometheus, token: (?!.*hunter2)"),
-        ({"site": {"queues": [{"name": "jobs"}]}}, "queue 'jobs' needs both"),
+        ({"site": {"queues": [{"name": "jobs"}]}}, "queue 'jobs' needs backlog_rps_hours and deadline"),
         ({"pv": {"provider": "history", "capacity_kw": 5}}, "needs the query pv_kw"),
         ({"work_unit": "cores", "prometheus": {"presets": ["kubernetes"], "queries": None}}, "would count twice"),
         ({"listen": "0.0.0.0:1"}, "needs a reader_token"),

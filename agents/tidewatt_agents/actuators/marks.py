@@ -7,7 +7,7 @@ from tidewatt_models.base import LARGEST_NUMBER
 _LONGEST_JOB_HOURS = 24 * 366
 
 
-def amount(text: str | None, most: float = LARGEST_NUMBER) -> float | None:
+def amount(text: str | float | None, most: float = LARGEST_NUMBER) -> float | None:
     try:
         value = float(text or "")
     except ValueError:
@@ -15,7 +15,7 @@ def amount(text: str | None, most: float = LARGEST_NUMBER) -> float | None:
     return value if 0 < value <= most else None
 
 
-def duration_hours(text: str | None) -> float | None:
+def duration_hours(text: str | float | None) -> float | None:
     return amount(text, _LONGEST_JOB_HOURS)
 
 

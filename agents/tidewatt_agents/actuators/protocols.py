@@ -95,6 +95,7 @@ class Job:
     admitted: bool = False
     started: datetime | None = None
     interruptible: bool = False
+    estimated: bool = False  # `rps` comes from its requests, and the job may also run on less
 
 
 @runtime_checkable

@@ -1,6 +1,6 @@
 """The table `[actuators]`, and the drivers that it describes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
@@ -84,6 +84,11 @@ class ActuatorSettings(Record):
             queues=sorted(queue for queue, gate in self.batch.items() if _controls(gate)),
         )
 
+    @property
+    def job_queues(self) -> frozenset[str]:
+        """The queues whose driver lists their jobs, so that no query need give their backlog."""
+        return frozenset(name for name, gate in self.batch.items() if isinstance(gate, JobSettings | SlurmJobSettings))
+
     def each(self) -> dict[str, DriverSettings]:
         """Every driver's settings, by its place in the table."""
         single = {"routing": self.routing, "power": self.power, "battery": self.battery}
@@ -93,7 +98,7 @@ class ActuatorSettings(Record):
             | {f"batch.{queue}": settings for queue, settings in self.batch.items()}
         )
 
-    def build(self, site: str, counts_requests: bool = True) -> Drivers:
+    def build(self, site: str, counts_requests: bool = True, queues_in_cores: Collection[str] = ()) -> Drivers:
         """The drivers. Building them reads secrets and certificates, and calls no program."""
         queues = {
             queue: gate.namespace if isinstance(gate, JobSettings) else None for queue, gate in self.batch.items()
@@ -101,7 +106,10 @@ class ActuatorSettings(Record):
         drains = [_build(drain, "drain", site) for drain in self.drain]
         return Drivers(
             router=_build(self.routing, "routing", site),
-            gates={queue: _build(gate, "batch", site, queue, queues) for queue, gate in self.batch.items()},
+            gates={
+                queue: _build(gate, "batch", site, queue, queues, queue in queues_in_cores)
+                for queue, gate in self.batch.items()
+            },
             drains=drains,
             power=_build(self.power, "power", site),
             battery=_build(self.battery, "battery", site),
@@ -127,6 +135,7 @@ def _build(
     site: str,
     queue: str = "",
     queues: Mapping[str, str | None] | None = None,
+    counts_cores: bool = False,
 ) -> Any:
     match settings:
         case HaproxySettings():
@@ -134,7 +143,7 @@ def _build(
         case HttpRouteSettings():
             return HttpRouter(settings, site)
         case JobSettings():
-            return KubernetesJobs(settings, queue, queues)
+            return KubernetesJobs(settings, queue, queues, counts_cores)
         case KueueSettings():
             return KueueQuota(settings)
         case NodeSettings():

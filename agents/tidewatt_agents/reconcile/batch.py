@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import partial
 
@@ -39,7 +39,7 @@ class RateQueue:
         self.running_rps = self.firm_rps = self.unyielding_rps = 0.0  # a rate can be lowered, so it holds no capacity
         self.rate_rps: float | None = None
 
-    def look(self, now: datetime) -> None:
+    def look(self, now: datetime, pool_rps: float) -> None:
         self._actuator.look()
 
     def steer(self, rate_rps: float, fills: bool, room: Room, now: datetime) -> None:
@@ -67,7 +67,8 @@ class JobQueue:
         self.unyielding_rps = 0.0  # the part of that which cannot be interrupted
         self.rate_rps: float | None = None
 
-    def look(self, now: datetime) -> None:
+    def look(self, now: datetime, pool_rps: float) -> None:
+        """`pool_rps` is what all the servers of its pool would carry, or zero if that is unknown."""
         jobs = self._journal.ask(self._actuator, self._gate.read)
         self.jobs = None if jobs is None else sorted(jobs, key=lambda job: (self._deadline(job), job.id))
         self._strays = []
@@ -75,13 +76,22 @@ class JobQueue:
             return  # what ran before may still run
         if isinstance(self._gate, StrayFinder):
             self._note_strays(self._journal.ask(self._actuator, self._gate.strays) or {})
+        if unsized := [job.id for job in self.jobs if not _sized(job)]:
+            cause = f"{len(unsized)} jobs, such as {unsized[0]!r}, do not say their size, and are not held back"
+            self._journal.fault(self._actuator, cause)
+        self.jobs = self._without_impossible_sizes(self.jobs, pool_rps)
         self.running_rps = sum(job.rps or 0.0 for job in self.jobs if job.admitted)
         firm = [job for job in self.jobs if self._urgent(job, now) or (job.admitted and not job.interruptible)]
         self.firm_rps = sum(job.rps or 0.0 for job in firm)
         self.unyielding_rps = sum(job.rps or 0.0 for job in firm if not job.interruptible)
-        if unsized := [job.id for job in self.jobs if not _sized(job)]:
-            cause = f"{len(unsized)} jobs, such as {unsized[0]!r}, do not say their size, and are not held back"
-            self._journal.fault(self._actuator, cause)
+
+    def _without_impossible_sizes(self, jobs: Sequence[Job], pool_rps: float) -> Sequence[Job]:
+        """A job that requests more than its pool has would wait for ever, though its scheduler may run it in parts."""
+        if not (large := {job.id for job in jobs if job.estimated and 0 < pool_rps < (job.rps or 0.0)}):
+            return jobs
+        cause = f"{len(large)} jobs, such as {min(large)!r}, request more than their pool has, and are not held back"
+        self._journal.fault(self._actuator, cause)
+        return [replace(job, rps=None) if job.id in large else job for job in jobs]
 
     def _note_strays(self, strays: Mapping[str, Sequence[Job]]) -> None:
         for queue, jobs in sorted(strays.items()):

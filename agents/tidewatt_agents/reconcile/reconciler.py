@@ -120,8 +120,10 @@ class Reconciler:
             pool.look(self.fleet if whole else FleetState(servers, own, status, self.phases, strangers), whole)
         for stream in self.streams.values():
             stream.routes.look()
-        for queue in self.queues.values():
-            queue.look(now)
+        for pool in self.pools.values():
+            pool_rps = sum(cluster.capacity_rps * cluster.servers for cluster in pool.fleet.clusters.values())
+            for queue in pool.queues.values():
+                queue.look(now, pool_rps)
         if self._battery:
             self._battery.look()
         return failures

@@ -63,10 +63,8 @@ class LiveSettings:
             self._require("pv_kw", 'PV with provider = "history"')
         if "pv_kw" in self.queries and self.pv is None:
             raise ValueError("the query pv_kw needs a table [pv], which gives the array's capacity_kw")
-        if odd := {queue.name for queue in self.site.queues} ^ self.prometheus.queues.keys():
-            raise ValueError(
-                f"queue {min(odd)!r} needs both an entry in [[site.queues]] and one in [prometheus.queues]"
-            )
+        if odd := self.prometheus.queues.keys() - {queue.name for queue in self.site.queues}:
+            raise ValueError(f"[prometheus.queues] names the queue {min(odd)!r}, which [[site.queues]] lacks")
         busy_cores = self.work_unit == "cores" and not (self.services or self.prometheus.queries.arrivals_rps)
         if busy_cores and self.site.movable_share > 0:
             raise ValueError(

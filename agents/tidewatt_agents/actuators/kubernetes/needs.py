@@ -37,7 +37,7 @@ class Needs:
 
     def __init__(self, namespace: str, labels: Labels, spec: PodSpec, held: Iterable[ContainerStatus]) -> None:
         self.namespace, self.labels = namespace, labels
-        self.requests = _requests(spec, {status.name: status for status in held})
+        self.requests = pod_requests(spec, {status.name: status for status in held})
         running = (*spec.containers, *filter(_is_sidecar, spec.init_containers))
         self.ports = tuple(port for container in running for port in container.ports if port.host_port)
         self.node_selector = equal_to(spec.node_selector)
@@ -80,8 +80,8 @@ def _amounts(quantities: Quantities) -> Counter[str]:
     return Counter({resource: units(resource, quantity) for resource, quantity in quantities.items()})
 
 
-def _requests(spec: PodSpec, held: dict[str, ContainerStatus]) -> dict[str, int]:
-    """The most that it takes at any stage of its life. Between Counters, `|` is the larger of each."""
+def pod_requests(spec: PodSpec, held: dict[str, ContainerStatus]) -> dict[str, int]:
+    """The most that a pod takes at any stage of its life. Between Counters, `|` is the larger of each."""
 
     def taken(container: Container) -> Counter[str]:
         amounts = _amounts(container.resources.requests)

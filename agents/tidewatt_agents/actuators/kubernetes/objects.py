@@ -1,4 +1,4 @@
-"""The fields of Kubernetes' objects that a drain reads. The rest, which is most of a reply, is never built."""
+"""The fields of Kubernetes' objects that the drivers read. The rest, which is most of a reply, is never built."""
 
 from datetime import datetime
 from typing import Any
@@ -92,6 +92,7 @@ class Node(_Object, frozen=True):
 
 class Resources(_Object, frozen=True):
     requests: Quantities = field(default_factory=dict)
+    limits: Quantities = field(default_factory=dict)
 
 
 class Port(_Object, frozen=True):
@@ -157,6 +158,7 @@ class PodSpec(_Object, frozen=True):
     scheduler_name: str = "default-scheduler"
     scheduling_gates: tuple[Any, ...] = ()
     resource_claims: tuple[Any, ...] = ()
+    active_deadline_seconds: int | None = None
 
 
 class Owner(_Object, frozen=True):
@@ -199,6 +201,51 @@ class PodObject(_Object, frozen=True):
     metadata: _PodMetadata
     spec: PodSpec
     status: _PodStatus
+
+
+class _JobMetadata(Metadata, frozen=True, kw_only=True):
+    uid: str
+    creation_timestamp: datetime
+    annotations: dict[str, str] = field(default_factory=dict)
+    owner_references: tuple[Owner, ...] = ()
+
+
+class _PodTemplate(_Object, frozen=True):
+    spec: PodSpec
+
+
+class JobSpec(_Object, frozen=True):
+    template: _PodTemplate
+    suspend: bool = False
+    parallelism: int = 1
+    completions: int | None = None
+    active_deadline_seconds: int | None = None
+
+
+class _JobStatus(_Object, frozen=True):
+    conditions: tuple[Condition, ...] = ()
+    succeeded: int = 0
+    start_time: datetime | None = None
+    completion_time: datetime | None = None  # only after success
+
+
+class JobObject(_Object, frozen=True):
+    metadata: _JobMetadata
+    spec: JobSpec
+    status: _JobStatus
+
+    @property
+    def started(self) -> datetime | None:
+        return None if self.spec.suspend else self.status.start_time
+
+    @property
+    def ended(self) -> bool:
+        return any(one.type in ("Complete", "Failed") and one.status == "True" for one in self.status.conditions)
+
+    @property
+    def cron_job(self) -> str:
+        """The uid of the CronJob that made it, or an empty text."""
+        return next((one.uid for one in self.metadata.owner_references if one.kind == "CronJob"), "")
 
 
 class _ClaimRef(_Object, frozen=True):

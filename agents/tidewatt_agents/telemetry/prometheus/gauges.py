@@ -18,7 +18,6 @@ from tidewatt_agents.telemetry.prometheus.client import (
     single,
 )
 from tidewatt_agents.telemetry.prometheus.quantities import Quantity, queue_quantity, site_quantities
-from tidewatt_agents.telemetry.prometheus.settings import QueueQueries
 from tidewatt_agents.telemetry.settings import LiveSettings
 from tidewatt_agents.telemetry.steps import SIGNED, Bounds
 from tidewatt_runtime.clock import Clock
@@ -114,8 +113,10 @@ class Gauges:
             with query(name):
                 values[name] = self._by_destination(self._live.queries[name], _SENT_BOUNDS[name], now)
         for queue, queries in self._live.prometheus.queues.items():
+            if not (queries.backlog_rps_hours and queries.deadline):
+                continue  # its actuator lists its jobs
             with query(queue_quantity(queue, "backlog_rps_hours")):
-                backlog[queue], undated = self._backlog(queries, now)
+                backlog[queue], undated = self._backlog(queries.backlog_rps_hours, queries.deadline, now)
                 if undated:
                     faults[queue_quantity(queue, "deadline")] = (
                         f"gives no Unix time for {undated} series, now due at once"
@@ -158,12 +159,12 @@ class Gauges:
             return series
         raise QueryError(_NO_MATCH)
 
-    def _backlog(self, queries: QueueQueries, now: datetime) -> tuple[list[Work], int]:
+    def _backlog(self, amount_query: str, deadline_query: str, now: datetime) -> tuple[list[Work], int]:
         """The queue's work by deadline, and how many of its series have no deadline."""
-        amounts = self._prometheus.at(queries.backlog_rps_hours, now)
+        amounts = self._prometheus.at(amount_query, now)
         if not amounts:
             raise QueryError('matches no series; if that means an empty queue, end it with "or vector(0)"')
-        deadlines = {_identity(series): series.value for series in self._prometheus.at(queries.deadline, now)}
+        deadlines = {_identity(series): series.value for series in self._prometheus.at(deadline_query, now)}
         rps_hours: dict[datetime, float] = {}
         undated = 0
         for series in amounts:

@@ -59,10 +59,18 @@ LOAD_QUERIES = tuple(name for name in ServiceQueries.model_fields if name not in
 class QueueQueries(Record):
     """PromQL for one of the site's batch queues."""
 
-    backlog_rps_hours: PromQl  # any number of series
-    deadline: PromQl  # in Unix time: one series for all, or one with the labels of each
+    backlog_rps_hours: PromQl | None = None
+    """The work that waits, in any number of series. A queue whose actuator lists its jobs needs none."""
+    deadline: PromQl | None = None
+    """When that work is due, in Unix time: one series for all, or one with the labels of each."""
     arrivals_rps: PromQl | None = None
     served_rps: PromQl | None = None
+
+    @model_validator(mode="after")
+    def _backlog_has_deadlines(self) -> Self:
+        if (self.backlog_rps_hours is None) != (self.deadline is None):
+            raise ValueError("give both backlog_rps_hours and deadline, or neither")
+        return self
 
 
 class PrometheusSettings(Record):
