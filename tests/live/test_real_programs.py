@@ -59,7 +59,8 @@ def test_a_stopped_exporter_changes_the_plan(program, tmp_path, resources):
     url = resources.enter_context(prometheus(program("prometheus"), tmp_path / "prometheus", scraping))
 
     folder = tmp_path / "tidewatt"
-    done = tidewatt("init", folder, "--site", "berlin", "--prometheus", url, "--coordinator", f"http://{coordinator}")
+    flags = ["--site", "berlin", "--prometheus", url, "--work-unit", "requests/s"]
+    done = tidewatt("init", folder, *flags, "--coordinator", f"http://{coordinator}")
     assert done.returncode == 0, done.stderr
     # The least worn server always stays on. With equal ages, noise in the real CPU load would choose it.
     rows = [f"{name},new,600,0.05,0.4" if "new" in name else f"{name},old,700,0.3,0.4" for name in ports]

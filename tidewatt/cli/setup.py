@@ -10,9 +10,12 @@ import typer
 
 from tidewatt.cli.remote import Remote, remote_options
 from tidewatt.cli.series import AsJson, Encoding, Sheet, Where, table_options
+from tidewatt.onboarding.findings import CheckResult, printable
 from tidewatt_models.errors import InputError
 
 app = typer.Typer()
+
+_USUAL_PROMETHEUS = "http://localhost:9090"
 
 ConfigsOption = Annotated[
     list[Path], typer.Option("--config", metavar="FILE", help="An agent's or the coordinator's file. Repeatable.")
@@ -23,12 +26,23 @@ ConfigsOption = Annotated[
 def init(
     folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write.")] = Path(),
     site: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Repeatable. [default: site-1]")] = None,
-    prometheus: Annotated[str, typer.Option(metavar="URL", help="The sites' Prometheus.")] = "http://localhost:9090",
-    inventory: Annotated[Path | None, typer.Option(metavar="FILE", help="A table of servers.")] = None,
+    prometheus: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[SITE=]URL", help=f"For all sites or one. Repeatable. [default: {_USUAL_PROMETHEUS}]"),
+    ] = None,
+    prometheus_token_file: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A bearer token, sent to every Prometheus.")
+    ] = None,
+    inventory: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[SITE=]FILE", help="A table of servers, of all sites or of one. Repeatable."),
+    ] = None,
     carbon: Annotated[
         str, typer.Option(metavar="PROVIDER", help="file, electricity_maps, watttime, neso or carbon_aware_sdk.")
     ] = "file",
-    work_unit: Annotated[str, typer.Option(metavar="requests/s|cores", help="What load is counted in.")] = "requests/s",
+    work_unit: Annotated[
+        str | None, typer.Option(metavar="requests/s|cores", help="What load is counted in. [default: by the series]")
+    ] = None,
     coordinator: Annotated[
         str, typer.Option(metavar="URL", help="Where the agents will reach the coordinator.")
     ] = "http://127.0.0.1:9470",
@@ -36,10 +50,10 @@ def init(
         int | None, typer.Option(metavar="N", help="At each site, to size its budgets. [default: as in the inventory]")
     ] = None,
     site_label: Annotated[
-        str | None, typer.Option(metavar="LABEL", help="The label that holds each site's name in Prometheus.")
+        str | None, typer.Option(metavar="LABEL", help="It tells the sites apart. Without --site, each value is one.")
     ] = None,
     days: Annotated[
-        int, typer.Option(metavar="N", min=0, max=90, help="Of history, for the guard's limits. 0 calls nothing.")
+        int, typer.Option(metavar="N", min=0, max=90, help="Of history, for the guard. 0 never calls Prometheus.")
     ] = 14,
     pool: Annotated[
         list[str] | None,
@@ -59,28 +73,49 @@ def init(
 ) -> None:
     """Write commented configuration and tokens for a coordinator and its sites.
 
-    The guard's limits are proposed from the history in Prometheus. Without any, the files are still written.
+    It looks at Prometheus and the inventory, and proposes the selectors, presets, pools and the guard's limits.
+    It says why, and warns of what it cannot tell. If it cannot read them, the files are still written.
     """
-    from tidewatt.onboarding.findings import printable
-    from tidewatt.onboarding.init import InitOptions, proposed_guards, write_configuration
+    from tidewatt.onboarding.discovery.proposal import propose
+    from tidewatt.onboarding.init import write_configuration
+    from tidewatt.onboarding.init_options import FIRST_SITE, InitOptions, per_site
     from tidewatt.onboarding.init_services import pool_flags, service_flags
 
-    options = {"site": site or ["site-1"], "prometheus": prometheus, "coordinator": coordinator, "carbon": carbon}
-    fleet = {"work_unit": work_unit, "servers": servers, "inventory": str(inventory.absolute()) if inventory else None}
-    table = table_options(encoding, sheet, where)
-    loads = {"pool": pool_flags(pool or []), "service": service_flags(service or [])}
-    given = InitOptions.parse(options | fleet | table | loads | {"site_label": site_label}, "options")
-    guards = proposed_guards(given, datetime.now(UTC), days)
-    paths = write_configuration(folder, given, guards)
+    url, urls = per_site(prometheus or [], "--prometheus")
+    sites = site or list(urls)
+    if urls and url is None and (lacking := [name for name in sites if name not in urls]):
+        raise InputError(f"--prometheus: none is given for the site {lacking[0]!r}")
+    file, files = per_site(inventory or [], "--inventory", sites or [FIRST_SITE])
+    options = {
+        "site": sites,
+        "site_label": site_label,
+        "coordinator": coordinator,
+        "prometheus": _USUAL_PROMETHEUS if url is None else url,
+        "site_prometheus": urls,
+        "prometheus_token_file": prometheus_token_file and prometheus_token_file.absolute(),
+        "inventory": file and str(Path(file).absolute()),
+        "site_inventory": {name: str(Path(own).absolute()) for name, own in files.items()},
+        "carbon": carbon,
+        "work_unit": work_unit,
+        "servers": servers,
+        "pool": pool_flags(pool or []),
+        "service": service_flags(service or []),
+    }
+    given = InitOptions.parse(options | table_options(encoding, sheet, where), "options")
+    proposal = propose(given, folder, datetime.now(UTC), days)
+    paths = write_configuration(folder, given, proposal)
+    _show(proposal.sections())
     flags = " ".join(f"--config {shlex.quote(str(path))}" for path in paths if path.suffix == ".toml")
     typer.echo(f"Wrote {', '.join(map(str, paths))}, and tokens in {folder / 'secrets'}.")
-    together = len(given.site) > 1 and not site_label
-    for (name, of_service), guard in guards.items():
-        if not together or name == given.site[0]:
-            whose = "all sites together, since no --site-label tells them apart" if together else name
-            typer.echo(f"The guard's limits for {f'{of_service} at ' if of_service else ''}{whose}:")
-            typer.echo("\n".join(f"  {printable(sentence)}" for sentence in guard.sentences()))
-    typer.echo(f"Edit the lines marked EDIT, and then run:\n  tidewatt check {flags}")
+    typer.echo(f"See to any warning above, edit the lines marked EDIT, and then run:\n  tidewatt check {flags}")
+
+
+def _show(sections: dict[str, list[CheckResult]]) -> None:
+    width = max(len(found.subject) for findings in sections.values() for found in findings)
+    for heading, findings in sections.items():
+        typer.echo(heading)
+        for found in findings:
+            typer.echo(printable(f"  {found.status:<4}  {found.subject:<{width}}  {found.text}"))
 
 
 @app.command()
@@ -92,7 +127,6 @@ def check(remote: Remote, config: ConfigsOption, as_json: AsJson = False) -> Non
     A coordinator's file is tried at its own address, unless --url gives another.
     """
     from tidewatt.onboarding import check as checking
-    from tidewatt.onboarding.findings import printable
 
     sections = checking.check(config, remote)
     rows = [{"section": heading} | found._asdict() for heading, findings in sections.items() for found in findings]
@@ -100,11 +134,7 @@ def check(remote: Remote, config: ConfigsOption, as_json: AsJson = False) -> Non
     if as_json:
         typer.echo(json.dumps({"findings": rows}))
     else:
-        width = max(len(row["subject"]) for row in rows)
-        for heading, findings in sections.items():
-            typer.echo(heading)
-            for found in findings:
-                typer.echo(printable(f"  {found.status:<4}  {found.subject:<{width}}  {found.text}"))
+        _show(sections)
         typer.echo(f"{failures} to mend." if failures else checking.readiness(config))
     if failures:
         raise typer.Exit(1)
@@ -122,7 +152,6 @@ def calibrate(
     """
     from tidewatt.onboarding import calibrate as calibrating
     from tidewatt.onboarding.calibration.results import as_toml
-    from tidewatt.onboarding.findings import printable
     from tidewatt_runtime.http.client import CallError
 
     try:
@@ -146,7 +175,6 @@ def export(
     The coordinator's file adds its links, costs and reserve. Exit status 1 means that there is too little history.
     """
     from tidewatt.onboarding import export as exporting
-    from tidewatt.onboarding.findings import printable
 
     try:
         path, notes = exporting.export(config, out, days)

@@ -44,7 +44,8 @@ def overlap_findings(sites: Sequence[SiteReading]) -> Iterator[CheckResult]:
 
 def _shared_readings(one: SiteReading, other: SiteReading) -> Iterator[CheckResult]:
     ours, theirs = _summed_queries(one.live), _summed_queries(other.live)
-    twice, perhaps = [], []
+    twice: list[str] = []
+    perhaps: list[str] = []
     for name in (name for name in ours if name in theirs):
         if _same_history(one.means.get(name, {}), other.means.get(name, {})):
             twice.append(name)

@@ -33,6 +33,7 @@ from tidewatt_agents.telemetry.steps import Steps
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.problem import Cluster
 from tidewatt_models.formats.services import DEFAULT
+from tidewatt_models.wording import counted
 from tidewatt_runtime.files.inventory_rows import all_counted
 from tidewatt_runtime.files.table import key
 
@@ -144,7 +145,8 @@ class SiteCheck:
         fleet.look(self._now, self._readings.up, {}, {})
         inventory, (clusters, _) = fleet.inventory, fleet.clusters()
         self._servers = frozenset(inventory.names.tolist())
-        text = f"{len(inventory):,} servers of {len(inventory.rows_by_model)} models, in {len(clusters)} clusters"
+        text = f"{counted(len(inventory), 'server')} of {counted(len(inventory.rows_by_model), 'model')}"
+        text += f", in {counted(len(clusters), 'cluster')}"
         yield CheckResult("ok", "inventory", text)
         chosen = tuple(all_counted(key(column)) for pool in self._live.pools.values() for column in pool.servers)
         yield from (

@@ -1,4 +1,4 @@
-"""What `tidewatt check` has to say."""
+"""What `tidewatt check` and `tidewatt init` have to say."""
 
 from typing import Literal, NamedTuple
 

@@ -12,40 +12,30 @@ from tidewatt_agents.telemetry.prometheus.client import Prometheus
 from tidewatt_agents.telemetry.prometheus.presets import PRESETS, PresetName, WorkUnit
 from tidewatt_agents.telemetry.prometheus.settings import PrometheusSettings
 
-_USUAL_PRESETS: dict[WorkUnit, list[PresetName]] = {
-    "requests/s": ["node_exporter", "haproxy"],
-    "cores": ["node_exporter"],
-}
-
 
 @dataclass(frozen=True)
 class GuardProposal:
-    work_unit: WorkUnit
     limits: Mapping[str, Proposal]  # of those in `GUARDED`
 
     @classmethod
-    def unread(cls, work_unit: WorkUnit) -> "GuardProposal":
-        return cls(work_unit, dict.fromkeys(GUARDED, Proposal("no history was read")))
+    def unread(cls, fault: str | None = None) -> "GuardProposal":
+        basis = f"Prometheus gave no history: {fault}" if fault else "no history was read"
+        return cls(dict.fromkeys(GUARDED, Proposal(basis)))
 
     @classmethod
-    def read(cls, url: str, selector: str, work_unit: WorkUnit, now: datetime, days: int) -> "GuardProposal":
-        settings = PrometheusSettings(url=url, selector=selector, presets=list(PRESETS))
-        return cls(work_unit, from_histories(Prometheus(settings), settings.queries_in(work_unit), now, days))
+    def read(cls, settings: PrometheusSettings, work_unit: WorkUnit, now: datetime, days: int) -> "GuardProposal":
+        queries = settings.replace(presets=list(PRESETS)).queries_in(work_unit)
+        return cls(from_histories(Prometheus(settings), queries, now, days))
 
     def of_service(self) -> "GuardProposal":
-        kept = {name: proposal for name, proposal in self.limits.items() if name in PRESETS["haproxy"].guard}
-        return GuardProposal(self.work_unit, kept)
+        """A service reads the HAProxy preset, which knows nothing of pods."""
+        return GuardProposal({name: own for name, own in self.limits.items() if name in PRESETS["haproxy"].guard})
 
     @property
     def presets(self) -> list[PresetName]:
-        """One that is added for its guard comes last, so that it replaces no query of the usual ones."""
+        """Those whose guard queries have given a value."""
         seen = {name for name, proposal in self.limits.items() if proposal.seen}
-        found = [name for name, preset in PRESETS.items() if seen & preset.guard.keys()]
-        return list(dict.fromkeys([*_USUAL_PRESETS[self.work_unit], *found]))
-
-    @property
-    def has_queries(self) -> bool:
-        return any(PRESETS[name].guard for name in self.presets)
+        return [name for name, preset in PRESETS.items() if seen & preset.guard.keys()]
 
     def lines(self) -> Iterator[str]:
         """The keys of a guard's table, each with its basis. A key that history gave no value for is a comment."""

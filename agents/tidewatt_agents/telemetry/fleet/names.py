@@ -45,8 +45,7 @@ class ServerNames:
         return name if name in self.rows else None
 
     def _resembling(self, text: str) -> str | None:
-        ported = _WITH_PORT.fullmatch(text)
-        host = (ported["v6"] or ported["host"] if ported else text).casefold()
+        host = without_port(text).casefold()
         first_part, dot, _ = host.partition(".")
         if host in self._by_host or first_part.isdecimal():
             return self._by_host.get(host)
@@ -76,6 +75,11 @@ class ServerNames:
         for label in labels:
             if label not in self._row_of_label:
                 self._row_of_label[label] = self.rows.get(self.find(label) or "", -1)
+
+
+def without_port(text: str) -> str:
+    ported = _WITH_PORT.fullmatch(text)
+    return ported["v6"] or ported["host"] if ported else text
 
 
 def carried_over(values: NDArray[Any], old: Mapping[str, int], new: Mapping[str, int], default: object) -> NDArray[Any]:

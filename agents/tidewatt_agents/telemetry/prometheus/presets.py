@@ -10,6 +10,10 @@ from tidewatt_models.formats.messages import WorkUnit as WorkUnit
 
 PresetName = Literal["node_exporter", "haproxy", "kubernetes"]
 SITE_SELECTOR = "$site_selector"  # without a service's own
+NODE_JOBS = "node|node[-_]exporter"
+# Other sites' requests come in through front ends named from_*, and ours leave through servers named to_*.
+OTHER_FRONT_ENDS = "from[-_].*|stats|metrics|prometheus"
+OTHER_SITES = "to[-_].*"
 
 
 class Preset(NamedTuple):
@@ -29,13 +33,10 @@ def _by_destination(query: str) -> str:
 
 _BUSY_CORES = 'rate(node_cpu_seconds_total{mode!~"idle|iowait|steal",$selector}[$window])'
 _CONTAINER_CORES = 'rate(container_cpu_usage_seconds_total{container!~"|POD",$selector}[$window])'
-# Other sites' requests come in through front ends named from_*, and ours leave through servers named to_*.
-_OWN_REQUESTS = (
-    'rate(haproxy_frontend_http_requests_total{proxy!~"from[-_].*|stats|metrics|prometheus",$selector}[$window])'
-)
-_LOCAL_RESPONSES = 'rate(haproxy_server_http_responses_total{server!~"to[-_].*",$selector}[$window])'
-_SENT_RESPONSES = 'rate(haproxy_server_http_responses_total{server=~"to[-_].*",$selector}[$window])'
-_AWAY, _LOCAL = 'server=~"to[-_].*",', 'server!~"to[-_].*",'
+_AWAY, _LOCAL = f'server=~"{OTHER_SITES}",', f'server!~"{OTHER_SITES}",'
+_OWN_REQUESTS = f'rate(haproxy_frontend_http_requests_total{{proxy!~"{OTHER_FRONT_ENDS}",$selector}}[$window])'
+_LOCAL_RESPONSES = f"rate(haproxy_server_http_responses_total{{{_LOCAL}$selector}}[$window])"
+_SENT_RESPONSES = f"rate(haproxy_server_http_responses_total{{{_AWAY}$selector}}[$window])"
 _FAILED = 'code="5xx",'
 _LEAST_RPS = 2  # a quieter site counts as this busy, so that one request cannot trip its guard
 
@@ -96,7 +97,7 @@ PRESETS: dict[PresetName, Preset] = {
             "server_load_rps": f"sum without (cpu, mode) ({_BUSY_CORES})",
         },
         servers={
-            "up": 'up{job=~"node|node[-_]exporter",$selector}',
+            "up": f'up{{job=~"{NODE_JOBS}",$selector}}',
             "server_utilization": (
                 f"sum without (cpu, mode) ({_BUSY_CORES})"
                 ' / count without (cpu, mode) (node_cpu_seconds_total{mode="idle",$selector})'
@@ -114,9 +115,7 @@ PRESETS: dict[PresetName, Preset] = {
             "sent_rps": _by_destination(_SENT_RESPONSES),
         },
         servers={
-            "up": _by_server(
-                'max by (server) (haproxy_server_status{state=~"UP|DRAIN|NOLB",server!~"to[-_].*",$selector})'
-            ),
+            "up": _by_server(f'max by (server) (haproxy_server_status{{state=~"UP|DRAIN|NOLB",{_LOCAL}$selector}})'),
         },
         guard={
             "error_share": _share(_own(_FAILED), _own()),

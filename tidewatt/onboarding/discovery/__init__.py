@@ -1,0 +1,1 @@
+"""What `init` proposes after looking at the sites' Prometheus and inventories. `proposal.propose` runs the steps."""
