@@ -4,7 +4,7 @@
 
 Each event lasts from half an hour to ten hours. Half have no notice, and the rest from 15 minutes to two hours.
 Each is judged on the plant's own meter. A quote is set against the lowest limit that perfect foresight could have kept,
-with no margin and with servers that start and stop at once.
+with no margin, no reserve and traffic that moves at once, but with the same boots and stop budgets.
 """
 
 import argparse
@@ -32,7 +32,7 @@ REFERENCE = Path(os.environ.get("TIDEWATT_REFERENCE", Path(__file__).parents[2] 
 MINUTE = timedelta(minutes=1)
 SLOT_MINUTES = 5
 TOLERANCE_KW = 0.05
-WARM_MINUTES = 12 * 60
+WARM_MINUTES = 36 * 60
 
 
 def hindsight_kw(loop, name, notice, minutes):
@@ -48,15 +48,24 @@ def hindsight_kw(loop, name, notice, minutes):
     def capacity_rps(of):
         return sum(one.servers * one.capacity_rps for one in of.fleet.clusters)
 
+    def serving_rps(of):
+        return sum(n * one.capacity_rps for n, one in zip(of.count(of.servers.serving), of.fleet.clusters, strict=True))
+
+    # Until a server can have booted, the other site has only those that serve now.
+    minute = np.maximum(np.arange(count) * SLOT_MINUTES, 2)
+    there_rps = np.where(minute < other.inputs.spec.boot_minutes, serving_rps(other), capacity_rps(other))
     link_rps = next(link.capacity_rps for link in loop.scenario.links if link.source == name)
-    room_rps = np.clip(capacity_rps(other) - truth(other, DEMAND), 0, link_rps)
-    home_rps = truth(site, DEMAND) - np.minimum(spec.movable_share * truth(site, DEMAND), room_rps)
-    assert spec.overhead == "it"
-    kw_per_rps = min(
-        spec.pue * (one.idle_kw + (one.peak_kw - one.idle_kw) * one.utilization) / one.capacity_rps
-        for one in site.fleet.clusters
+    away_rps = np.minimum(
+        np.minimum(spec.movable_share * truth(site, DEMAND), link_rps), there_rps - truth(other, DEMAND)
     )
-    net_kw = spec.base_load_kw + kw_per_rps * home_rps - truth(site, PV)
+    home_rps = truth(site, DEMAND) - away_rps
+    cluster = min(site.fleet.clusters, key=lambda one: one.peak_kw / one.capacity_rps)
+    assert spec.overhead == "it"
+    idle_kw, slope = spec.pue * cluster.idle_kw, spec.pue * (cluster.peak_kw - cluster.idle_kw) / cluster.rate_rps
+    stopped = np.minimum(spec.control.drains_at_once * minute, spec.control.stops_per_hour * (1 + minute // 60))
+    servers = np.maximum(home_rps / cluster.capacity_rps, np.count_nonzero(site.servers.powered) - stopped)
+    net_kw = spec.base_load_kw + idle_kw * servers + slope * home_rps - truth(site, PV)
+    kw_per_rps = slope + idle_kw / cluster.capacity_rps
     ends = [site.now + (slot + 1) * SLOT_MINUTES * MINUTE for slot in range(count)]
     backlog = [work for queue in site.plant.backlog.values() for work in queue]
     due_kwh = kw_per_rps * np.array([sum(work.rps_hours for work in backlog if work.deadline <= end) for end in ends])
@@ -136,7 +145,7 @@ def run_scenario(name, count, seed):
     path, random = REFERENCE / "cases" / "suite" / f"{name}.toml", np.random.default_rng([seed, *name.encode()])
     document, events, totals = read_toml(path) | {"tick_minutes": 1}, [], np.zeros(4)
     while len(events) < count:
-        days = min(document["days"], 14)
+        days = min(document["days"], 15)
         start = document["start"] + timedelta(days=int(random.integers(document["days"] - days + 1)))
         inputs = load_inputs(path, document | {"start": start, "days": days}, None)
         with (
@@ -149,7 +158,7 @@ def run_scenario(name, count, seed):
                 number = len(events) + len(own)
                 notice = 0 if number // 2 % 2 else SLOT_MINUTES * int(random.integers(3, 25))
                 own.append(run.event(sites[number % 2], notice, SLOT_MINUTES * int(random.integers(6, 121))))
-                run.live(int(random.integers(60, 180)))
+                run.live(int(random.integers(30, 90)))
             run.live(6 * 60)
             run.add_peaks(own)
             events += own

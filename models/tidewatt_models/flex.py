@@ -74,7 +74,9 @@ def quote(
     pv_kw = np.array(sure_kw)[np.minimum(slots.step, len(sure_kw) - 1)]
     peak_kw = max(known.peak_kw or 0.0, *planned.grid_kw)
     batch_kwh = _batch_kwh(problem, spec, (now - problem.start) / _HOUR, slots)
-    limit_kw = math.ceil(10 * _lowest_limit_kw(spec, slots, draw, pv_kw, batch_kwh, peak_kw)) / 10
+    if known.battery_blocks_export:
+        draw = draw._replace(margin_kw=np.zeros_like(pv_kw))
+    limit_kw = math.ceil(10 * _lowest_limit_kw(spec, slots, draw, pv_kw, batch_kwh, peak_kw) - 1e-6) / 10
     plan_steps = np.maximum(((now - plan.start) / _HOUR + slots.begins_hours + 1e-9) // problem.step_hours, 0)
     baseline_kw, weights = np.array(planned.grid_kw)[plan_steps.astype(int)], slots.hours * slots.in_event
     return Quote(

@@ -388,7 +388,10 @@ class Scenario(Record):
 
     def rules(self, site: ScenarioSite) -> Rules:
         """The site as its agent's safety rules know it."""
-        rules = replace(Rules.at_ticks(site.settings(), site.control, self.tick), grid=GridSettings(firm_floor_kw=0.0))
+        rules = replace(
+            Rules.at_ticks(site.settings(), site.control, self.tick),
+            grid=GridSettings(firm_floor_kw=0.0, battery_blocks_export=True),
+        )
         if not site.demand:
             return rules
         return replace(rules, services=self.services_at(site), work_units=self.work_units_at(site))

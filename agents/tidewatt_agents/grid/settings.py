@@ -6,12 +6,14 @@ from pydantic import Field
 
 from tidewatt_agents.grid.openadr.settings import OpenAdrSettings
 from tidewatt_agents.grid.schedule import OneOffLimit, RecurringLimit
-from tidewatt_models.base import NonNegative, Record
+from tidewatt_models.base import Flag, NonNegative, Record
 
 
 class GridSettings(Record):
     firm_floor_kw: NonNegative | None = None
     """The lowest limit that may outrank service. Without it, every event is voluntary."""
+    battery_blocks_export: Flag = False
+    """The battery's inverter never exports, whatever it is asked. Only then can a limit near zero be kept."""
     ramp_minutes: Annotated[NonNegative, Field(le=1440)] = 30.0
     """After an event, the limit rises to the site's earlier peak over this time."""
     recovery_hours: Annotated[NonNegative, Field(le=168)] = 24.0

@@ -202,6 +202,7 @@ class Control:
             recent_stops=recent_stops(self._memory.real, now),
             drains_per_hour=settings.most_drains_per_hour(self.rules.cycle),
             sure_pv_kw=sure_pv_kw,
+            battery_blocks_export=self.rules.grid.battery_blocks_export,
             unexplained_kw=self.real.draw.unexplained_kw,
             peak_kw=self.grid.book.peak_kw,
         )

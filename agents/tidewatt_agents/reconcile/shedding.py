@@ -156,7 +156,8 @@ class Shedding:
             usual_kw = -math.inf
         static_kw = math.inf if site.grid_limit_kw is None else site.grid_limit_kw
         ceiling_kw = min(ceilings.limit_kw, ceilings.peak_kw, static_kw)
-        return max(usual_kw, min(net_kw + surge_kw - ceiling_kw, max(0.0, net_kw)))  # it exports nothing
+        most_kw = math.inf if self._rules.grid.battery_blocks_export else max(0.0, net_kw)
+        return max(usual_kw, min(net_kw + surge_kw - ceiling_kw, most_kw))
 
 
 def _larger(one: Counts, other: Counts) -> Counts:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from tidewatt_models.base import Count, Name, NonNegative, Number, Record, Time
+from tidewatt_models.base import Count, Flag, Name, NonNegative, Number, Record, Time
 
 MAX_EVENTS = 200  # that a site keeps track of at once
 MAX_EVENT_DAYS = 366
@@ -80,6 +80,7 @@ class Flexibility(Record):
     recent_stops: Count = 0  # in the last hour
     drains_per_hour: NonNegative | None = None  # the pace at which servers stop while the hour's budget lasts
     sure_pv_kw: list[NonNegative] | None = None  # by step of the outlook
+    battery_blocks_export: Flag = False
     unexplained_kw: Number = 0.0  # what the meter shows beyond the power model
     peak_kw: NonNegative | None = None  # the highest quarter hour of the last 30 days
 

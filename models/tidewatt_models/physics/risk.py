@@ -4,9 +4,9 @@ import numpy as np
 
 from tidewatt_models.base import Floats
 from tidewatt_models.formats.problem import Demand, Site
-from tidewatt_models.physics.power import kw_per_rps
+from tidewatt_models.physics.power import dynamic_kw_per_rps, kw_per_rps
 
-_LASTING_SHARE = 0.5  # of a whole step's surge, which is the worst that the SLA allows for, this much may go on
+_LASTING_SHARE = 0.25  # of a whole step's surge, which is the worst that the SLA allows for, this much may go on
 
 
 def surge_share(demand: Demand) -> Floats:
@@ -20,9 +20,15 @@ def lasting_surge_share(demand: Demand) -> Floats:
 
 
 def load_risk_kw(site: Site, pools: dict[str, tuple[str, float]]) -> Floats:
-    """By step, the power for a lasting surge. `pools` has each service's pool and its work per request."""
+    """By step, the power for a lasting surge, and for the margin by which the battery aims below a limit.
+
+    `pools` has each service's pool and its work per request.
+    """
     risk_kw = np.zeros(site.steps)
     for name, demand in site.demands.items():
         pool, work = pools[name]
-        risk_kw += np.array(demand.rps) * lasting_surge_share(demand) * work * kw_per_rps(site, pool)
+        own = [one for one in site.clusters if one.pool == pool]
+        slope = max(dynamic_kw_per_rps(one.idle_kw, one.peak_kw, one.rate_rps, site) for one in own)
+        each_kw = lasting_surge_share(demand) * kw_per_rps(site, pool) + np.asarray(demand.headroom) * slope
+        risk_kw += np.array(demand.rps) * work * each_kw
     return risk_kw
