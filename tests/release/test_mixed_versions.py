@@ -9,10 +9,11 @@ from pathlib import Path
 import httpx
 import pytest
 
+from grid.coordinated import run
 from live.harness import DAY, NOON, write_series
 from release.stores import daemon_on, report, unpack
 from support.cli import tidewatt
-from support.installation import Installation, all_serving, hours, resting
+from support.installation import OPERATOR, Installation, all_serving, hours, resting
 from support.processes import free_port, wait_for
 from tidewatt.cli.ledger_reading import read_ledger
 from tidewatt.cli.remote import Remote
@@ -68,6 +69,19 @@ def test_traffic_moves_servers_stop_hours_are_booked_and_a_pause_restores(mixed,
     wait_for(lambda: hours(coordinator) == hours(coordinator, "west") == [0])
     assert coordinator.override("pause").is_success
     mixed.until(lambda: all_serving(east) and all_serving(west) and sent() == 0)
+
+
+def test_a_curtailment_does_not_stall_an_older_agent_and_the_operator_is_told(mixed):
+    mixed.old = {"east"}
+    coordinator, agent = mixed.coordinator().start(), mixed.agent()
+    request = {"site": "east", "limit_kw": 1, "hours": 2, "by": "kim"}
+    assert coordinator.http.post("/v1/curtailments", json=request, headers=OPERATOR).is_success  # it has not spoken yet
+    agent.start()
+    wait_for(lambda: resting(agent))
+    assert "too old" in coordinator.http.post("/v1/curtailments", json=request, headers=OPERATOR).text
+    assert "too old" in run("curtail", "--config", agent.config, "--limit-kw", 1, "--hours", 2, "--by", "kim").stderr
+    assert coordinator.override("pause").is_success
+    wait_for(lambda: all_serving(agent))
 
 
 def test_an_agent_is_degraded_just_while_its_coordinator_skips_a_rule(mixed):

@@ -121,12 +121,24 @@ def curtail(
         )
         if not in_use(agent.state_dir):
             warnings.append("No agent is running here. The limit is kept only once one has started.")
+        elif _is_of_first_release(agent.state_dir):
+            warnings.append("The agent that runs here is too old to keep a limit. Restart it with this version.")
     else:
         answer = Curtailed.parse(_post_curtailment(remote, request.model_dump(mode="json")), "the reply", tolerant=True)
         made, warnings = answer.curtailment, answer.warnings
     typer.echo(_line(made.model_dump(mode="json")))
     for warning in warnings:
         typer.echo(f"Warning: {_text(warning)}", err=True)
+
+
+def _is_of_first_release(state_dir: Path) -> bool:
+    from tidewatt_runtime.files.documents import read_json
+
+    try:
+        memory = read_json(state_dir / "control.json")
+    except InputError:
+        return False
+    return isinstance(memory, dict) and memory.get("format") == 1
 
 
 def _post_curtailment(remote: Remote, request: dict[str, Any]) -> Any:

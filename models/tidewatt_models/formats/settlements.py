@@ -1,7 +1,7 @@
 """Grid events as the coordinator lists them. What is unknown is None, never zero."""
 
 from datetime import datetime, timedelta
-from typing import Literal, Self
+from typing import Literal
 
 from tidewatt_models.base import Count, Flag, Name, NonNegative, Number, Record
 from tidewatt_models.formats.grid import Settlement
@@ -20,7 +20,7 @@ class SettledEvent(Record):
     kept: Flag | None
 
     @classmethod
-    def of(cls, site: str, event: Settlement, now: datetime) -> Self:
+    def of(cls, site: str, event: Settlement, now: datetime) -> "SettledEvent":
         hours = (min(now, event.end) - event.start) / timedelta(hours=1)
         return cls.model_construct(
             site=site,
