@@ -90,6 +90,7 @@ def shops():
         yield from series("DCGM_FI_DEV_GPU_UTIL", Hostname="gpu1", gpu="0", site=place)
         yield from balancer("fe_shop", "shop_pool", ["web1", "web2"], 20 if place == ODD else 10, site=place)
     yield from balancer("chat", "chat-backend", ["gpu1"], 4, site="oslo")
+    yield from series("haproxy_server_http_responses_total", 1, proxy="Shop-Sites", server="to_b", site="oslo")
 
 
 def cluster():
@@ -215,6 +216,7 @@ def test_without_an_inventory_one_is_drafted_and_any_label_value_stays_text(urls
     rates = arrivals_rps(odd, "shop"), arrivals_rps(oslo, "shop"), arrivals_rps(oslo, "chat")
     assert rates == pytest.approx((20, 10, 4), rel=0.01)
     assert {name: one.servers for name, one in oslo.pools.items()} == {"gpu": {"gpu": ["yes"]}, "shop": {"gpu": ["no"]}}
+    assert oslo.services["shop"].selector == 'proxy=~"Shop-Sites|fe_shop|shop_pool|shop_sites"'
     assert (list(odd.pools), list(odd.services)) == (["shop"], ["shop"])
     assert (tmp_path / "oslo-inventory.csv").read_text().splitlines() == [
         "name,model,gpu",

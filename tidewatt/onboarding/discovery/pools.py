@@ -9,7 +9,7 @@ from tidewatt.onboarding.check_routed import named_servers
 from tidewatt.onboarding.discovery.assets import is_usable
 from tidewatt.onboarding.discovery.hardware import GPU_COLUMNS, gpu_servers, role_column
 from tidewatt.onboarding.discovery.names import best_match
-from tidewatt.onboarding.discovery.survey import BACK_ENDS, FRONT_ENDS, Survey
+from tidewatt.onboarding.discovery.survey import BACK_ENDS, FRONT_ENDS, ROUTES, Survey
 from tidewatt.onboarding.findings import CheckResult
 from tidewatt.onboarding.init_services import PoolOptions, ServiceOptions
 from tidewatt.onboarding.promql import matcher
@@ -43,6 +43,7 @@ class Routing:
         self.gpus = gpu_servers(inventory, survey)
         self._all: set[str] = set(inventory.names.tolist())
         self._fronts = survey.values("proxy", [FRONT_ENDS])
+        self._routes = survey.values("proxy", [ROUTES])  # the back ends that lead to other sites
         self._backs: defaultdict[str, set[str]] = defaultdict(set)
         servers = best_match(inventory, survey[BACK_ENDS], "server").servers
         for series, server in zip(survey[BACK_ENDS], servers, strict=True):
@@ -77,7 +78,7 @@ class Routing:
     def services(self) -> dict[str, tuple[set[str], set[str]]] | None:
         """Each with its proxies and servers. None unless every front end and back end pairs off by name."""
         proxies: defaultdict[str, set[str]] = defaultdict(set)
-        for proxy in (*self._fronts, *self._backs):
+        for proxy in (*self._fronts, *self._routes, *self._backs):
             proxies["-".join(word for word in words(proxy) if word not in _AFFIXES)].add(proxy)
         services = {
             name: ({*own, f"{name}_sites"}, set().union(*(self._backs.get(proxy, ()) for proxy in own)))

@@ -13,7 +13,7 @@ from tidewatt_agents.telemetry.prometheus.settings import PrometheusSettings
 Labels = Mapping[str, str]
 
 NODES, KUBERNETES, FRONT_ENDS, BACK_ENDS = "nodes", "kubernetes", "front ends", "back ends"
-CPUS, GPUS, MODELS = "cpus", "gpus", "models"
+CPUS, GPUS, MODELS, ROUTES = "cpus", "gpus", "models", "routes"
 SITE_KINDS = (NODES, KUBERNETES, FRONT_ENDS, BACK_ENDS)
 """The kinds of series that the presets read, and that a site's selector must therefore match."""
 
@@ -22,6 +22,7 @@ _QUERIES = {
     KUBERNETES: 'kube_node_status_condition{condition="Ready",status="true"}',
     FRONT_ENDS: f'haproxy_frontend_http_requests_total{{proxy!~"{OTHER_FRONT_ENDS}"}}',
     BACK_ENDS: f'count without (code) (haproxy_server_http_responses_total{{server!~"{OTHER_SITES}"}})',
+    ROUTES: f'count without (code, server) (haproxy_server_http_responses_total{{server=~"{OTHER_SITES}"}})',
     GPUS: "count without (gpu, UUID, device, pci_bus_id) (DCGM_FI_DEV_GPU_UTIL)",
     MODELS: "node_dmi_info",
 }
