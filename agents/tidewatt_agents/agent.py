@@ -89,6 +89,7 @@ class Agent:
         self.observed_at: float | None = None  # on the monotonic clock too
         self.observation: Observation | None = None  # the last that could be made
         self.measured: Measured | None = None  # none if the site could not be observed in the last cycle
+        self.last_report: Report | None = None
         self.outlook: Site | None = None
         self._shadow_outlook: Site | None = None
         self.setpoint: Setpoint | None = None  # none in the fail-safe
@@ -129,7 +130,13 @@ class Agent:
     @property
     def doing(self) -> str:
         failed = self.observation.failed if self.observation else {}
-        return doing_words(self.control, self.state, self.setpoint, self.measured, failed)
+        words = doing_words(self.control, self.state, self.setpoint, self.measured, failed)
+        grid = self.last_report.grid if self.last_report else None
+        return (
+            words
+            if grid is None or grid.limit_kw is None
+            else f"{words}; a {grid.kind} grid limit of {grid.limit_kw:g} kW holds"
+        )
 
     def report(self) -> None:
         now, self._link_latency_ms = self._clock.now(), {}
@@ -146,7 +153,8 @@ class Agent:
             if not self._leases.clocks_disagree:  # they are read later, by a clock that can be trusted
                 self._outbox.record(now)
         with self._attempt("cannot report to the coordinator"):
-            self._outbox.send(self._report(now))
+            self.last_report = self._report(now)
+            self._outbox.send(self.last_report)
         with self._attempt("cannot send late carbon intensities"):
             self._awaited.send()
 

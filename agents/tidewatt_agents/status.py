@@ -8,6 +8,7 @@ from tidewatt_models.base import Record
 from tidewatt_models.formats.guard import GuardReport
 from tidewatt_models.formats.measured import Measured, SitePause
 from tidewatt_models.formats.messages import AgentState, Levers
+from tidewatt_models.grid_wording import draw_words, event_words
 from tidewatt_models.guard_wording import guard_troubles, other_causes
 from tidewatt_models.server_losses import DEGRADED_FAILED_SHARE, ServerCounts, lost_servers
 
@@ -26,6 +27,7 @@ class AgentStatus(Record):
     doing: str | None = None  # as in the log: what the agent does, what it sees, and what is planned
     measured: Measured | None = None
     failed_servers: dict[str, int] = Field(default_factory=dict)  # by cluster
+    grid_events: list[str] = Field(default_factory=list)  # the limit in force, and the events that are not over
     pause: SitePause | None = None  # if it was made at the site itself
 
 
@@ -58,4 +60,13 @@ def agent_status(agent: Agent) -> AgentStatus:
         measured=agent.measured,
         failed_servers=failed,
         pause=site_pause(control),
+        grid_events=_grid_words(agent),
     )
+
+
+def _grid_words(agent: Agent) -> list[str]:
+    if (report := agent.last_report) is None or report.grid is None:
+        return []
+    draw, now = draw_words(report.grid), report.sent_at
+    events = [f"Grid event: {event_words(one, now)}." for one in report.grid.events if now < one.end]
+    return [f"The site {draw}.", *events] if draw else events

@@ -73,6 +73,7 @@ def _of_agent(remote: Remote) -> tuple["AgentStatus", Iterable[str]]:
     doing = "is paused" if own.paused else "has no plan" if own.plan_id is None else f"follows plan {own.plan_id}"
     lines = [f"The agent is in {'control' if own.levers else 'shadow'}, and {doing}. Guard: {guard_state(own.guard)}."]
     lines += [f"{own.doing[:1].upper()}{own.doing[1:]}."] if own.doing else []
+    lines += own.grid_events
     for name, guard in own.services.items():
         lines.append(f"Guard of {name}: {guard_state(guard)}. {guard_note(guard, own.levers) or ''}".rstrip())
     return own, lines if own.services else [*lines, *filter(None, [guard_note(own.guard, own.levers)])]
@@ -85,6 +86,7 @@ def _lines(overview: "Overview", site: str | None = None, service: str | None = 
     yield from ["There is trouble elsewhere."] if overview.other_troubles else []
     yield from _part("Now, as measured", overview.measured)
     yield from _part("Planned", overview.doing)
+    yield from _part("Grid events", overview.grid_events)
     yield from _part("Pauses and overrides", overview.pauses + overview.overrides)
     yield from _part("What happened", [f"{when(one.time, overview.time)}  {one.words}" for one in overview.events])
     if overview.sites:
@@ -106,7 +108,9 @@ def _part(heading: str, lines: list[str]) -> list[str]:
 def _so_far(overview: "Overview") -> list[str]:
     if overview.carbon is None:
         return ["The ledger cannot be read just now."]
-    return [sentence for signal in overview.carbon for sentence in signal.sentences] or ["No step has been booked yet."]
+    carbon = [sentence for signal in overview.carbon for sentence in signal.sentences]
+    bill = [*overview.bill.sentences, *overview.bill.notes] if overview.bill else []
+    return carbon + bill or ["No step has been booked yet."]
 
 
 def _row(site: "SiteOverview") -> list[str]:

@@ -4,13 +4,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 
 from tidewatt_controller.history.events import Event
+from tidewatt_models.formats.grid import Settlement
 from tidewatt_models.formats.guard import GuardReport
 from tidewatt_models.formats.heartbeat import Override
 from tidewatt_models.formats.messages import Levers, Report, StepRecord
+from tidewatt_models.grid_wording import event_words, limit_words, outcome_words
 from tidewatt_models.guard_wording import trip_words
 from tidewatt_models.wording import counted, listed, override_words, pause_words, sla_words
 
 _MOST_NAMED = 3
+_UNSETTLED = ("pause", "pin", "drain")  # a curtailment begins and ends as a grid event
 
 
 def servers_of(report: Report) -> dict[str, int]:
@@ -45,6 +48,8 @@ def changes(before: Report | None, report: Report, now: datetime) -> Iterator[Ev
     if report.paused != bool(before and before.paused):
         text = pause_words(report.pause) if report.paused else "the pause that was made at the site is over"
         yield Event(time=now, kind="pause", text=text)
+    if report.grid:
+        yield from _grid_events(before, report.grid.events, report.sent_at)
     if before is None:
         return
     if report.state == "fail_safe" and before.state != "fail_safe":
@@ -70,7 +75,7 @@ def of_overrides(overrides: Sequence[Override], now: datetime) -> Iterator[Event
             times.append((one.start, f"{name} began"))
         times.append((ended, f"{name} was lifted by {one.lifted_by}" if one.lifted_at else f"{name} ended"))
         for time, text in times:
-            if time and time <= now:
+            if time and time <= now and (one.kind in _UNSETTLED or time in (one.made_at, one.lifted_at)):
                 yield Event(time=time, site=one.site, kind="override", text=text)
 
 
@@ -89,6 +94,26 @@ def _trips(service: str | None, before: GuardReport | None, guard: GuardReport, 
         yield Event(time=time, service=service, kind="guard", text=text, harmful=not guard.in_shadow)
     if (was_tripped or is_new) and not guard.tripped:
         yield Event(time=now, service=service, kind="guard", text=f"{whose}the guard's trip is over")
+
+
+def _grid_events(before: Report | None, events: Sequence[Settlement], now: datetime) -> Iterator[Event]:
+    """Times are by the agent's clock, as are the events'."""
+    known = {(one.source, one.id): one for one in before.grid.events} if before and before.grid else {}
+    then = before.sent_at if before else now
+    for one in events:
+        was = known.pop((one.source, one.id), None)
+        if now < one.start and (
+            was is None or (was.start, was.end, was.limit_kw) != (one.start, one.end, one.limit_kw)
+        ):
+            yield Event(time=now if was else min(now, one.learned_at), kind="grid", text=event_words(one, now))
+        if one.start <= now and (was is None or then < was.start):
+            yield Event(time=one.start, kind="grid", text=f"a {limit_words(one)} began")
+        if one.end <= now and (was is None or then < was.end):
+            text = f"a {limit_words(one)} ended, and {outcome_words(one)}"
+            yield Event(time=one.end, kind="grid", text=text, harmful=one.kept is False)
+    for gone in known.values():
+        if now < gone.end:
+            yield Event(time=now, kind="grid", text=f"a {limit_words(gone)} was called off")
 
 
 def _levers(levers: Levers) -> str:

@@ -88,7 +88,7 @@ class History:
             event, key = one.replace(site=site, text=one.text[:_LONGEST_TEXT]), (site or "", one.kind)
             with self._lock:
                 known = self._events.get(key, [])
-                if event.kind == "sla" and event in known:  # a finished step may be sent twice
+                if event.kind in ("sla", "grid") and event in known:  # these may be reported twice
                     continue
                 self._events[key] = _newest([*known, event])
                 self._unsaved[key] = _newest([*self._unsaved.get(key, []), event])

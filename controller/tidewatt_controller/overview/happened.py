@@ -13,7 +13,8 @@ _RECENT = timedelta(hours=24)
 
 def events_of(coordinator: Coordinator, site: str | None = None, service: str | None = None) -> list[Event]:
     """Newest first, with those that concern all sites or all services."""
-    events = [*coordinator.history.events(), *of_overrides(coordinator.overrides.all(), coordinator.clock.now())]
+    overrides = [*coordinator.overrides.all(), *coordinator.overrides.curtailments(ended=True)]
+    events = [*coordinator.history.events(), *of_overrides(overrides, coordinator.clock.now())]
     chosen = [
         one
         for one in events

@@ -8,6 +8,7 @@ from tidewatt_controller.overview.units import Units
 from tidewatt_controller.planning.assembly import available_servers
 from tidewatt_models.formats.messages import Report
 from tidewatt_models.formats.services import DEFAULT
+from tidewatt_models.grid_wording import draw_words
 from tidewatt_models.ledger.modelled_power import total
 from tidewatt_models.wording import counted, listed, number, some_sites
 
@@ -76,6 +77,10 @@ def now_words(sites: Sequence[SiteOverview], only: str | None, service: str | No
         yield "No traffic is sent between sites."
     if known and service is None:
         yield from _power(known)
+    limited = [f"{site.name} {words}." for site in chosen if (words := draw_words(site.grid))]
+    yield from limited[:_MOST_NAMED]
+    if limited[_MOST_NAMED:]:
+        yield f"A grid limit holds at {counted(len(limited) - _MOST_NAMED, 'other site')}."
     if unknown := [site.name for site in chosen if site.measured is None]:
         yield f"Nothing is known now of {some_sites(unknown)}{', so these figures leave that out' if known else ''}."
 

@@ -8,6 +8,7 @@ from pydantic import Field
 
 from tidewatt_controller.history.events import Event
 from tidewatt_models.base import Record, Time
+from tidewatt_models.formats.grid import GridReport
 from tidewatt_models.formats.guard import GuardReport
 from tidewatt_models.formats.messages import ServiceReport
 from tidewatt_models.formats.plan import Plan
@@ -99,6 +100,7 @@ class SiteOverview(Record):
     now: SiteNow | None  # as planned
     measured: SiteMeasured | None = None  # none while the site is silent, or cannot be observed
     silent: bool = False
+    grid: GridReport | None = None  # with the events that hold, are to come, or ended within a day
     guard: GuardReport | None = None  # as last reported; none from an agent that has no guard
 
 
@@ -142,6 +144,17 @@ class CarbonTotals(Record):
     sentences: list[str]
 
 
+class BillTotals(Record):
+    """The ledger's sums of energy and money, over the steps in which each is known. Money is by currency."""
+
+    grid_kwh: float | None
+    saved_kwh: float | None
+    cost: dict[str, float | None]
+    saved_cost: dict[str, float | None]
+    sentences: list[str]
+    notes: list[str]  # warnings, and what the figures leave out
+
+
 class Overview(Record):
     time: Time
     healthy: bool
@@ -156,6 +169,8 @@ class Overview(Record):
     overrides: list[str]
     pauses: list[str] = Field(default_factory=list)  # that were made at the sites themselves
     carbon: list[CarbonTotals] | None  # none while the ledger cannot be read
+    bill: BillTotals | None = None  # none too until a step is booked
+    grid_events: list[str] = Field(default_factory=list)
     sites: list[SiteOverview]  # the troubled first
     guard_notes: list[str] = Field(default_factory=list)  # past trips, and guards without a reading
     services: list[ServiceOverview] = Field(default_factory=list, exclude_if=not_)

@@ -6,12 +6,14 @@ from datetime import datetime
 
 from tidewatt_controller.coordinator import Coordinator
 from tidewatt_controller.overview.agents import agent_words, pause_note
+from tidewatt_controller.overview.bills import bill_of
 from tidewatt_controller.overview.carbon import carbon_of
+from tidewatt_controller.overview.grid import grid_words, is_left_to_the_meter, shown_grid
 from tidewatt_controller.overview.happened import events_of, glance
 from tidewatt_controller.overview.measured import measured_of, now_words
 from tidewatt_controller.overview.modes import modes_of
 from tidewatt_controller.overview.planned import idle_words, plan_words, planned_of
-from tidewatt_controller.overview.records import CarbonTotals, Overview, SiteOverview
+from tidewatt_controller.overview.records import Overview, SiteOverview
 from tidewatt_controller.overview.schedule import Outlook, outlook_of, reports_of
 from tidewatt_controller.overview.services import other_carbon, service_totals, services_of
 from tidewatt_controller.overview.status import SiteStatus, status_of
@@ -41,13 +43,17 @@ def survey(
     names = [name for name in states if site in (None, name) and _runs(states[name], service)]
 
     found = [Trouble(Gravity.COORDINATOR, None, cause) for cause in status.degraded]
-    carbon: list[CarbonTotals] | None = None
+    carbon, bill = None, None
     try:
         if status.store_up:
-            carbon = carbon_of(one for one in coordinator.store.ledger.totals() if site in (None, one.site))
+            totals = [one for one in coordinator.store.ledger.totals() if site in (None, one.site)]
+            carbon, bill = carbon_of(totals), bill_of(coordinator.store, site, totals)
     except StoreError as error:
         found.append(Trouble(Gravity.COORDINATOR, None, f"the ledger cannot be read: {error}"))
-    found += of_shortfalls(outlook.troubles if outlook else [], units.by_site)
+    short: dict[bool, list[Shortfall]] = {False: [], True: []}  # by whether the meter decides
+    for shortfall in outlook.troubles if outlook else ():
+        short[is_left_to_the_meter(shortfall, everywhere, coordinator.timing.step)].append(shortfall)
+    found += of_shortfalls(short[False], units.by_site)
     for name, own in everywhere.items():
         found += of_site(name, status.sites[name], states[name], own.measured, now)
         found += _failures(own, outlook, coordinator.planning.degraded_failed_share)
@@ -77,9 +83,15 @@ def survey(
         ),
         doing=list(plan_words(outlook, sites, service, now)) if outlook else [idle_words(plan is not None)],
         events=glance(events_of(coordinator, site, service), now),
-        overrides=[override_words(one) for one in overrides if one.site is None or one.site in names],
+        overrides=[
+            override_words(one)
+            for one in [*overrides, *coordinator.overrides.curtailments()]
+            if one.site is None or one.site in names
+        ],
         pauses=[note for name in names if (note := pause_note(name, status.sites[name], states[name]))],
         carbon=carbon,
+        bill=bill,
+        grid_events=list(grid_words(sites, short[True], now)),
         sites=sites,
         guard_notes=list(_guard_notes({name: status.sites[name] for name in names}, states, service)),
         services=[one for one in services if service in (None, one.name)],
@@ -123,6 +135,7 @@ def _site(
         silent=health.silent,
         paused=health.paused,
         guard=health.guard,
+        grid=shown_grid(report.grid if report else None, health.silent, now),
         levers=modes_of(report) if report and not health.silent else {},
         measured=measured_of(name, report, units, planned) if report and not health.silent else None,
         now=planned_of(name, outlook),
