@@ -71,7 +71,8 @@ def _socket_address(address: str) -> str:
 
 class HaproxySettings(DriverSettings):
     driver: Literal["haproxy"]
-    sockets: list[Annotated[str, AfterValidator(_socket_address)]] = Field(min_length=1)  # one for each HAProxy
+    sockets: list[Annotated[str, AfterValidator(_socket_address)]] = Field(min_length=1)
+    """The admin socket of each of the site's HAProxys: a path, or a host and a port."""
     backend: Annotated[str, AfterValidator(_plain)]
     deadline_seconds: Positive = 5.0
 

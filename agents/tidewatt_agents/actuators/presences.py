@@ -1,4 +1,4 @@
-"""A drain's answer as columns."""
+"""The status of a drain's servers as arrays, with a row for each server."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields

@@ -46,6 +46,7 @@ class NoRoomError(DriverError):
 
 class DriverSettings(Record):
     mode: Mode = "shadow"
+    """In `shadow` the actuator is only read. In `control` it is also given commands."""
 
     def hosts(self) -> list[str]:
         """The machines that the driver talks to, which must never be switched off."""
@@ -54,7 +55,7 @@ class DriverSettings(Record):
 
 @dataclass(frozen=True)
 class Leg:
-    """The way to another site."""
+    """The route to another site."""
 
     share: Share  # of this site's own arrivals, while every leg is up
     up: bool = True  # by the load balancer's health check
@@ -76,7 +77,7 @@ class Leg:
 
 @dataclass(frozen=True)
 class Presence:
-    """A server, as the program that gives it work sees it."""
+    """A server's status in the load balancer or scheduler that gives it work."""
 
     open: bool  # it may be given new work
     healthy: bool
@@ -149,7 +150,7 @@ class Scheduler(Protocol):
         """How many pieces of work have found no place, and could have one on these closed servers."""
 
     def candidates(self, servers: Sequence[str], leaving: Collection[str]) -> Sequence[str]:
-        """Those of `servers` that are worth a try, best first. The `leaving` ones' work has the first claim on room."""
+        """The servers that might be drained, best first. Room is first reserved for the `leaving` servers' work."""
 
     def fits(self, server: str) -> bool:
         """Whether this candidate's work fits in the room that is left. If so, it counts as leaving too."""

@@ -30,12 +30,16 @@ _RESET_TYPES = {True: ("On", "ForceOn"), False: ("GracefulShutdown",)}
 
 class RedfishSettings(DriverSettings):
     driver: Literal["redfish"]
-    url: Url | None = None  # of a controller or of one system; {name} stands for the server's name
-    urls: dict[Name, Url] = Field(default_factory=dict)  # for servers that `url` does not fit
+    url: Url | None = None
+    """A controller with one system, or the system itself. `{name}` stands for the server's name."""
+    urls: dict[Name, Url] = Field(default_factory=dict)
+    """The URLs of the servers that `url` does not fit, by the server's name."""
     username: Name
     password: Secret
     ca_file: LocalPath | None = None
+    """The authority of the controllers' certificates. By default, the system's authorities are trusted."""
     deadline_seconds: Positive = 10.0
+    """How long one call may take."""
 
 
 class RedfishPower:
@@ -122,7 +126,7 @@ class RedfishPower:
         return template.replace("{name}", quote(server, safe=""))
 
     def _reset(self, url: str, system: Any, on: bool) -> tuple[str, str]:
-        """Where to send which reset type. A server that could not be started again is not shut down."""
+        """The reset action's URL and type. It refuses to shut down a server that could not be started again."""
         reset = system.get("Actions", {}).get("#ComputerSystem.Reset")
         if not reset:
             raise DriverError("its controller offers no reset action")
@@ -143,7 +147,7 @@ class RedfishPower:
         return successful(self._call("GET", url), "its controller").json()
 
     def _call(self, method: str, url: str, **options: Any) -> Reply:
-        """HPE's iLO redirects a path to the same with a slash at its end."""
+        """It follows redirects, since HPE's iLO redirects each path to one that ends in a slash."""
         for _ in range(_MOST_REDIRECTS + 1):
             reply = call(method, url, self._tls, self._settings.deadline_seconds, auth=self._auth, **options)
             if reply.status not in _REDIRECTS or "Location" not in reply.headers:
@@ -153,7 +157,7 @@ class RedfishPower:
 
 
 def _beside(url: str, link: str) -> str:
-    """A link from a reply. The password goes with each call, so it must not lead to another host."""
+    """Resolve a link from a reply. The password goes with each call, so a link to another host is refused."""
     target = urljoin(url, link)
     if _origin(target) != _origin(url):
         raise DriverError("its controller links to another host, port or scheme")

@@ -31,13 +31,17 @@ _SETTING = re.compile(r"^(\w+)\s*=\s*(\S+)", re.MULTILINE)
 
 class SlurmSettings(DriverSettings):
     driver: Literal["slurm"]
-    conf: LocalPath | None = None  # slurm.conf, if it is not where Slurm looks
+    conf: LocalPath | None = None
+    """The path of slurm.conf, if it is not where Slurm looks."""
     deadline_seconds: Positive = 10.0
+    """How long one of Slurm's commands may take."""
 
 
 class SlurmJobSettings(SlurmSettings):
     rps_per_cpu: Positive = 1.0
-    other_queues: list[Name] = Field(default_factory=list)  # those of other agents on this cluster
+    """The work, in the pool's unit, that one of a job's CPUs stands for."""
+    other_queues: list[Name] = Field(default_factory=list)
+    """The queues of other agents on this cluster, whose jobs are left alone."""
 
 
 class _Node(NamedTuple):

@@ -39,7 +39,7 @@ class _Server(Record):
     protected: Flag = False
 
     def presence(self) -> Presence:
-        """One that runs is empty only if the receiver says so."""
+        """A healthy server counts as empty only if the receiver says so."""
         busy = self.healthy if self.busy is None else self.busy
         return Presence(self.open, self.healthy, busy, self.held, self.protected)
 
@@ -68,7 +68,7 @@ class Receiver:
         service: str = DEFAULT,
         shared: bool = False,
     ) -> None:
-        """One that is `shared` with another service must show that it tells the services apart."""
+        """A receiver that is `shared` by several services must name the service in each reply."""
         self._echo = service if shared and service != DEFAULT else None
         self._settings = settings
         self._forms = signing_forms(settings.secret.read().get_secret_value())

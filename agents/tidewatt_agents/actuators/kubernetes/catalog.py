@@ -19,7 +19,7 @@ class Catalog:
         self.failures: dict[str, str] = {}  # by path
 
     def volume(self, namespace: str, claim: str) -> PersistentVolume | None:
-        """The one that is bound to the claim."""
+        """The volume that is bound to the claim."""
         return self._volumes.get((namespace, claim))
 
     def attachable(self, driver: str, node: str) -> float:

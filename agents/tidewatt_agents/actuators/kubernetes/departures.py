@@ -22,7 +22,7 @@ class _Kind:
 
 
 class Departures:
-    """A pod goes only if it, and each that is on its way, has a place wherever the scheduler puts the others."""
+    """Allows an eviction only if every evicted pod will find a node, wherever the scheduler puts the others."""
 
     def __init__(self, placement: Placement, waiting: Iterable[Pod]) -> None:
         self._placement = placement
@@ -33,7 +33,7 @@ class Departures:
                 self._send(kind, count)
 
     def may_go(self, pod: Pod) -> bool:
-        """If so, it counts as on its way from now on."""
+        """Whether the pod may be evicted now. If it may, room is reserved for it."""
         if (kind := self._kind(pod)) is None or self._spare(kind) < 1:
             return False
         if any((lost := self._lost(other, kind)) and other.spare - lost < 1 for other in self._moving):
@@ -42,12 +42,12 @@ class Departures:
         return True
 
     def stays(self, pod: Pod) -> None:
-        """It was allowed to go, but did not."""
+        """Release the room of a pod whose eviction was refused."""
         if kind := self._kind(pod):
             self._send(kind, -1)
 
     def _kind(self, pod: Pod) -> _Kind | None:
-        """None if it fits nowhere. That may depend on the node that it leaves."""
+        """The pod's kind, or None if no node can take it. The answer depends on the node that it leaves."""
         if (key := (pod.kind, pod.node)) not in self._kinds:
             placement = self._placement
             home = placement.occupancy.move(pod, None)
@@ -57,7 +57,7 @@ class Departures:
         return self._kinds[key]
 
     def _spare(self, kind: _Kind) -> int:
-        """For one more of the kind."""
+        """How many more pods of this kind are sure of a slot, wherever the evicted pods land."""
         return kind.slots - sum(count * self._lost(kind, other) for other, count in self._moving.items())
 
     def _send(self, kind: _Kind, count: int) -> None:

@@ -1,4 +1,4 @@
-"""The pods that nodes have given up, each followed until another has taken its place."""
+"""Evicted pods, each tracked until its replacement has a node."""
 
 import time
 from collections import defaultdict
@@ -34,7 +34,7 @@ class Evictions:
         self._open = {uid: one for uid, one in self._open.items() if one.pod.node != node}
 
     def follow(self, pods: Iterable[Pod]) -> None:
-        """`pods` are all of the cluster's, and newly read."""
+        """Look for each evicted pod's replacement in a fresh list of all the cluster's pods."""
         owners, now = {one.pod.owner.uid for one in self._open.values()}, time.monotonic()
         families: dict[str, dict[str, Pod]] = defaultdict(dict)
         for pod in pods:
@@ -57,10 +57,10 @@ class Evictions:
                     del self._open[uid]
 
     def nodes(self) -> set[str]:
-        """Those that gave up a pod which has no place yet."""
+        """The nodes with an evicted pod whose replacement has no node yet."""
         return {one.pod.node for one in self._open.values()}
 
     def expected(self) -> list[Pod]:
-        """The successors that the scheduler has yet to be given."""
+        """Stand-ins for the replacements that are not pending yet, so that room is kept for them."""
         unborn = (one.pod for one in self._open.values() if not (one.successor and one.successor.unplaced))
         return [replace(pod, node="") for pod in unborn]

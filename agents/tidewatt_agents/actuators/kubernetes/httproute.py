@@ -37,9 +37,12 @@ class HttpRouteSettings(ApiSettings):
     driver: Literal["httproute"]
     namespace: PlainName
     route: PlainName
-    backends: Annotated[dict[PlainName, Name], Field(min_length=1), AfterValidator(_distinct)]  # by site
-    settle_seconds: NonNegative = 5.0  # from a controller's accepting a change until its proxies all use it
+    backends: Annotated[dict[PlainName, Name], Field(min_length=1), AfterValidator(_distinct)]
+    """By site, the backendRef that leads there, as `name` or `namespace/name`. All others count as home."""
+    settle_seconds: NonNegative = 5.0
+    """How long the gateway's proxies take to use a change that its controller has accepted."""
     accept_seconds: Positive = 120.0
+    """How long a gateway may take to accept a change before the router counts as unreadable."""
 
 
 class HttpRouter:
@@ -90,7 +93,7 @@ class HttpRouter:
             raise DriverError(f"no share rises while a backendRef is unresolved: {unresolved[0]}")
 
     def restore(self) -> None:
-        """It is done only once the gateways have accepted it."""
+        """A restore counts as done only once the gateways have accepted it."""
         route, rules = self._get()
         if changes := self._stored_changes(route):
             self._write(route, rules, [rule.without(changes) for rule in rules], [])

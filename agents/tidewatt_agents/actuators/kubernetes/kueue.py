@@ -17,9 +17,13 @@ _HELD, _RPS = PREFIX + "held", PREFIX + "rps"
 class KueueSettings(ApiSettings):
     driver: Literal["kueue"]
     cluster_queue: Name
+    """The ClusterQueue whose nominal quota is lowered."""
     flavor: Name
+    """The flavor whose quota is lowered."""
     resource: Name = "cpu"
-    rps_per_unit: Positive = 1.0  # the work that one unit of the resource does
+    """The resource whose quota is lowered."""
+    rps_per_unit: Positive = 1.0
+    """The work, in the pool's unit, that one unit of the resource stands for."""
     api_version: Literal["v1beta1", "v1beta2"] = "v1beta2"
 
 
@@ -119,7 +123,7 @@ def _hold(queue: Any, notes: dict[str, str], wanted: bool) -> dict[str, str]:
 
 
 def _spare_lower_priorities(queue: Any, notes: dict[str, str], wanted: bool) -> dict[str, str]:
-    """Likewise for `withinClusterQueue`, by which work that a lower quota keeps out would evict other work."""
+    """The changes that turn `withinClusterQueue` off or back on. Under a lower quota it would preempt work."""
     policy = queue["spec"].get("preemption", {}).get("withinClusterQueue", "Never")
     if policy == "Never":
         policy = queue["metadata"].get("annotations", {}).get(_ORIGINAL_PREEMPTION, policy)

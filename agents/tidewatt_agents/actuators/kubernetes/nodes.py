@@ -144,7 +144,7 @@ class NodeDrain:
         return survey.snapshot
 
     def _rehearse(self, snapshot: Snapshot, closed: Collection[str]) -> tuple[Rehearsal, list[str]]:
-        """Gives also the `closed` nodes whose pods do not fit on the others. One that is off has none to move."""
+        """Simulate draining the `closed` nodes that are on. Also return those whose pods do not fit elsewhere."""
         cycle = self._now()
         nodes, cycle.rehearsal = cycle.survey.nodes, snapshot.rehearsal(closed)
         running = [name for name in sorted(closed) if name in nodes and nodes[name].ready]
@@ -165,7 +165,7 @@ class NodeDrain:
                     cycle.departures.stays(pod)
 
     def _evict(self, pod: Pod) -> bool:
-        """Whether it is on its way out. With the uid, a successor of the same name is left alone."""
+        """Evict the pod, and return whether it is leaving. The uid protects a replacement of the same name."""
         eviction = {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod.name}}
         path = f"/api/v1/namespaces/{part(pod.needs.namespace)}/pods/{part(pod.name)}/eviction"
         reply = self._api.call("POST", path, json=eviction | {"deleteOptions": {"preconditions": {"uid": pod.uid}}})

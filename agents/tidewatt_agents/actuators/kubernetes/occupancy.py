@@ -15,7 +15,7 @@ from tidewatt_models.base import Floats
 
 
 class Occupancy:
-    """Each total has one number for each node."""
+    """Totals over the pods on each node, as arrays with a row for each node."""
 
     def __init__(self, nodes: NodeTable, pods: Iterable[Pod], catalog: Catalog) -> None:
         self._size, self._catalog = len(nodes), catalog
@@ -31,7 +31,7 @@ class Occupancy:
                     self._claimed.update((pod.needs.namespace, claim) for claim in pod.claims)
 
     def move(self, pod: Pod, row: int | None) -> int | None:
-        """To a node, or to none. Gives where it was."""
+        """Move the pod to the node in `row`, or off its node if that is None. Return its former row."""
         before = self._rows[pod.needs].pop(pod, None)
         if row is not None:
             self._rows[pod.needs][pod] = row
@@ -62,7 +62,7 @@ class Occupancy:
         return self._claimed[namespace, claim]
 
     def among(self, *peers: Peers, ending_too: bool = False) -> Floats:
-        """The pods that are among all of `peers`."""
+        """For each node, the number of its pods that match all of `peers`."""
         key = peers, ending_too
         if key in self._totals:
             return self._totals[key][1]
@@ -82,7 +82,7 @@ class Occupancy:
         return self._total(key, lambda pod: pod.needs in kinds, kinds)
 
     def _total(self, key: Hashable, weigh: Callable[[Pod], float], kinds: Iterable[Needs]) -> Floats:
-        """Pods of other `kinds` weigh nothing."""
+        """The sum of `weigh` over each node's pods. It must be zero for a pod that is not of one of the `kinds`."""
         if key not in self._totals:
             placed = [self._rows[needs] for needs in kinds]
             rows = np.fromiter((row for pods in placed for row in pods.values()), np.int64)
@@ -91,7 +91,7 @@ class Occupancy:
         return self._totals[key][1]
 
     def _labelled(self, peers: Peers) -> Iterable[Needs]:
-        """No fewer than the pods that its selector matches."""
+        """The pods that may match the selector, from an index of labels. The caller must still test each."""
         labels = _one_of(peers)
         return self._rows if labels == [None] else (one for label in labels for one in self._by_label.get(label, ()))
 
@@ -105,7 +105,7 @@ class Occupancy:
 
     @cached_property
     def _repellers(self) -> dict[tuple[str, str] | None, dict[Term, set[Needs]]]:
-        """By a label that a pod must have to be repelled."""
+        """The anti-affinity terms and the pods that have them, by a label that the term selects."""
         found: dict[tuple[str, str] | None, dict[Term, set[Needs]]] = defaultdict(lambda: defaultdict(set))
         for needs in self._rows:
             for term in needs.anti_affinity:
@@ -115,7 +115,7 @@ class Occupancy:
 
 
 def _one_of(peers: Peers) -> list[tuple[str, str] | None]:
-    """Labels of which each of `peers` has one. None stands for any pod."""
+    """Labels such that every matching pod has one of them, or [None] if the selector names no such label."""
     if peers.selector is None:
         return []
     listed = next((one for one in peers.selector if one.operator == "In"), None)

@@ -27,8 +27,8 @@ _SHARED_MODES = {"ReadWriteMany", "ReadOnlyMany"}
 
 class Fit(NamedTuple):
     slots: Floats  # for each node, how many such pods it has room for, by the constraints that can be judged
-    doubt: str | None  # why others cannot be
-    lacking: str | None  # what ruled out the last node
+    doubt: str | None  # why a constraint cannot be judged
+    lacking: str | None  # the constraint that ruled out the last node
 
     @property
     def obstacle(self) -> str | None:
@@ -38,7 +38,7 @@ class Fit(NamedTuple):
 
 
 class Placement:
-    """No pod is counted on to make way for another, whatever their priorities."""
+    """Finds the nodes that a pod fits on. It never counts on preemption."""
 
     def __init__(self, nodes: NodeTable, pods: Iterable[Pod], catalog: Catalog) -> None:
         self.nodes = nodes
@@ -48,9 +48,9 @@ class Placement:
         self._attach_limits: dict[str, Floats] = {}
 
     def fit(self, pod: Pod, reopened: Flags | None = None, alone: bool = False) -> Fit:
-        """On the open nodes, or else on `reopened` as they would be once back. The pod must be on no node.
+        """Where an unplaced pod fits: on the open nodes, or if given, on the `reopened` ones once they are back.
 
-        With `alone`, the other pods are unknown, so it is not ruled out for lack of one.
+        With `alone`, the other pods are unknown, so pod affinity is not checked.
         """
         nodes, tolerations = self.nodes, pod.needs.tolerations
         offered, closed, untainted = nodes.ready & ~self.closed, self.closed, nodes.tolerated(tolerations)
@@ -95,7 +95,7 @@ class Placement:
         return pod.needs.requests | {f"volumes of {driver}": count for driver, count in self._attachments(pod).items()}
 
     def reach(self, one: Pod, other: Pod) -> int:
-        """The most nodes that the place of either can rule out for the other, apart from the room that it takes."""
+        """The most nodes that placing one pod can rule out for the other, by constraints other than resources."""
         among, every = self._catalog.among, len(self.nodes)
         apart: set[str] = set()
         try:

@@ -1,4 +1,4 @@
-"""Emptying nodes on paper, one pod at a time, before any is touched."""
+"""A simulated drain, which moves one pod at a time to find out whether a node's pods fit elsewhere."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
@@ -10,7 +10,7 @@ from tidewatt_agents.actuators.kubernetes.selectors import CORDON, tolerates
 
 
 def largest_first(nodes: NodeTable, pods: Iterable[Pod]) -> list[Pod]:
-    """By the largest share that a pod takes of the whole cluster's resources."""
+    """The pods, sorted by the largest share that each requests of any of the cluster's resources."""
 
     def size(pod: Pod) -> list[float]:
         shares = (amount / max(nodes.total(name), 1) for name, amount in pod.needs.requests.items())
@@ -20,7 +20,7 @@ def largest_first(nodes: NodeTable, pods: Iterable[Pod]) -> list[Pod]:
 
 
 class Rehearsal:
-    """Room that is promised to one pod is promised to no other, and a node that leaves hands on what it was given."""
+    """Drains build on each other: moved pods take up room, and move again if their new node is drained too."""
 
     def __init__(
         self, placement: Placement, pods: Iterable[Pod], waiting: Iterable[Pod], returning: Collection[str]
@@ -45,7 +45,7 @@ class Rehearsal:
                 self._movers[row].append(pod)
 
     def empty(self, node: str) -> str | None:
-        """What keeps the node from being emptied. If nothing does, it stays closed, and its pods where they went."""
+        """Why the node cannot be drained, or None. If it can, later calls see it cordoned and its pods moved."""
         if node not in self._verdicts:
             self._verdicts[node] = self._empty(self._placement.nodes.index.rows[node])
         return self._verdicts[node]
@@ -75,7 +75,7 @@ class Rehearsal:
         return None
 
     def _move(self, pod: Pod, home: int) -> int | str:
-        """Its new row, or why it stays."""
+        """Move the pod and return the row of its new node, or else return the reason why it cannot move."""
         if tolerates(pod.needs.tolerations, CORDON) or pod.owner.uid in self._returning:
             return "would come back, since it ignores a cordon"
         placement = self._placement

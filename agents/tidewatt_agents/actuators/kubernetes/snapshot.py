@@ -31,7 +31,7 @@ class Snapshot:
         return Departures(placement, waiting)
 
     def _placement(self, closed: Collection[str]) -> tuple[Placement, list[Pod], list[Pod]]:
-        """With the pods that have a node, and those that wait. One that has been evicted counts as its successor."""
+        """The placement, the pods that have a node, and the pending ones. An evicted pod counts as pending."""
         placed = [pod for pod in self._pods if pod.node and pod not in self._evictions]
         waiting = [pod for pod in self.by_node[""] if pod.unplaced] + self._evictions.expected()
         placement = Placement(self._nodes, placed + waiting, self._catalog)

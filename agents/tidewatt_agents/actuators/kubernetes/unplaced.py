@@ -15,7 +15,10 @@ _CLOCKS_DIFFER_SECONDS = 60.0
 def takers(
     placement: Placement, pods: Iterable[Pod], closed_at: Mapping[str, datetime | None], whole: bool
 ) -> dict[Pod, Flags]:
-    """Pods that none of them could take are left out. Unless the placement is `whole`, it has no pod on any node."""
+    """For each pending pod, the closed nodes that could take it. A pod with no such node is left out.
+
+    `whole` says that the placement has all the cluster's pods. Otherwise its nodes are taken to be empty.
+    """
     index = placement.nodes.index
     ours, closed_seconds = index.flags(closed_at), np.full(len(index), -np.inf)
     for node, time in closed_at.items():
