@@ -20,7 +20,7 @@ _ROOM = 1.25
 
 
 class HourlySwing(NamedTuple):
-    """How far the need falls and rises within a busy hour."""
+    """How far the load, or the number of servers that it needs, falls and rises within a busy hour."""
 
     fall: float
     rise: float
@@ -35,7 +35,7 @@ def _budgets_for(servers: HourlySwing, least: ControlSettings, cycle: timedelta 
 
 
 def proposed_budgets(servers: int) -> dict[str, int]:
-    """By the fleet's size alone. A small fleet keeps the defaults."""
+    """Stop and wake budgets for a fleet of this size. A small fleet keeps the defaults."""
     return _budgets_for(HourlySwing(_SWITCHED_SHARE * servers, _SWITCHED_SHARE * servers), ControlSettings())
 
 

@@ -168,7 +168,7 @@ def _loads(sites: list[SiteCheck], service: str) -> Loads:
 
 
 def _balance(loads: Loads, sites: int) -> Iterator[CheckResult]:
-    """Judged on the latest steps that every site has."""
+    """Whether arrivals and served load add up, in the latest steps that every site has."""
     if times := sorted(time for time in loads if len(loads[time]) == sites)[-_COMPARED_STEPS:]:
         pairs = [(arrived / len(times), served / len(times)) for time in times for arrived, served in loads[time]]
         if fault := imbalance(pairs):

@@ -65,7 +65,7 @@ def _finding(
 
 
 def _models_in_turn(servers: set[str], inventory: Inventory) -> list[str]:
-    """So that the first few hold every model, and with it every kind of controller."""
+    """The servers, ordered so that the first few hold every model and so every kind of controller."""
     seen: Counter[str] = Counter()
     turns = []
     for name, model in sorted(zip(inventory.names.tolist(), inventory.models.tolist(), strict=True)):

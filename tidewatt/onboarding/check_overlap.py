@@ -33,7 +33,7 @@ class SiteReading(NamedTuple):
 
 
 def overlap_findings(sites: Sequence[SiteReading]) -> Iterator[CheckResult]:
-    """Once several pairs of sites overlap, the rest are left for the next run."""
+    """What any two sites both count. After ten such pairs, the rest are left for the next run."""
     pairs = 0
     for one, other in combinations(sites, 2):
         findings = [*_shared_readings(one, other), *_shared_servers(one, other)]

@@ -82,7 +82,7 @@ def limit_findings(configs: Configs, agent: AgentConfig, measured_ms: Mapping[st
 def _destinations(
     agent: AgentConfig, own: ServiceSettings, coordinator: CoordinatorConfig, known_ms: Mapping[str, float]
 ) -> Iterator[CheckResult]:
-    """What all the limits together leave, since each file shows only its own."""
+    """Where a service may go under the site's and the coordinator's limits together."""
     site, subject = agent.site.name, f"services.{own.name}.destinations"
     planned = coordinator.services_by_name.get(own.name, Service(name=own.name))
     limits = planned.narrowed(own.max_latency_ms, own.allowed_sites)

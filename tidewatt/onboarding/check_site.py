@@ -64,7 +64,7 @@ class SiteCheck:
 
     @property
     def reading(self) -> SiteReading:
-        """Its servers are known once `findings` has run."""
+        """What the site counts as its own. Its servers are known once `findings` has run."""
         return SiteReading(self._live, self._now, self._readers.means, self._servers)
 
     @property
@@ -168,7 +168,7 @@ class SiteCheck:
         yield from actuator_findings(self._config, fleet)
 
     def _arrivals(self, pool: str) -> Steps:
-        """In the pool's unit, for the steps in which those of all its services are known."""
+        """A pool's past arrivals in its own unit, for the steps in which all its services' are known."""
         pasts = {name: self.past("arrivals_rps", name) for name in self._live.views}
         times = {time for past in pasts.values() for time in past}
         loads = {time: pool_loads(self._live, {name: past.get(time) for name, past in pasts.items()}) for time in times}
@@ -191,7 +191,7 @@ class SiteCheck:
                 yield CheckResult("warn", subject, text + mend) if peak > capacity else CheckResult("ok", subject, text)
 
     def _budgets(self, fleet: LiveFleet, clusters: Sequence[Cluster]) -> Iterator[CheckResult]:
-        """The budgets are the site's, so the pools' swings add up."""
+        """Compare the site's stop and wake budgets with the hourly swings of all its pools together."""
         config, swings = self._config, []
         may_stop = stoppable(fleet, config.control, config.vital_hosts())
         for name, pool in fleet.pools.items():

@@ -47,7 +47,7 @@ def load_configs(paths: Sequence[Path]) -> Configs:
 
 @contextmanager
 def copy_of_state(config: AgentConfig) -> Iterator[Path]:
-    """So that a command sees what a running agent knows, and changes none of it."""
+    """A temporary copy of the agent's state, so that a command can read it and change nothing."""
     with TemporaryDirectory() as folder:
         for path in (*config.state_dir.glob("*.json"), *config.state_dir.glob("*.jsonl")):
             try:

@@ -10,5 +10,5 @@ class CheckResult(NamedTuple):
 
 
 def printable(text: str) -> str:
-    """A service's words must not be able to steer the terminal."""
+    """The text with spaces for its control characters, so that outside text cannot steer the terminal."""
     return "".join(letter if letter.isprintable() else " " for letter in text)

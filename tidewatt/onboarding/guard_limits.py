@@ -56,7 +56,7 @@ class Proposal(NamedTuple):
 
 
 def from_history(prometheus: Prometheus, name: str, query: str, now: datetime, days: int) -> Proposal:
-    """A `CallError` means that Prometheus itself failed, and not this query."""
+    """A limit for one query, from its history. `CallError` means that Prometheus itself failed."""
     count = days * _PER_DAY
     start = now.replace(second=0, microsecond=0) - (count - 1) * _SPACING
     try:

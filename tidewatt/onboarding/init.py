@@ -30,7 +30,7 @@ _MOST_MODELS_SHOWN = 5
 
 
 def write_configuration(folder: Path, options: InitOptions, proposal: Proposal | None = None) -> list[Path]:
-    """The files that a person edits. Nothing is written if any file is there already."""
+    """Write the files and tokens, and return the files' paths. Nothing is written if any is there already."""
     proposal = proposal or propose(options, folder, datetime.now(UTC), 0)
     texts = _texts(folder.absolute(), options, proposal)
     tokens = [
@@ -55,7 +55,7 @@ def write_configuration(folder: Path, options: InitOptions, proposal: Proposal |
 
 
 def _quoted(text: object) -> str:
-    """A JSON string is also one in TOML and in YAML."""
+    """The text as a JSON string, which is also valid in TOML and in YAML."""
     return json.dumps(str(text), ensure_ascii=False)
 
 

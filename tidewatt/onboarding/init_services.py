@@ -16,7 +16,7 @@ _NUMBERS = ("work_per_request", "max_latency_ms", "movable_share", "priority")
 
 
 def _bare(name: str) -> str:
-    """It becomes a bare key of TOML, and a part of a back end's name."""
+    """Check a name that will be a bare key of TOML, and a part of a back end's name."""
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,62}", name):
         raise ValueError("should be up to 63 ASCII letters, digits, - and _, and begin with a letter or digit")
     return name
@@ -40,12 +40,12 @@ class ServiceOptions(Record):
 
 
 def service_selector(name: str) -> str:
-    """For a front end NAME, and the back ends NAME_sites and NAME_pool."""
+    """The selector of a front end NAME, and of the back ends NAME_sites and NAME_pool."""
     return f'proxy=~"{name}(_sites|_pool)?"'
 
 
 def pool_flags(texts: Sequence[str]) -> dict[str, Any]:
-    """Any key but `work_unit` is a column of the inventory."""
+    """The pools that `--pool` gives. Any key but `work_unit` is a column of the inventory."""
     pools = {}
     for name, pairs in _tables(texts, "--pool").items():
         unit = {"work_unit": pairs.pop("work_unit")} if "work_unit" in pairs else {}

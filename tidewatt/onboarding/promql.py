@@ -19,14 +19,14 @@ _MOST_SHOWN = 3
 
 
 def matcher(label: str, values: Collection[str]) -> str:
-    """It matches exactly these values, whatever characters they hold."""
+    """A label matcher for exactly these values, whatever characters they hold."""
     if len(values) == 1:
         return f"{label}={_string(*values)}"
     return f"{label}=~" + _string("|".join(re.sub(r"[\\.+*?()|\[\]{}^$]", r"\\\g<0>", one) for one in sorted(values)))
 
 
 def _string(text: str) -> str:
-    """`$` is escaped too, since the agent replaces words such as `$window` in a query."""
+    """A PromQL string. `$` is escaped too, since the agent replaces words such as `$window`."""
     letters = (f"\\{one}" if one in '"\\' else one for one in text)
     return '"' + "".join(one if one.isprintable() and one != "$" else f"\\U{ord(one):08x}" for one in letters) + '"'
 

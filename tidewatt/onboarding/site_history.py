@@ -134,14 +134,14 @@ def _sum(parts: Sequence[Steps]) -> Steps:
 
 
 def _sampled_rps(live: LiveSettings, quantities: Sequence[Quantity], start: datetime, end: datetime) -> Steps:
-    """Their sum, by the start of the time that each sample stands for."""
+    """The sum of the queries' samples, keyed by the start of the time that each stands for."""
     prometheus, count = Prometheus(live.prometheus), (end - start) // SPACING
     total_rps = np.sum([site_samples(prometheus, one, start + SPACING, count, SPACING) for one in quantities], axis=0)
     return {start + index * SPACING: rps for index, rps in enumerate(total_rps.tolist()) if not np.isnan(rps)}
 
 
 def _kept_by_agent(state_dir: Path, step: timedelta) -> dict[str, Steps]:
-    """The agent remembers longer than Prometheus and some feeds do."""
+    """The history in the agent's state, which may reach further back than Prometheus or a feed does."""
     memory = memory_file(state_dir).load()
     history = memory.predictor.history if memory else None
     if history is None or history.step_seconds != step.total_seconds():
@@ -155,7 +155,7 @@ def _kept_by_agent(state_dir: Path, step: timedelta) -> dict[str, Steps]:
 
 
 def _servers_up(source: LiveSource, times: list[datetime]) -> Steps:
-    """Counted in the middle of each step."""
+    """The number of servers that were up in the middle of each step."""
     live, step = source.settings, source.settings.timing.step
     tables = per_server(
         Prometheus(live.prometheus), live.queries["up"], source.fleet.names, times[0] + step / 2, len(times), step

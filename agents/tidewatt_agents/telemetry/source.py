@@ -92,7 +92,7 @@ class LiveSource:
         return self._judged(self.readings).load
 
     def _judged(self, readings: Readings) -> JudgedLoad:
-        """Each service's readings count as of their own time."""
+        """The believable part of the readings. Each service's are judged as of the time that they were read."""
         live, limits = self.settings, self.fleet.limits
         running = self.fleet.fewest_running(live.timing.floor(self._clock.now()))
         site = _load(readings, live)._replace(pv_kw=readings.pv_kw if live.pv else 0.0)
@@ -157,7 +157,7 @@ class LiveSource:
         )
 
     def _blind_pools(self, load: Load) -> tuple[set[str], list[str]]:
-        """Those in which no server may stop, and why."""
+        """The pools in which no server may stop because a reading is missing, and a sentence for each cause."""
         live = self.settings
         unread = [one for one in live.all_services if load.of(one.name).arrivals_rps is None]
         if self.fleet.up_flags is None or (unread and not live.services):
@@ -280,7 +280,7 @@ class LiveSource:
         return record.replace(billing=step_billing(live.site, time, record.end, meter.interval_kw))
 
     def _complete(self, step: datetime) -> bool:
-        """No step waits for a feed that runs so far behind that the wait would be in vain."""
+        """Whether a step's readings have all come. It does not wait for a carbon feed that is far behind."""
         carbon, end = self.feeds[CARBON].cached, step + self.settings.timing.step
         has_carbon = carbon.known_until is not None and carbon.known_until >= end
         has_read = all(reader.recorder.has_read(step, end) for reader in self.readers.each)

@@ -49,7 +49,7 @@ class SharedWorld:
         self.newest_plan_id = 0  # as far as it is known here
 
     def due(self, site: str) -> bool:
-        """Whether its agent has yet to act on this tick and the newest plan."""
+        """Whether a site's agent has yet to act on this tick and the newest plan."""
         time, plan_id = self.acted.get(site, (None, 0))
         return time != self.world.now or plan_id < self.newest_plan_id
 

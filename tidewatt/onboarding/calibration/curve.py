@@ -27,7 +27,7 @@ def seen_range(utilization: Floats) -> tuple[float, float]:
 
 
 def knots_for(utilization: Floats) -> Floats:
-    """Evenly spaced over the range seen, but for those with hardly a sample nearby."""
+    """The curve's knots, evenly spaced over the range seen. One with hardly a sample nearby is left out."""
     low, high = seen_range(utilization)
     knots = np.linspace(low, high, max(1, round((high - low) / _KNOT_SPACING)) + 1)
     nearby, _ = np.histogram(utilization, np.r_[-np.inf, (knots[1:] + knots[:-1]) / 2, np.inf])
@@ -44,7 +44,7 @@ def knot_weights(utilization: Floats, knots: Floats) -> Floats:
 
 
 def fit_curve(utilization: Floats, power_kw: Floats) -> FittedCurve | None:
-    """None if the samples show a straight line, or too little."""
+    """A power curve, or None if the samples lie on a straight line or are too few to show one."""
     low, high = seen_range(utilization)
     if high - low < LEAST_SPREAD:
         return None

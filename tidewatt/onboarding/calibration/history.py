@@ -29,7 +29,7 @@ _GLITCH = 10  # times the median
 
 @dataclass(frozen=True)
 class MeterHistory:
-    """One entry for each time. NaN is a gap."""
+    """The site's metered history, with one entry for each time and NaN in gaps."""
 
     days: Floats  # since the first
     power_kw: Floats
@@ -38,7 +38,7 @@ class MeterHistory:
 
 
 class Sampler:
-    """Each query is asked once."""
+    """Reads the history for a calibration, and asks Prometheus each query only once."""
 
     def __init__(self, live: LiveSettings, fleet: LiveFleet, now: datetime, days: int) -> None:
         self._live, self._fleet, self._prometheus = live, fleet, Prometheus(live.prometheus)

@@ -103,7 +103,7 @@ class PoolFit:
         self.peak_kw = float(inventory.hardware_values("peak_kw", settings).sum())
 
     def from_meter(self, pue: float) -> tuple[list[ModelFit], OverheadFit]:
-        """For a site's only pool, whose servers have no readings of their own power."""
+        """Fit power to the site's meter. This is for a site's only pool, if its servers report no power."""
         utilization = self.utilization[(self.history.power_kw > 0) & (self.utilization >= 0)]
         if len(utilization) < LEAST_SAMPLES:
             fault = "without server_power_kw, it needs more readings of the meter and served_rps at the same times"
@@ -114,12 +114,12 @@ class PoolFit:
         return self._from_meter_alone(pue)
 
     def unmeasured_kw(self) -> dict[str, Floats]:
-        """For the models that have no readings, by the figures in the files."""
+        """The power of the models that have no readings, worked out from the configured figures."""
         others = [model for model in self._running if model not in self.measured_kw]
         return {model: self._line_kw(model, *self._given_kw(model)) for model in others}
 
     def rise_kw(self) -> Floats:
-        """From idle to peak, of the servers that ran."""
+        """The difference between idle and peak power, of the servers that ran."""
         lines = {fit.model: self._known_kw(fit) for fit in self.models}
         return np.asarray(sum(self._running[model] * (peak - idle) for model, (idle, peak) in lines.items()))
 
@@ -227,5 +227,5 @@ def rates_rps(inventory: Inventory, settings: FleetSettings, models: Sequence[Mo
 
 
 def _or_nan(values: Floats) -> Floats:
-    """With NaN for zero, to divide by."""
+    """The values with NaN in place of zero, so that dividing by them gives a gap."""
     return np.where(values > 0, values, np.nan)

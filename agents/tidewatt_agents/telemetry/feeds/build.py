@@ -17,7 +17,7 @@ from tidewatt_runtime.clock import Clock
 
 
 def build_feeds(live: LiveSettings, clock: Clock) -> dict[str, Feed]:
-    """By the name of the signal that each gives."""
+    """The site's feeds, by the name of the signal that each gives."""
 
     def feed(role: Role, provider: Provider, settings: kinds.FeedSettings) -> Feed:
         return Feed(role, provider, settings, live.timing, live.backfill, clock)

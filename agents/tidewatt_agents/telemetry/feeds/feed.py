@@ -123,7 +123,7 @@ class Feed:
         return {time: value for time, value in cached.past.items() if time != partial}
 
     def age_seconds(self, now: datetime) -> float | None:
-        """Of the newest value or of the forecast, whichever is older."""
+        """The age of the newest value or of the forecast, whichever is older."""
         times = [time for time in (self.cached.known_until, self.cached.issued_at) if time]
         return max(0.0, (now - min(times)).total_seconds()) if times else None
 

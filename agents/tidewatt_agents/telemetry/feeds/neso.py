@@ -56,7 +56,7 @@ class Neso:
         return Forecast([period.interval() for period in self._periods(f"{_minute(time)}/fw48h" for time in starts)])
 
     def _periods(self, spans: Iterator[str]) -> list[_HalfHour]:
-        """Each once, though neighbouring replies share some."""
+        """The periods of the replies, without the repeats that neighbouring replies hold."""
         return list({period.start: period for span in spans for period in self._get(span)}.values())
 
     def _get(self, span: str) -> list[_HalfHour]:
@@ -68,7 +68,7 @@ class Neso:
 
 
 def _ranges(start: datetime, end: datetime) -> Iterator[tuple[datetime, datetime]]:
-    """None crosses New Year, where the service cuts a reply short without an error."""
+    """The spans to ask for. None crosses New Year, where the service silently cuts a reply short."""
     while start < end:
         new_year = _new_year_after(start)
         yield from pieces(start, min(end, new_year - timedelta(minutes=1)), _LONGEST_RANGE)

@@ -205,7 +205,7 @@ class LiveFleet:
         utilization: Mapping[str, ServerSamples],
         load_rps: Mapping[str, float],
     ) -> None:
-        """Take in one cycle's readings. The last two are by pool, for those that are known."""
+        """Take in one cycle's readings. Utilisation and served load are by pool, where they are known."""
         if (step := self._live.timing.floor(now)) != self._step:
             self._begin(step, now)
         with self._lock:

@@ -20,7 +20,7 @@ _LEAST_COVERAGE = 0.5
 
 
 class Seen(NamedTuple):
-    """Counts of a cluster's servers in one cycle."""
+    """The counts of one cluster's servers in one cycle."""
 
     running: int
     down: int  # ran earlier in the step, and were not stopped on purpose

@@ -57,7 +57,7 @@ def service_quantity(service: str, name: str) -> str:
 
 
 def pv_range(capacity_kw: float) -> Range:
-    """What lies below zero in it counts as zero."""
+    """The possible PV readings. A small draw at night is possible, and later counts as zero."""
     most_kw = _MOST_PV_SHARE * capacity_kw
     return Range.between(-_PV_STANDBY_SHARE * most_kw, most_kw)
 
@@ -105,7 +105,7 @@ class Limits:
         return isinstance(other, Limits) and vars(self) == vars(other)
 
     def of(self, name: str, running: float = 0.0, hours: float = 5 / 60) -> Range:
-        """For a mean over `hours`, in which at least `running` servers were on."""
+        """The values that a query can have as a mean over `hours`, with at least `running` servers on."""
         kind = name.rpartition(".")[2]
         if kind == "served_rps" or (kind in ("arrivals_rps", "sent_rps") and not name.startswith("queues.")):
             full_rate_rps = self._full_rate_rps(name)
@@ -128,7 +128,7 @@ class Limits:
         return self._of_queue(name, hours)
 
     def _full_rate_rps(self, name: str) -> float:
-        """Of the pool that a query is about, in the query's unit."""
+        """The full rate of the pool that a query is about, in the query's unit."""
         return self._full_rates_rps.get(name[: name.rfind(".") + 1], LARGEST_NUMBER)
 
     def _of_queue(self, name: str, hours: float) -> Range:
@@ -151,7 +151,7 @@ class Limits:
     def sent_objection(
         self, sent_rps: Mapping[str, float], arrivals_rps: float | None, slack: float = SLACK, name: str = "sent_rps"
     ) -> str | None:
-        """A site sends away only what arrives at it."""
+        """Why the flows to other sites are not believed, if they exceed what arrives at this one."""
         most_rps = self.of(name).usual
         if arrivals_rps is not None:
             most_rps = slack * arrivals_rps + _STRAY_SENT_SHARE * self._full_rate_rps(name)

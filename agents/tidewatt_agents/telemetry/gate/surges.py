@@ -30,7 +30,7 @@ def believed(seconds: Floats, values: Floats, allowed: Range) -> Flags:
 
 
 def believed_readings(readings: Floats | None, spacing: timedelta, allowed: Range) -> Floats | None:
-    """With gaps in place of the others."""
+    """The readings, with NaN in place of those that are not believed."""
     if readings is None:
         return None
     known, judged = np.flatnonzero(~np.isnan(readings)), np.full(len(readings), np.nan)
@@ -40,13 +40,13 @@ def believed_readings(readings: Floats | None, spacing: timedelta, allowed: Rang
 
 
 class RecentReadings:
-    """The same rule without hindsight, for readings as they come."""
+    """Tells whether a surge has lasted, from readings as they arrive."""
 
     def __init__(self) -> None:
         self._readings: deque[tuple[float, float]] = deque()
 
     def add(self, seconds: float, value: float) -> None:
-        """A reading of the same time as the last takes its place."""
+        """Add a reading. If it has the same time as the last one, it replaces that."""
         readings = self._readings
         while readings and readings[-1][0] >= seconds:
             readings.pop()
@@ -55,7 +55,7 @@ class RecentReadings:
             readings.popleft()
 
     def lasting_level(self) -> float:
-        """What all of them have reached, or zero if they are too few to tell."""
+        """The level that all recent readings have reached, or zero if they are too few to tell."""
         readings = self._readings
         if len(readings) < _LASTING_READINGS or readings[-1][0] - readings[0][0] < LASTING_SECONDS:
             return 0.0

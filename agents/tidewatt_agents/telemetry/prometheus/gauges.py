@@ -127,7 +127,7 @@ class Gauges:
         self._latest = asked_at, Readings(**values, backlog=backlog, up=up, faults=faults, asked_at=asked_at)
 
     def _read_links(self, latency_ms: dict[str, float], now: datetime) -> None:
-        """One link's bad reading leaves the others known."""
+        """Fill in each link's latency. One link's bad reading leaves the others known."""
         found = by_destination(self._some(self._live.queries[_LINKS], now))
         read = {to: samples.popitem()[1] for to, samples in found.items()}
         latency_ms |= {to: ms for to, ms in read.items() if _LINK_BOUNDS.hold(ms)}

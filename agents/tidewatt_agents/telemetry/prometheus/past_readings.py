@@ -28,7 +28,7 @@ def _seconds(duration: str) -> int:
 
 
 class PastReadings:
-    """They are read beside the cycle, and only when they have been asked for."""
+    """Past arrivals, minute by minute. They are read in the background, and only once asked for."""
 
     def __init__(self, live: LiveSettings, clock: Clock) -> None:
         self._prometheus, self._quantity = Prometheus(live.prometheus), site_quantities(live)["arrivals_rps"]
@@ -51,7 +51,7 @@ class PastReadings:
         self._found, self.wanted = (start, values), False
 
     def take(self, start: datetime, count: int, spacing: timedelta) -> Floats | None:
-        """With NaN where there is none, or None until they have been read."""
+        """The readings from `start`, with NaN in gaps. None until they have been read."""
         found, self._found = self._found, None
         self.wanted = found is None
         if found is None:

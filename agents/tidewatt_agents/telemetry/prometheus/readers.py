@@ -35,7 +35,7 @@ class Readers:
 
     @property
     def services(self) -> Mapping[str, Reader]:
-        """A site without services is its default service's reader too."""
+        """Each service's reader. Without services, the site's own reader serves the default one."""
         return self._own or dict.fromkeys(self.site.view.views, self.site)
 
     @property
@@ -52,7 +52,7 @@ class Readers:
 
     @property
     def means(self) -> dict[str, Steps]:
-        """By query."""
+        """The means of each step, by the name of their query."""
         return {one.prefix + name: steps for one in self.each for name, steps in one.recorder.means.items()}
 
     def take_over(self, old: "Readers", limits_changed: bool) -> None:

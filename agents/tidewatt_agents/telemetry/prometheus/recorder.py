@@ -158,7 +158,7 @@ class Recorder:
         return dict(samples.steps) if samples else {}
 
     def _publish(self, name: str, start: datetime, now: datetime) -> str | None:
-        """Gives an objection to any of the steps from `start`."""
+        """Make a query's new means visible. Returns why a step from `start` was refused, if one was."""
         if name == _SENT:
             self.sent_rps = _by_step(self._progress[name].series)
         if name not in self.means:

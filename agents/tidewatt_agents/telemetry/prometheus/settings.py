@@ -100,7 +100,7 @@ class PrometheusSettings(Record):
         return self
 
     def queries_in(self, work_unit: WorkUnit) -> dict[str, str]:
-        """By name, from the presets and from `queries`."""
+        """The site's queries by name, from the presets and from `queries`."""
         return self.expanded(self.presets, [work_unit], self.queries)
 
     def expanded(
