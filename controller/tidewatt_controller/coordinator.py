@@ -21,6 +21,7 @@ from tidewatt_controller.planning.fallback import closed_at, save_for_replay
 from tidewatt_controller.planning.latencies import Latencies
 from tidewatt_controller.planning.levers import all_in_shadow, holding, restricted, shadow_report
 from tidewatt_controller.planning.overrides import Overrides
+from tidewatt_controller.planning.peak_reserve import with_peak_reserve
 from tidewatt_controller.planning.ranks import Ranks
 from tidewatt_controller.planning.relay import Relay
 from tidewatt_controller.planning.rules import InProcessRules, Rules
@@ -137,7 +138,7 @@ class Coordinator:
         silent = {name: site.assignment for name, site in sites.items() if name not in reports}
         overrides = {name: holding(self.overrides.open(), name, start, now, self.timing) for name in reports}
         with self._reviewing:
-            return self._problem(start, reports, silent, overrides, plan.shadow)
+            return self._problem(start, reports, silent, overrides, plan.shadow, true_batteries=True)
 
     def assignment(self, name: str) -> Assignment | None:
         """The site's share, as it is handed to its agent."""
@@ -327,9 +328,14 @@ class Coordinator:
         silent: Mapping[str, Assignment | None],
         overrides: Mapping[str, list[Override]],
         shadow: bool,
+        *,
+        true_batteries: bool = False,
     ) -> Problem:
         if shadow:
             reports = {name: shadow_report(report) for name, report in reports.items()}
+        if not true_batteries:
+            costs, sites = self.planning.costs, self._sites
+            reports = {name: with_peak_reserve(one, sites[name].assignment, costs) for name, one in reports.items()}
         really_sent = {name: None if share is None or share.shadow else share for name, share in silent.items()}
         problem = build_problem(start, reports, really_sent, self.planning, self.timing, self._latencies)
         problem = without_inflow(problem, self._tripped.names, self._grace_ends(self.clock.now()))
