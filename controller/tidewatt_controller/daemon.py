@@ -135,7 +135,8 @@ class _Parts:
             self._rules,
         )
         if self._leading:  # a reload, during which an override may be on its way through the old routes
-            coordinator.overrides, coordinator.history = self._leading[0].overrides, self._leading[0].history
+            coordinator.overrides = self._leading[0].overrides
+            coordinator.history = self._leading[0].history.reloaded(config.schedule)
         metrics = Metrics(coordinator)
         metrics.registry.register(leadership_collector(self._leadership, lambda: self._reloader.refused, coordinator))
         app = for_one_term(build_api(coordinator, metrics, setup.access), self._leadership, store.leads, setup.standby)

@@ -88,6 +88,16 @@ def test_status_gives_each_service_and_each_pool_in_its_own_unit(run):
         assert "<bdi>gpu</bdi> <span>tokens/s" in page
 
 
+def test_a_services_page_has_only_its_own_figures(run):
+    overview, page = survey(run.coordinator, service="web")[0], Pages(run.coordinator).status(service="web")
+    assert [one.name for one in overview.sites] == ["dirty", "clean"]
+    assert overview.measured == [
+        "Arrivals are 1,200 requests/s of web.",
+        "600 requests/s of web go from dirty to clean.",
+    ]
+    assert (overview.services[0].facts["Carbon"] in page, "chat" in page, "Emitted" in page) == (True, False, False)
+
+
 def test_explain_and_a_shortfall_name_the_pools_unit(run, monkeypatch):
     coordinator = run.coordinator
     [route] = [one for one in overview_routes(coordinator).routes if one.path == "/v1/problem"]

@@ -57,6 +57,16 @@ def test_the_record_tells_what_happened_and_why_and_a_restart_neither_loses_nor_
     assert [words for words in record(fleet, site="dirty") if words.startswith("clean")] == []
 
 
+def test_a_reload_makes_no_agent_silent(fleet):
+    fleet.clock.advance(HOUR)
+    fleet.all_report()
+    history = fleet.coordinator.history
+    fleet.restart()
+    fleet.coordinator.history = history.reloaded(fleet.coordinator.planning.schedule)
+    fleet.cycle()
+    assert record(fleet) == []
+
+
 def test_an_agent_that_cannot_see_its_site_has_repaired_nothing(fleet):
     fleet.tell("clean", failed={"new": 300})
     fleet.tell("clean", outlook=None, measured=None)

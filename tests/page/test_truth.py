@@ -118,7 +118,7 @@ def test_nothing_is_claimed_of_a_silent_agent(fleet):
         fleet.tell("clean")
         fleet.cycle()
         site, page = fleet.site("dirty"), fleet.text(site="dirty")
-        assert (site["levers"], site["measured"], site["agent"].startswith("silent")) == ({}, None, True)
+        assert (site["silent"], site["measured"], site["agent"].startswith("silent")) == (True, None, True)
         assert (words in page, "follows" in page, "control" in page) == (True, False, False)
     assert "Nothing is known now of dirty, so these figures leave that out." in fleet.overview()["measured"]
 

@@ -114,7 +114,6 @@ def _so_far(overview: "Overview") -> list[str]:
 
 
 def _row(site: "SiteOverview") -> list[str]:
-    from tidewatt_controller.overview.records import mode_words
     from tidewatt_models.guard_wording import guard_state
 
     seen, planned = site.measured, site.now
@@ -124,7 +123,7 @@ def _row(site: "SiteOverview") -> list[str]:
     ]
     guard = guard_state(site.guard) if site.guard and (site.guard.tripped or not site.silent) else "-"
     state = "TROUBLE" if site.troubles else "healthy"
-    return [site.name, state, site.agent, mode_words(site.levers), *map(_figure, figures), guard]
+    return [site.name, state, site.agent, site.mode_words(), *map(_figure, figures), guard]
 
 
 def _clusters(sites: Sequence["SiteOverview"], every: bool) -> list[str]:

@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Self
 
 from tidewatt_controller.config import Schedule
 from tidewatt_controller.history import changes
@@ -31,6 +32,11 @@ class History:
         self._unobserved = reports.keys() - self._failed.keys()
         self._silent = {site for (site, kind), own in self._events.items() if kind == "agent" and _ends_silent(own)}
         self._began = clock.monotonic()
+
+    def reloaded(self, schedule: Schedule) -> Self:
+        """For the coordinator that a reload makes, which has heard from no site yet."""
+        self._schedule, self._began = schedule, self._clock.monotonic()
+        return self
 
     def events(self) -> list[Event]:
         with self._lock:

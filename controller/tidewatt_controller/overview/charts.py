@@ -26,7 +26,7 @@ class _Sums:
         """If `main` is unknown at some sites, the legend says how many the sum is of."""
         counts = self._timeline.summed(self._sites, main)[1]
         partly = ((counts > 0) & (counts < len(self._sites))).any()
-        counted = [Line(f"Sites counted, of {len(self._sites)}", "", counts, "legend")] if partly else []
+        counted = [Line("Sites in the sum", "", counts, "legend")] if partly else []
         return plot(self._timeline, title, unit, [*series, *counted], self("short"), least_top)
 
 

@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from tidewatt_controller.overview import plots
-from tidewatt_controller.overview.records import Overview, mode_words
+from tidewatt_controller.overview.records import Overview
 from tidewatt_models import wording
 from tidewatt_models.guard_wording import guard_state
 from tidewatt_models.ledger.savings import COUNTERFACTUAL
@@ -59,8 +59,8 @@ _templates.filters |= {
     "prose": _prose,
     "shell": shlex.quote,
     "guard_state": guard_state,
-    "mode_words": mode_words,
 }
+_templates.tests["begins"] = lambda site, sentence: sentence.startswith(f"{site}: ")
 _templates.globals |= {
     "style": Markup(_STYLE),
     "script": Markup(_SCRIPT),

@@ -108,10 +108,12 @@ def _departs(guard: GuardReport) -> bool:
 def _mode(shadow: bool, sites: Sequence[SiteOverview]) -> str:
     heard = [site for site in sites if not site.silent]
     if not heard:
-        return "No agent reports, so it is not known whether the plan is followed."
+        return f"{'The agent is silent' if len(sites) == 1 else 'No agent reports'}, so the plan may not be followed."
     modes = {mode for site in heard for mode in site.levers.values()}
-    if shadow or not modes & {"control", "mixed"}:
+    if shadow:
         return "In shadow: tidewatt changes nothing, and the plan is an estimate."
+    if not modes & {"control", "mixed"}:
+        return "No lever is in control."
     if all(site.paused for site in heard):
         return "Paused at every site." if len(sites) > 1 else "Paused."
     where = f" at the {counted(len(heard), 'site')} that can be heard" if len(heard) < len(sites) else ""

@@ -1,6 +1,5 @@
 """What the overview's routes answer."""
 
-from collections.abc import Mapping
 from operator import not_
 from typing import Literal
 
@@ -18,15 +17,6 @@ from tidewatt_models.wording import listed
 
 Lever = Literal["routing", "servers", "batch", "battery"]
 Mode = Literal["control", "shadow", "mixed", "none"]
-
-
-def mode_words(modes: Mapping[Lever, Mode]) -> str:
-    """For a table. A lever without an actuator is left out."""
-    named = {mode: [lever for lever, own in modes.items() if own == mode] for mode in ("control", "mixed", "shadow")}
-    held = {mode: levers for mode, levers in named.items() if levers}
-    if any(len(levers) == len(modes) for levers in held.values()):
-        return next(iter(held))
-    return "; ".join(f"{mode}: {listed(levers)}" for mode, levers in held.items()) or ("none" if modes else "not known")
 
 
 class PoolNow(Record):
@@ -96,12 +86,24 @@ class SiteOverview(Record):
     troubles: list[str]
     agent: str
     paused: bool
-    levers: dict[Lever, Mode]  # empty while the site is silent
+    levers: dict[Lever, Mode]  # as last reported; empty until then
     now: SiteNow | None  # as planned
     measured: SiteMeasured | None = None  # none while the site is silent, or cannot be observed
     silent: bool = False
     grid: GridReport | None = None  # with the events that hold, are to come, or ended within a day
     guard: GuardReport | None = None  # as last reported; none from an agent that has no guard
+
+    def mode_words(self, *, named: bool = False) -> str:
+        """For a table. Levers are named if their modes differ, or on request. One without an actuator is left out."""
+        if self.silent or self.paused:
+            return "not known" if self.silent else "paused"
+        modes = {
+            mode: [one for one, own in self.levers.items() if own == mode] for mode in ("control", "mixed", "shadow")
+        }
+        held = {mode: levers for mode, levers in modes.items() if levers}
+        if len(held) == 1 and not named:
+            return next(iter(held))
+        return "; ".join(f"{mode}: {listed(levers)}" for mode, levers in held.items()) or "no actuator"
 
 
 class ServiceFlow(Record):

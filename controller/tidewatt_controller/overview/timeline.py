@@ -24,7 +24,8 @@ class Timeline:
         self._step = coordinator.timing.step
         self.present = BEHIND // self._step
         self._start = coordinator.timing.floor(now) - self.present * self._step
-        ahead = self._index(outlook.newest.times[-1]) if outlook else 0
+        # A day at most, even if the clock has gone back and the plan lies far ahead.
+        ahead = min(self._index(outlook.newest.times[-1]), 2 * self.present) if outlook else 0
         self.times = [self._start + index * self._step for index in range(max(self.present, ahead) + 1)]
         self.ledger_unread = False
         self._tracks: dict[str, Track] = {}

@@ -73,7 +73,7 @@ def survey(
     overview = Overview(
         time=now,
         healthy=not troubles,
-        verdict=_verdict(troubles, sites, site),
+        verdict=_verdict(troubles, sites, site, pool),
         troubles=[f"{trouble.site or 'Coordinator'}: {trouble.text}" for trouble in troubles],
         other_troubles=len(found) - len(troubles),
         plan_id=plan.id if plan else None,
@@ -136,7 +136,7 @@ def _site(
         paused=health.paused,
         guard=health.guard,
         grid=shown_grid(report.grid if report else None, health.silent, now),
-        levers=modes_of(report) if report and not health.silent else {},
+        levers=modes_of(report) if report else {},
         measured=measured_of(name, report, units, planned) if report and not health.silent else None,
         now=planned_of(name, outlook),
     )
@@ -176,8 +176,10 @@ def _stranded(shortfalls: Sequence[Shortfall], site: str | None, only: str | Non
         yield f"Nothing covers {service} if {lost} is lost, as it may go to no other site from there."
 
 
-def _verdict(troubles: Sequence[Trouble], sites: Sequence[SiteOverview], only: str | None) -> str:
-    failed = sum(site.measured.failed for site in sites if site.measured)
+def _verdict(troubles: Sequence[Trouble], sites: Sequence[SiteOverview], only: str | None, pool: str | None) -> str:
+    failed = sum(
+        one.failed for site in sites if site.measured for one in site.measured.clusters if pool in (None, one.pool)
+    )
     waiting = f"; {counted(failed, 'server')} {'waits' if failed == 1 else 'wait'} for repair" if failed else ""
     if paused := sum(site.paused for site in sites):
         waiting += "; it is paused" if len(sites) == 1 else f"; paused at {counted(paused, 'site')}"
