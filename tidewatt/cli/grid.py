@@ -84,7 +84,8 @@ def _quote_lines(quote: Quote, currency: str | None) -> Iterator[str]:
     money = "The cost in money is unknown, as a site has no prices."
     if quote.money is not None:
         money = f"The bills change by {round(quote.money, 2) + 0.0:+,.2f}{f' {currency}' if currency else ''}."
-    carbon = f"{'falls' if quote.carbon_kg < -0.0005 else 'rises'} by {mass(abs(round(quote.carbon_kg, 3)))}"
+    kg = round(quote.carbon_kg, 3)
+    carbon = f"{'falls' if kg < 0 else 'rises'} by {mass(abs(kg))}" if kg else "stays the same"
     yield f"Over all sites and the planning window, carbon {carbon}. {money}"
 
 
