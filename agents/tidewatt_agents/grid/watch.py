@@ -9,7 +9,7 @@ from tidewatt_agents.grid.ceilings import Ceilings, event_ceilings, needs_full_b
 from tidewatt_agents.grid.settings import GridSettings
 from tidewatt_agents.grid.sources import EventSource
 from tidewatt_agents.settings import SiteSettings
-from tidewatt_models.formats.grid import READY_MINUTES, Flexibility, GridReport
+from tidewatt_models.formats.grid import Flexibility, GridReport, ready_time
 from tidewatt_models.formats.messages import Assignment
 from tidewatt_models.formats.tariff import USUAL_METERING_MINUTES
 from tidewatt_models.formats.timing import Timing
@@ -28,6 +28,7 @@ class GridWatch:
         self._site, self._settings, self._timing, self._cycle = site, settings, timing, cycle
         interval = timedelta(minutes=site.tariff.metering_minutes if site.tariff else USUAL_METERING_MINUTES)
         self.book = EventBook(settings, memory, sources, interval, cycle)
+        self.ready = ready_time(site.boot_minutes, cycle)
         self._sure_pv_kw: dict[datetime, float] = {}  # by step
         self.paid_peak_kw = math.inf  # the lowest among the demand charges that apply now
 
@@ -43,8 +44,7 @@ class GridWatch:
         peak_kw = math.inf if planned_kw is None else max(self.paid_peak_kw, planned_kw)
         if not events and peak_kw == math.inf:
             return Ceilings()
-        lead = timedelta(minutes=self._site.boot_minutes + READY_MINUTES)
-        ceilings, ramp_kw = event_ceilings(events, self._settings, now, self._cycle, lead)
+        ceilings, ramp_kw = event_ceilings(events, self._settings, now, self._cycle, self.ready)
         if (peak_kw := min(peak_kw, ceilings.peak_kw)) < math.inf and metered:
             peak_kw = self.book.meter.allowed_kw(peak_kw, now)
         return ceilings._replace(

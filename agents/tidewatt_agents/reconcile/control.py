@@ -199,6 +199,7 @@ class Control:
         settings = self.rules.settings
         return Flexibility(
             least_servers=dict(self.real.fleet.least_servers(settings)) if self.levers.servers else {},
+            ready_minutes=self.grid.ready.total_seconds() / 60,
             recent_stops=recent_stops(self._memory.real, now),
             drains_per_hour=settings.most_drains_per_hour(self.rules.cycle),
             sure_pv_kw=sure_pv_kw,

@@ -1,14 +1,12 @@
-"""One pool of a site: how many of its servers should run, and what its batch may have."""
+"""One pool of a site: its load, its power, and how many of its servers should run."""
 
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from datetime import datetime
 
 import numpy as np
 
-from tidewatt_agents.actuators.protocols import batch_actuator
-from tidewatt_agents.reconcile.batch import JobQueue, RateQueue, Room
+from tidewatt_agents.reconcile.batch import JobQueue, RateQueue
 from tidewatt_agents.reconcile.fleet_state import FleetState
 from tidewatt_agents.reconcile.journal import Journal
 from tidewatt_agents.reconcile.last_change import LastChange
@@ -22,9 +20,9 @@ from tidewatt_agents.reconcile.setpoints import server_budget_kw
 from tidewatt_agents.reconcile.sizing import sized_counts
 from tidewatt_agents.reconcile.stream import Stream
 from tidewatt_agents.settings import SiteSettings
-from tidewatt_models.formats.problem import Cluster, Reserve
+from tidewatt_models.formats.problem import Reserve
 from tidewatt_models.formats.setpoint import Leeway, Setpoint
-from tidewatt_models.physics.power import dynamic_kw_per_rps, loaded_kw, servers_kw, standing_kw
+from tidewatt_models.physics.power import loaded_kw, servers_kw
 
 
 class Pool:
@@ -46,10 +44,10 @@ class Pool:
         self.fleet = fleet  # with only its own clusters
         self.rows = np.zeros(0, dtype=bool)  # its servers, over all rows of the phases
         self.has_only_strangers = False
-        self._rules, self._controlled = rules, controlled
+        self._rules, self.controlled = rules, controlled
         own = [queue for queue in rules.site.queues if queue.pool == streams[0].service.pool]
         self._queue_names = [queue.name for queue in own]
-        self._yielding = {queue.name for queue in own if queue.preemptible and queue.name in controlled}
+        self.yielding = {queue.name for queue in own if queue.preemptible and queue.name in controlled}
 
     def look(self, fleet: FleetState, whole: bool) -> None:
         """It has the `whole` site if there is no other pool, or no inventory to tell them apart."""
@@ -85,7 +83,7 @@ class Pool:
 
     def unyielding_rps(self, orders: Orders) -> float:
         """The batch that outranks a voluntary limit."""
-        planned_rps = self.planned_batch_rps(orders) - self.planned_batch_rps(orders, self._yielding)
+        planned_rps = self.planned_batch_rps(orders) - self.planned_batch_rps(orders, self.yielding)
         return max(planned_rps, sum(queue.unyielding_rps for queue in self.queues.values()))
 
     @property
@@ -180,97 +178,6 @@ class Pool:
     def with_unmoved(self, target: ServerTarget, traffic: PoolTraffic) -> ServerTarget:
         """No server stops for traffic that has not been seen to leave."""
         return replace(target, need_rps=target.need_rps + traffic.unmoved_rps * (1 + self._rules.settings.margin))
-
-    def draw_kw(self, orders: Orders, traffic: PoolTraffic) -> float:
-        """What its serving servers may draw, with each queue at its present or its planned rate."""
-        planned_rps = (orders.setpoint and orders.setpoint.batch_rps) or {}
-        rates_rps = (
-            max(queue.running_rps, queue.rate_rps or 0.0, planned_rps.get(name, 0.0))
-            for name, queue in self.queues.items()
-        )
-        unloaded_kw, kw_per_rps = self._power_line()
-        return unloaded_kw + kw_per_rps * min(self.fleet.serving_rps, traffic.interactive_rps + sum(rates_rps))
-
-    def _power_line(self) -> tuple[float, float]:
-        """By the power model: the serving servers without load, and a unit of work on the least efficient."""
-        site, fleet = self._rules.site, self.fleet
-        serving: list[tuple[Cluster, int]] = [
-            (fleet.clusters[name], count) for name, count in fleet.listed.by_cluster(fleet.serving).items()
-        ]
-        slopes = (dynamic_kw_per_rps(one.idle_kw, one.peak_kw, one.rate_rps, site) for one, _ in serving)
-        return sum(n * standing_kw(one.idle_kw, one.peak_kw, site) for one, n in serving), max(slopes, default=0.0)
-
-    def batch_room(self, orders: Orders, traffic: PoolTraffic, left_kw: float) -> Room:
-        """What interactive load leaves, of the servers and of the power that the pool may have."""
-        most_rps, interactive_rps = self.fleet.serving_rps, traffic.interactive_rps
-        if left_kw < math.inf and most_rps:
-            unloaded_kw, kw_per_rps = self._power_line()
-            most_rps = min(most_rps, (left_kw - unloaded_kw) / max(kw_per_rps, 1e-12))
-        margin_rps = interactive_rps * self._rules.settings.margin
-        return Room(most_rps - interactive_rps - self.running_rps, margin_rps, bool(self.leeway(orders.setpoint)))
-
-    def run_batch(
-        self,
-        orders: Orders,
-        traffic: PoolTraffic,
-        rooms: tuple[Room, float],
-        settled: bool,
-        touched: Collection[str],
-        now: datetime,
-    ) -> None:
-        """`rooms` are for all batch and for batch that yields. The `touched` actuators have yet to be restored."""
-        whole, spare_rps = rooms
-        for name in sorted(self.queues, key=self._yielding.__contains__) if spare_rps < math.inf else self.queues:
-            yields = name in self._yielding or not orders.setpoint
-            room = replace(whole, rps=min(whole.rps, spare_rps) if yields else whole.rps)
-            before_rps = room.rps
-            self._run_queue(name, orders, traffic, room, settled, touched, now)
-            whole.rps, whole.margin_rps = whole.rps - (before_rps - room.rps), room.margin_rps
-            spare_rps -= before_rps - room.rps
-
-    def yielding_room_rps(self, orders: Orders, traffic: PoolTraffic, aim_kw: float, peak_kw: float) -> float:
-        """Under the pool's power for an event and for a peak. Only an event makes batch miss its deadline."""
-        if aim_kw == peak_kw == math.inf:
-            return math.inf
-        leeway, running_rps = self.leeway(orders.setpoint), self.running_rps
-        due_rps = max(self.jobs_rps, leeway.firm_batch_rps if leeway else self.planned_batch_rps(orders))
-        return min(
-            max(self.batch_room(orders, traffic, aim_kw).rps, self.unyielding_rps(orders) - running_rps),
-            max(self.batch_room(orders, traffic, peak_kw).rps, due_rps - running_rps),
-        )
-
-    def _run_queue(
-        self,
-        name: str,
-        orders: Orders,
-        traffic: PoolTraffic,
-        room: Room,
-        settled: bool,
-        touched: Collection[str],
-        now: datetime,
-    ) -> None:
-        setpoint, caution, queue, controlled = (
-            orders.setpoint,
-            traffic.caution,
-            self.queues[name],
-            name in self._controlled,
-        )
-        limited = orders.ceilings.aim_kw < math.inf
-        held_back = self._rules.site.name in orders.drained or caution.tripped or caution.kept_share or limited
-        if controlled and caution.batch_yields and not orders.paused:
-            queue.steer(0.0, False, Room(-math.inf, 0.0), now)
-        elif controlled and setpoint:
-            before_rps, fills = queue.rate_rps, traffic.known and not held_back and setpoint.batch_fills
-            queue.steer((setpoint.batch_rps or {}).get(name, 0.0), fills, room, now)
-            if before_rps is not None:
-                unit = self._rules.work_unit(self.streams[0].service.pool)
-                self.last_change.batch_rose(name, before_rps, queue.rate_rps or 0.0, self.fleet.serving_rps, unit, now)
-        elif controlled and traffic.known and not (orders.paused and settled):
-            queue.steer(math.inf if settled else 0.0, False, room, now)
-        elif controlled and limited:
-            queue.steer(0.0, False, room, now)
-        elif settled and (controlled or (orders.paused and batch_actuator(name) in touched)):
-            queue.restore()
 
 
 def _without_a_plan(fleet: FleetState, site: SiteSettings) -> Leeway:

@@ -24,6 +24,7 @@ from tidewatt_agents.reconcile.node_status import NodeStatus, read_status
 from tidewatt_agents.reconcile.orders import Orders
 from tidewatt_agents.reconcile.phases import BOOTING, DRAINING, FAILED, OFF, SERVING, STOPPING, Phases
 from tidewatt_agents.reconcile.pool import Pool
+from tidewatt_agents.reconcile.pool_batch import PoolBatch
 from tidewatt_agents.reconcile.pool_traffic import PoolTraffic, Readiness
 from tidewatt_agents.reconcile.ports import Load
 from tidewatt_agents.reconcile.power_shares import PowerShares
@@ -32,7 +33,7 @@ from tidewatt_agents.reconcile.schedulers import is_scheduler
 from tidewatt_agents.reconcile.selection import TOLERANCE_RPS, ServerSelection, ServerTarget
 from tidewatt_agents.reconcile.setpoint_actuator import SetpointActuator, battery_kw, possible_battery_kw
 from tidewatt_agents.reconcile.setpoints import server_budget_kw
-from tidewatt_agents.reconcile.shedding import Shedding
+from tidewatt_agents.reconcile.shedding import Shedding, Supplies
 from tidewatt_agents.reconcile.stream import Stream
 from tidewatt_agents.servers import Servers, no_servers
 from tidewatt_models.base import Ints
@@ -312,17 +313,13 @@ class Reconciler:
         self, orders: Orders, cycles: Sequence[_PoolCycle], shedding: Shedding | None, settled: bool, now: datetime
     ) -> None:
         supply_kw = server_budget_kw(self._rules.site) + (orders.load.pv_kw or 0.0) + max(0.0, self.battery_kw)
-        firm_kw = aim_kw = peak_kw = math.inf
-        if shedding:
-            firm_kw, aim_kw, peak_kw = shedding.batch_supplies_kw([one.traffic for one in cycles])
-        supply_kw = min(supply_kw, firm_kw)
-        for pool, traffic, _, _ in cycles:
+        supplies = shedding.batch_supplies([one.traffic for one in cycles]) if shedding else Supplies()
+        supplies = supplies._replace(firm_kw=min(supplies.firm_kw, supply_kw))
+        batches = {one.pool: PoolBatch(self._rules, one.pool, orders, one.traffic) for one in cycles}
+        for pool, batch in batches.items():
             if pool.queues:
-                others = [one for one in cycles if one.pool is not pool and (shedding or supply_kw < math.inf)]
-                taken_kw = sum(one.pool.draw_kw(orders, one.traffic) for one in others)
-                room = pool.batch_room(orders, traffic, supply_kw - taken_kw)
-                spare_rps = pool.yielding_room_rps(orders, traffic, aim_kw - taken_kw, peak_kw - taken_kw)
-                pool.run_batch(orders, traffic, (room, spare_rps), settled, self.memory.touched, now)
+                others = [other for other in batches.values() if other is not batch and min(supplies) < math.inf]
+                batch.run(supplies.less(sum(other.draw_kw() for other in others)), settled, self.memory.touched, now)
 
     def _run_battery(
         self, orders: Orders, cycles: Sequence[_PoolCycle], shedding: Shedding | None, settled: bool, now: datetime

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
+from typing import NamedTuple
 
 from tidewatt_agents.grid.book import TOLERANCE_KW
 from tidewatt_agents.reconcile.draw_model import DrawModel
@@ -15,15 +16,25 @@ from tidewatt_agents.reconcile.selection import ServerTarget
 
 _PV_SHARE = 0.95  # of the last reading, which a cloud may cut before the next
 _WAKE_SHARE = 0.95  # servers wake only into this much of the power, so that noise does not start and stop them
+_LOAD_SHARE = 0.9  # of the power, for the traffic that stays; the rest is for its margin and reserve
 _LAST_CHARGE_HOURS = 0.25  # under a firm limit, servers must begin to stop while the battery still lasts this long
 _HALVINGS = 12
 
 Counts = Mapping[str, int]
 
 
-class Shedding:
-    """Powers named `..._supply_kw` are what the servers may draw, beside the base load and the model's error."""
+class Supplies(NamedTuple):
+    """What the servers may draw under each of the `Ceilings`, with PV and the battery, and beside the base load."""
 
+    firm_kw: float = math.inf
+    aim_kw: float = math.inf
+    peak_kw: float = math.inf
+
+    def less(self, kw: float) -> "Supplies":
+        return Supplies(*(supply_kw - kw for supply_kw in self))
+
+
+class Shedding:
     def __init__(self, rules: Rules, orders: Orders, model: DrawModel, pools: Sequence[Pool], *, battery: bool) -> None:
         """`battery` says whether that lever is in control."""
         self._rules, self._orders, self._model, self._pools = rules, orders, model, pools
@@ -42,9 +53,11 @@ class Shedding:
         if spec is None or not battery or (usual_kw < 0 and (orders.soc or 0.0) >= spec.max_soc):
             usual_kw = 0.0
         own_kw = self._pv_kw - rules.site.base_load_kw - model.unexplained_kw
-        self.aim_supply_kw = ceilings.aim_kw + own_kw + min(most_kw, shared_kw)
-        self.firm_supply_kw = ceilings.firm_kw + own_kw + most_kw
-        self.peak_supply_kw = ceilings.peak_kw + own_kw + min(most_kw, usual_kw)
+        self._supplies = Supplies(
+            firm_kw=ceilings.firm_kw + own_kw + most_kw,
+            aim_kw=ceilings.aim_kw + own_kw + min(most_kw, shared_kw),
+            peak_kw=ceilings.peak_kw + own_kw + min(most_kw, usual_kw),
+        )
         self._before_kw = [
             pool.powered_kw((pool.load_rps(orders.load) or 0.0) + pool.allowed_batch_rps) for pool in pools
         ]
@@ -53,7 +66,9 @@ class Shedding:
         """What each pool could carry on its part of the power. Traffic beyond that goes to other sites, if it may."""
         total_kw = max(sum(self._before_kw), 1e-9)
         return {
-            pool: min(wakeable_rps[pool], pool.wakeable_rps(self.aim_supply_kw * (kw / total_kw or 1.0)))
+            pool: min(
+                wakeable_rps[pool], pool.wakeable_rps(_LOAD_SHARE * self._supplies.aim_kw * (kw / total_kw or 1.0))
+            )
             for pool, kw in zip(self._pools, self._before_kw, strict=True)
         }
 
@@ -62,9 +77,9 @@ class Shedding:
     ) -> list[ServerTarget]:
         """`may_stop` is the other sites' last word."""
         targets = list(wanted)
-        if self.aim_supply_kw < math.inf and may_stop and self._orders.observed:
+        if self._supplies.aim_kw < math.inf and may_stop and self._orders.observed:
             targets = self._voluntary(traffic, targets)
-        if self.firm_supply_kw < math.inf and self._orders.observed:
+        if self._supplies.firm_kw < math.inf and self._orders.observed:
             targets = self._firm(traffic, targets)
         return targets
 
@@ -79,7 +94,8 @@ class Shedding:
         loads_rps = [own.peak_rps + pool.unyielding_rps(orders) for pool, own, _ in cycles]
         batch_rps = [pool.planned_batch_rps(orders) - pool.unyielding_rps(orders) for pool in self._pools]
         fitting, waking = (
-            self._fitting(least, most, loads_rps, batch_rps, share * self.aim_supply_kw) for share in (1.0, _WAKE_SHARE)
+            self._fitting(least, most, loads_rps, batch_rps, share * self._supplies.aim_kw)
+            for share in (1.0, _WAKE_SHARE)
         )
         targets = []
         for (pool, _, target), lean, fit, wake in zip(cycles, leanest, fitting, waking, strict=True):
@@ -96,11 +112,11 @@ class Shedding:
             (own.peak_rps if own.known else pool.fleet.wakeable_rps) + pool.running_rps
             for pool, own in zip(pools, traffic, strict=True)
         ]
-        if self._total_kw(kept, loads_rps) <= self.firm_supply_kw:
+        if self._total_kw(kept, loads_rps) <= self._supplies.firm_kw:
             return list(wanted)
         least = [pool.fleet.least_servers(self._rules.settings) for pool in pools]
         most = [counts if target.sheds else own for counts, own, target in zip(most, kept, wanted, strict=True)]
-        fitting = self._fitting(least, most, loads_rps, [0.0] * len(pools), self.firm_supply_kw)
+        fitting = self._fitting(least, most, loads_rps, [0.0] * len(pools), self._supplies.firm_kw)
         return [ServerTarget(counts, 0.0, sheds="firm") for counts in fitting]
 
     def _fitting(
@@ -128,14 +144,14 @@ class Shedding:
     def _total_kw(self, counts: Sequence[Counts], loads_rps: Sequence[float]) -> float:
         return sum(pool.kw(own, rps) for pool, own, rps in zip(self._pools, counts, loads_rps, strict=True))
 
-    def batch_supplies_kw(self, traffic: Sequence[PoolTraffic]) -> tuple[float, float, float]:
-        """The firm supply, the aim and the peak's, less the servers that boot or drain, and less the load's peak."""
+    def batch_supplies(self, traffic: Sequence[PoolTraffic]) -> Supplies:
+        """For the serving servers at the present load. Those that boot or drain, and the load's peak, come first."""
         aside_kw = sum(
             pool.powered_kw(own.peak_rps)
             - pool.kw(pool.fleet.listed.by_cluster(pool.fleet.serving), own.interactive_rps)
             for pool, own in zip(self._pools, traffic, strict=True)
         )
-        return self.firm_supply_kw - aside_kw, self.aim_supply_kw - aside_kw, self.peak_supply_kw - aside_kw
+        return self._supplies.less(aside_kw)
 
     def battery_kw(self, usual_kw: float, traffic: Sequence[PoolTraffic], now: datetime) -> float:
         """What to ask of the battery, before its own limits. Call it after servers and batch have been told."""

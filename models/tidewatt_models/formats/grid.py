@@ -9,10 +9,14 @@ from tidewatt_models.base import Count, Flag, Name, NonNegative, Number, Record,
 
 MAX_EVENTS = 200  # that a site keeps track of at once
 MAX_EVENT_DAYS = 366
-READY_MINUTES = 10  # beyond a boot at another site, for traffic to move there and for servers to stop
 
 LimitKind = Literal["firm", "voluntary"]
 Reason = Annotated[str, Field(strict=True, max_length=500)]
+
+
+def ready_time(boot_minutes: float, cycle: timedelta) -> timedelta:
+    """How long it takes to claim room at another site, boot its servers, and move traffic there."""
+    return timedelta(minutes=boot_minutes + 10) + 6 * cycle
 
 
 class GridEvent(Record):
@@ -77,6 +81,7 @@ class Flexibility(Record):
     """What a quote needs beside the site's outlook."""
 
     least_servers: dict[Name, Count] = Field(default_factory=dict)  # by cluster, those that stay on in any event
+    ready_minutes: NonNegative | None = None  # until traffic has moved to servers that had to boot for it
     recent_stops: Count = 0  # in the last hour
     drains_per_hour: NonNegative | None = None  # the pace at which servers stop while the hour's budget lasts
     sure_pv_kw: list[NonNegative] | None = None  # by step of the outlook
