@@ -183,3 +183,9 @@ def test_the_months_peak_is_defended_against_a_surge_within_a_step(run, tmp_path
     quarters_kw, used_kw = (ran.of(field, 0, 165).reshape(-1, 3).mean(axis=1) for field in ("grid_kw", "power_kw"))
     assert used_kw[9:].max() > SERVICE_KW + 3
     assert quarters_kw[9:].max() <= quarters_kw[:9].max() + 0.1
+
+
+def test_a_slow_rise_that_no_history_foretold_stays_under_the_limit(run, tmp_path):
+    demand = write_minutes(tmp_path, "rise", [800] * HISTORY_HOURS, [800] * 70 + [810] * 5 + [820] * 2 * 1440)
+    ran = run(site("a", demand_rps=demand, battery=SMALL_BATTERY), limit_kw=12).until(100)
+    assert ran.of("grid_kw", 60, 100).max() <= 12

@@ -44,6 +44,7 @@ class EventBook:
         self._settings, self._memory, self._sources, self._cycle = settings, memory, sources, cycle
         self.meter = DrawMeter(memory.past, interval)
         self.grid_kw: float | None = None  # the last reading
+        self.most_kw = 0.0  # that the site can draw
         self._read_at: datetime | None = None
         self._left_out = 0
 
@@ -104,13 +105,16 @@ class EventBook:
         floor_kw = self._settings.firm_floor_kw
         firm_kw = max(event.limit_kw, floor_kw) if event.kind == "firm" and floor_kw is not None else None
         event = event.replace(firm_kw=firm_kw)
+        if event.start < now and event.return_kw is None and self.most_kw:
+            event = event.replace(return_kw=self.most_kw)  # no earlier peak is known, but the ramp needs an end
         if event.metered_hours:
             return event
         if event.baseline_kw is None and event.start <= now + self._cycle:
             usual_kw = self._memory.past.usual_kw(event.start, min(event.end, event.start + 24 * _HOUR))
             event = event if usual_kw is None else event.replace(baseline_kw=usual_kw, baseline_method="past_days")
-        peaks_kw = [kw for kw in (event.return_kw, self.peak_kw) if kw is not None]
-        return event.replace(return_kw=max(peaks_kw, default=None))
+        if event.return_kw is not None:
+            return event.replace(return_kw=max(event.return_kw, self.peak_kw or 0.0))
+        return event.replace(return_kw=self.peak_kw) if self._memory.past.spans_a_day else event
 
     def read(self, grid_kw: float | None, now: datetime) -> None:
         """Take the mean draw since the last cycle."""

@@ -12,6 +12,7 @@ from tidewatt_models.formats.messages import Assignment
 from tidewatt_models.formats.problem import BatterySpec
 
 _HOUR = timedelta(hours=1)
+_SPARE_SHARE = 0.5  # of the charge; if the rest of an event needs more, the battery charges where it can
 _FILL_MARGIN = 1.5  # on the time that a charge takes, since the earlier peak may slow it
 
 
@@ -23,7 +24,7 @@ class Ceilings(NamedTuple):
     aim_kw: float = math.inf  # for servers, traffic and batch: also of an event about to begin, or the ramp after one
     aim_hours: float = 0.0  # until that ends
     peak_kw: float = math.inf  # for the rest of the metering interval; only the battery and batch that can wait keep it
-    fill_battery: bool = False  # for an event that is near
+    fill_battery: bool = False  # as far as the other ceilings allow
     pv_kw: float = math.inf  # the most to count on, whatever the last reading was
 
     @property
@@ -63,19 +64,31 @@ def event_ceilings(
     ), ramp_kw
 
 
-def needs_full_battery(
-    events: Sequence[Settlement], battery: BatterySpec, plan: Assignment | None, now: datetime, step: timedelta
+def needs_charge(
+    events: Sequence[Settlement],
+    battery: BatterySpec,
+    soc: float,
+    plan: Assignment | None,
+    now: datetime,
+    step: timedelta,
 ) -> bool:
-    """Whether an event is so near that charging must begin, unless the plan keeps it without the battery."""
+    """Whether the battery should charge as fast as it may: for an event that is near, or for the rest of one."""
     band_kwh = battery.capacity_kwh * (battery.max_soc - battery.min_soc)
     hours = _FILL_MARGIN * band_kwh / battery.efficiency / max(battery.power_kw, 1e-9)
-    near = [one for one in events if now < one.start and (one.start - now - step) / _HOUR <= hours]
-    if plan is None:
-        return bool(near)
-    draws = list(enumerate(zip(plan.site.grid_kw, plan.site.discharge_kw, strict=True)))
-    return any(
-        one.holds(plan.start + number * step, plan.start + (number + 1) * step)
-        and grid_kw + discharge_kw > one.limit_kw + TOLERANCE_KW
-        for one in near
-        for number, (grid_kw, discharge_kw) in draws
-    )
+    stored_kwh = max(0.0, soc - battery.min_soc) * battery.capacity_kwh * battery.efficiency
+    for one in events:
+        if now < one.end and (one.start - now - step) / _HOUR <= hours:
+            needed_kwh = math.inf if plan is None else _above_limit_kwh(one, plan, now, step)
+            if needed_kwh > (_SPARE_SHARE * stored_kwh if one.start <= now else 0.0):
+                return True
+    return False
+
+
+def _above_limit_kwh(event: Settlement, plan: Assignment, now: datetime, step: timedelta) -> float:
+    """What the plan has yet to take from the battery to keep it, or fails to shed."""
+    total_kw = 0.0
+    for number, (grid_kw, discharge_kw) in enumerate(zip(plan.site.grid_kw, plan.site.discharge_kw, strict=True)):
+        begins = plan.start + number * step
+        if now < begins + step and event.holds(begins, begins + step):
+            total_kw += max(0.0, grid_kw + discharge_kw - event.limit_kw - TOLERANCE_KW)
+    return total_kw * (step / _HOUR)

@@ -24,6 +24,10 @@ class PastDraw(MutableRecord):
     def peak_kw(self) -> float | None:
         return max(self.day_peaks_kw.values(), default=None)
 
+    @property
+    def spans_a_day(self) -> bool:
+        return len(self.hours_kw) >= 24 or len(self.day_peaks_kw) > 2
+
     def usual_kw(self, start: datetime, end: datetime) -> float | None:
         """The mean of the same hours on the last ten days that have them. None if an hour has no such day."""
         total = 0.0

@@ -15,7 +15,7 @@ from tidewatt_agents.services import ServiceSettings
 from tidewatt_models.formats.grid import Flexibility, Settlement
 from tidewatt_models.formats.problem import Site
 from tidewatt_models.formats.timing import Timing
-from tidewatt_models.physics.power import loaded_kw
+from tidewatt_models.physics.power import most_kw
 from tidewatt_models.physics.risk import load_risk_kw
 
 _RAMP_SAMPLES = 12  # in a step
@@ -55,7 +55,9 @@ class LimitedOutlook:
 
     def _limits(self, site: Site, events: Sequence[Settlement], start: datetime, known: Flexibility) -> _Limits:
         step, margins_kw = self._timing.step, load_risk_kw(site, self._pools) + max(0.0, known.unexplained_kw)
-        most_kw = site.grid_limit_kw if isinstance(site.grid_limit_kw, float) else _most_kw(site)
+        usual_kw = site.grid_limit_kw
+        if not isinstance(usual_kw, float):  # a list has no gaps, so the other steps get more than the site can draw
+            usual_kw = most_kw(site.clusters, site, site.battery) + 1
         voluntary_kw: list[float | None] = []
         in_event, firm_kw, held_back_kwh = [], [], 0.0
         for number, margin_kw in enumerate(margins_kw.tolist()):
@@ -68,11 +70,5 @@ class LimitedOutlook:
             in_event.append(lowest is not None)
             voluntary_kw.append(limit_kw if limit_kw < math.inf else None)
             firm = [one.firm_kw for one in events if one.firm_kw is not None and one.holds(begins, ends)]
-            firm_kw.append(min([most_kw, *firm]))
-        return _Limits(in_event, voluntary_kw, firm_kw if min(firm_kw) < most_kw else None, held_back_kwh)
-
-
-def _most_kw(site: Site) -> float:
-    """More than the site can draw, for the steps without a firm limit."""
-    servers_kw = sum(one.servers * loaded_kw(one, site, one.rate_rps) for one in site.clusters)
-    return site.base_load_kw + servers_kw + (site.battery.power_kw if site.battery else 0.0) + 1
+            firm_kw.append(min([usual_kw, *firm]))
+        return _Limits(in_event, voluntary_kw, firm_kw if min(firm_kw) < usual_kw else None, held_back_kwh)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from tidewatt_agents.grid.book import EventBook, GridMemory, lowest_event
-from tidewatt_agents.grid.ceilings import Ceilings, event_ceilings, needs_full_battery
+from tidewatt_agents.grid.ceilings import Ceilings, event_ceilings, needs_charge
 from tidewatt_agents.grid.settings import GridSettings
 from tidewatt_agents.grid.sources import EventSource
 from tidewatt_agents.settings import SiteSettings
@@ -38,7 +38,9 @@ class GridWatch:
     def holds(self, start: datetime, end: datetime | None = None) -> bool:
         return lowest_event(self.book.events, start, end) is not None
 
-    def ceilings(self, plan: Assignment | None, planned_kw: float | None, now: datetime, *, metered: bool) -> Ceilings:
+    def ceilings(
+        self, plan: Assignment | None, planned_kw: float | None, soc: float | None, now: datetime, *, metered: bool
+    ) -> Ceilings:
         """`plan` is the newest, and `planned_kw` its draw now. A peak that a plan chose to pay for is not fought."""
         events, battery, step = self.book.events, self._site.battery, self._timing.floor(now)
         peak_kw = math.inf if planned_kw is None else max(self.paid_peak_kw, planned_kw)
@@ -49,7 +51,7 @@ class GridWatch:
             peak_kw = self.book.meter.allowed_kw(peak_kw, now)
         return ceilings._replace(
             peak_kw=min(peak_kw, ramp_kw),
-            fill_battery=bool(battery and needs_full_battery(events, battery, plan, now, self._timing.step)),
+            fill_battery=bool(battery and needs_charge(events, battery, soc or 0.0, plan, now, self._timing.step)),
             # PV that comes from a forecast changes with the step, and the last reading is of the step before.
             pv_kw=self._sure_pv_kw.get(step, math.inf) if now - step < self._cycle else math.inf,
         )

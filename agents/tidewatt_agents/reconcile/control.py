@@ -39,6 +39,7 @@ from tidewatt_models.formats.messages import Assignment, Levers
 from tidewatt_models.formats.ranges import SITE_KW
 from tidewatt_models.formats.setpoint import Setpoint
 from tidewatt_models.formats.timing import Timing
+from tidewatt_models.physics.power import most_kw
 from tidewatt_models.wording import listed
 from tidewatt_runtime.clock import Clock
 
@@ -165,6 +166,7 @@ class Control:
                 self.shadow.take(assignment)
         self._plans = plans = [plan for plan in assignments if not plan.shadow]
         self.grid.book.read(self._grid_kw(load), now)
+        self.grid.book.most_kw = most_kw(self._seen.clusters, self.rules.site, self.rules.site.battery)
         self.grid.book.review(self._operators_events, plans, now)
         orders = self._with_ceilings(self._orders(plans, load, self._seen.soc, informed, now), plans, now, metered=True)
         orders = replace(orders, observed=looked)
@@ -192,7 +194,7 @@ class Control:
 
     def _with_ceilings(self, orders: Orders, plans: Sequence[Assignment], now: datetime, *, metered: bool) -> Orders:
         planned_kw = orders.setpoint.grid_kw if orders.setpoint else None
-        ceilings = self.grid.ceilings(plans[0] if plans else None, planned_kw, now, metered=metered)
+        ceilings = self.grid.ceilings(plans[0] if plans else None, planned_kw, orders.soc, now, metered=metered)
         return replace(orders, ceilings=ceilings)
 
     def flexibility(self, sure_pv_kw: list[float] | None, now: datetime) -> Flexibility:

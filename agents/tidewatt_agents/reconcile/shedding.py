@@ -13,6 +13,7 @@ from tidewatt_agents.reconcile.pool import Pool
 from tidewatt_agents.reconcile.pool_traffic import PoolTraffic
 from tidewatt_agents.reconcile.rules import Rules
 from tidewatt_agents.reconcile.selection import ServerTarget
+from tidewatt_models.physics.risk import METER_MARGIN
 
 _PV_SHARE = 0.95  # of the last reading, which a cloud may cut before the next
 _WAKE_SHARE = 0.95  # servers wake only into this much of the power, so that noise does not start and stop them
@@ -166,10 +167,11 @@ class Shedding:
         power_kw = model.power_kw(orders.load)
         power_kw = site.base_load_kw + model.unexplained_kw + after_kw if power_kw is None else power_kw + unmetered_kw
         net_kw = power_kw - self._pv_kw
+        if ceilings.fill_battery:
+            usual_kw = -math.inf
         if ceilings.limit_kw < math.inf:
             usual_kw = min(0.0, usual_kw)  # the charge is kept for when the limit needs it
-        elif ceilings.fill_battery:
-            usual_kw = -math.inf
+            surge_kw = max(surge_kw, METER_MARGIN * power_kw)
         static_kw = math.inf if site.grid_limit_kw is None else site.grid_limit_kw
         ceiling_kw = min(ceilings.limit_kw, ceilings.peak_kw, static_kw)
         most_kw = math.inf if self._rules.grid.battery_blocks_export else max(0.0, net_kw)

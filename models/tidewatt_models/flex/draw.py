@@ -10,11 +10,11 @@ from tidewatt_models.formats.grid import Flexibility
 from tidewatt_models.formats.plan import Plan
 from tidewatt_models.formats.problem import Demand, Problem, Service, Site
 from tidewatt_models.formats.services import DEFAULT
-from tidewatt_models.physics.risk import lasting_surge_share, surge_share
+from tidewatt_models.physics.risk import METER_MARGIN, lasting_surge_share, surge_share
 from tidewatt_models.wakeable import Wakeable, WakeablePool
 
+_BOOT_SLOTS = 3
 _RESERVE_DEVIATIONS = 3.5  # of the number of failures
-_MODEL_ERROR = 0.02  # of the site's draw
 
 
 class Draw(NamedTuple):
@@ -40,8 +40,8 @@ def least_draw(problem: Problem, plan: Plan, site: Site, known: Flexibility, slo
             loads += service.work_per_request * away.home_rps(demand)
         total += _pool_draw(problem, wakeable, pool, known, slots, loads, stopped_share)
     fixed_kw = site.base_load_kw + known.unexplained_kw
-    lasting_kw, surge_kw = (np.maximum(kw + fixed_kw, 0) * (1 + _MODEL_ERROR) for kw in total[:2])
-    return Draw(lasting_kw, surge_kw, total[2] + _MODEL_ERROR * lasting_kw)
+    lasting_kw, surge_kw = (np.maximum(kw + fixed_kw, 0) * (1 + METER_MARGIN) for kw in total[:2])
+    return Draw(lasting_kw, surge_kw, total[2] + METER_MARGIN * lasting_kw)
 
 
 def _with_lasting_surge(site: Site) -> Site:
@@ -128,8 +128,9 @@ def _pool_draw(
 
 
 def _falling_slowly(servers: Floats, known: Flexibility, slots: Slots) -> Floats:
-    """Servers that are no longer needed stop at the pace of the drains, and those for a rise boot a slot ahead."""
-    servers = np.maximum(servers, np.c_[servers[:, 1:], servers[:, -1:]])
+    """Servers that are no longer needed stop at the pace of the drains, and those for a rise boot ahead."""
+    for _ in range(_BOOT_SLOTS):
+        servers = np.maximum(servers, np.c_[servers[:, 1:], servers[:, -1:]])
     if known.drains_per_hour is None:
         return servers
     stopped = known.drains_per_hour * slots.begins_hours

@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from tidewatt_models.base import Floats
-from tidewatt_models.formats.problem import Cluster, Overhead, Site
+from tidewatt_models.formats.problem import BatterySpec, Cluster, Overhead, Site
 
 Quantity = TypeVar("Quantity", float, Floats)
 
@@ -58,6 +58,12 @@ def kw_per_rps(site: Site, pool: str) -> float:
     clusters = [cluster for cluster in site.clusters if cluster.pool == pool]
     each = [loaded_kw(cluster, site) / cluster.capacity_rps for cluster in clusters]
     return float(np.average(each, weights=[max(1, cluster.servers) * cluster.capacity_rps for cluster in clusters]))
+
+
+def most_kw(clusters: Iterable[Cluster], facility: Facility, battery: BatterySpec | None) -> float:
+    """What a site draws with every server at its full rate and the battery charging."""
+    all_kw = sum(one.servers * loaded_kw(one, facility, one.rate_rps) for one in clusters)
+    return facility.base_load_kw + all_kw + (battery.power_kw if battery else 0.0)
 
 
 def servers_kw(counts: Iterable[tuple[Cluster, float]], load_rps: float, facility: Facility) -> float:

@@ -6,7 +6,8 @@ from tidewatt_models.base import Floats
 from tidewatt_models.formats.problem import Demand, Site
 from tidewatt_models.physics.power import dynamic_kw_per_rps, kw_per_rps
 
-_LASTING_SHARE = 0.25  # of a whole step's surge, which is the worst that the SLA allows for, this much may go on
+METER_MARGIN = 0.02  # of the site's draw: the least by which the battery aims below a limit
+_LASTING_SHARE = 0.5  # of a whole step's surge, which is the worst that the SLA allows for, this much may go on
 
 
 def surge_share(demand: Demand) -> Floats:
