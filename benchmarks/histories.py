@@ -63,9 +63,10 @@ def main():
     which.add_argument("--trace", type=int, metavar="SEED", help="print all that happens in one history")
     parser.add_argument("--ticks", type=int, default=STORM_TICKS, help="how long faults go on, in quarters of an hour")
     parser.add_argument("--company", action="store_true", help="three sites, with three services on two pools")
+    parser.add_argument("--grid", action="store_true", help="add voluntary grid events to the faults")
     arguments = parser.parse_args()
     with threadpool_limits(1), simulation() as history:
-        run = partial(history, company=arguments.company)
+        run = partial(history, company=arguments.company, grid=arguments.grid)
         if arguments.trace is None:
             return survey(run, arguments.seeds, arguments.ticks)
         outcome = run(arguments.trace, arguments.ticks)

@@ -7,6 +7,7 @@ from histories.machines import WILD_KW, Crash
 from support.rig import CAPACITY_RPS, MINUTE, RATE_RPS
 from tidewatt_agents.reconcile.pause import PauseFile
 from tidewatt_models.errors import InputError
+from tidewatt_models.formats.grid import GridEvent
 from tidewatt_models.formats.heartbeat import Override
 from tidewatt_models.formats.messages import Levers
 
@@ -283,6 +284,34 @@ def slow_link(world):
         site.link_latency_ms = None
 
 
+def grid_event(world):
+    """A voluntary limit, often far below what the load needs. It ends by being called off."""
+    site, random = _site(world), world.random
+    start = world.clock_of(site.name).now() + random.choice([0, 0, 20, 45]) * MINUTE
+    limit_kw = random.choice([0, 0.2, 0.5, 0.8]) * site.servers * 0.2
+    event = GridEvent(
+        id=str(random.random()), source="utility", limit_kw=limit_kw, start=start, end=start + 600 * MINUTE
+    )
+    world.note("grid event", f"{site.name}: {limit_kw:.1f} kW from {start}")
+    world.judge.limited.add(site.name)
+    if not site.event_sources:
+        site.event_sources.append(_Utility())
+    site.event_sources[0].asked.append(event)
+    yield 2 + _ticks(world)
+    world.log(f"{site.name}'s limit of {limit_kw:.1f} kW is called off")
+    site.event_sources[0].asked.remove(event)
+
+
+class _Utility:
+    name, degraded = "utility", ()
+
+    def __init__(self):
+        self.asked = []
+
+    def events(self, now):
+        return self.asked
+
+
 SERVICE_WEIGHTS = {one_service_surges: 4, slow_link: 2}
 WEIGHTS = {
     crash: 8,
@@ -311,10 +340,13 @@ WEIGHTS = {
 class Storm:
     """The faults in progress. Each history draws on only some kinds, so that those meet each other more often."""
 
-    def __init__(self, world):
+    def __init__(self, world, grid=False):
         self._world = world
         self._weights = weights = WEIGHTS | (SERVICE_WEIGHTS if world.planning.services else {})
         self._kinds = world.random.sample(list(weights), world.random.randint(4, len(weights)))
+        if grid:
+            self._kinds.append(grid_event)
+            weights[grid_event] = sum(weights[kind] for kind in self._kinds[:-1]) / 3
         self._rate = world.random.choice([0.5, 0.8, 1.2])
         self._waits = []  # ticks, and the fault that then goes on
 

@@ -47,10 +47,10 @@ def simulation():
     ):
         database, folder = Database(Path(scratch, "tidewatt.db")), Path(scratch, "history")
 
-        def run(seed, storm_ticks=STORM_TICKS, sizings=SIZINGS, company=False):
+        def run(seed, storm_ticks=STORM_TICKS, sizings=SIZINGS, company=False, grid=False):
             folder.mkdir()
             try:
-                return _live(seed, _world(seed, folder, database, sizings, company), storm_ticks)
+                return _live(seed, _world(seed, folder, database, sizings, company), storm_ticks, grid)
             finally:
                 shutil.rmtree(folder)
 
@@ -150,8 +150,8 @@ def _site(random, name, offers):
     return site
 
 
-def _live(seed, world, storm_ticks):
-    storm, violation = Storm(world), None
+def _live(seed, world, storm_ticks, grid):
+    storm, violation = Storm(world, grid), None
     try:
         for tick in range(_QUIET_TICKS + storm_ticks):
             if tick >= _QUIET_TICKS:

@@ -36,6 +36,7 @@ class Judge:
         self._world = world
         self.states = set()  # the dangerous ones that were reached
         self.paused = set()  # the sites that an operator has ever paused
+        self.limited = set()  # the sites that have had a grid event, which outranks on-times and the fail-safe
         self.overrides = {}  # as acknowledged, by id
         self._rows = set()  # acknowledged: site and time
         self._forgiven = set()  # acknowledged after the copy that the store went back to
@@ -101,7 +102,10 @@ class Judge:
         self._check_mode(site, role, saves, service)
         if saves and role in ("routing", "drain", "power"):
             _require(not site.blind(pool), "blind", f"{site.name} wrote {role} {arguments} without {site.unreadable}")
-            _require(self._valid(site), "expiry", f"{site.name} wrote {role} {arguments} with no valid plan")
+            sheds = of_server and site.name in self.limited
+            if sheds and not self._valid(site):
+                self.states.add("server stopped for a limit without a plan")
+            _require(sheds or self._valid(site), "expiry", f"{site.name} wrote {role} {arguments} with no valid plan")
         if role in ("battery", "batch") and verb == "restore":
             self._check_order(site, role)
         slack_rps = _SHARE * sum(one.true_rps for one in self._world.sites.values())
@@ -154,7 +158,7 @@ class Judge:
         _require(others, "rack floor", f"{server} is the last that serves")
         rack = sum(one.rack == machine.rack for one in others)
         _require(rack >= site.control["rack_floor"], "rack floor", f"{server} leaves {rack} in its rack")
-        if since := self._serves_since.get(server):
+        if site.name not in self.limited and (since := self._serves_since.get(server)):
             least = timedelta(minutes=site.control["min_on_minutes"])
             _require(self._may_have_passed(site, since, least), "minimum on-time", f"{server}: {self._now - since}")
         return True
@@ -277,7 +281,7 @@ class Judge:
             _require(cycles < _WAKING_CYCLES + (rule == "doubt"), rule, f"{site.name} keeps a server off")
 
     def _check_fail_safe(self, site):
-        undisturbed = not (site.unreadable or site.flakiness)
+        undisturbed = not (site.unreadable or site.flakiness or site.name in self.limited)
         planless = bool(self._plans[site.name]) and not self._valid(site)
         self._planless[site.name] = self._planless[site.name] + 1 if planless and undisturbed else 0
         if planless:

@@ -23,6 +23,9 @@ class Predictor:
     def note_room(self, time, rooms_rps):
         pass
 
+    def sure_pv_kw(self, prediction):
+        return None
+
     def predict(self, now):
         start, steps = self._timing.window_start(now), self._timing.steps
         given, load = self._source.forecasts(start, 1), self._source.load()

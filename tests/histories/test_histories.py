@@ -40,6 +40,12 @@ def test_no_history_of_a_company_breaks_a_rule(run):
     assert {"plan against a site's own limit", "services share a link", "fail-safe"} <= states
 
 
+def test_no_voluntary_limit_costs_service(run):
+    outcomes = [run(seed, grid=True) for seed in range(12)]
+    assert [outcome.seed for outcome in outcomes if outcome.violation] == []
+    assert any("server stopped for a limit without a plan" in outcome.states for outcome in outcomes)
+
+
 def test_an_agent_that_does_not_keep_its_own_limits_is_caught(run):
     with patch.object(ServiceSettings, "allows", lambda service, site: True):
         found = next(violation for seed in COMPANIES if (violation := run(seed, company=True).violation))

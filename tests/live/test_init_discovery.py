@@ -332,7 +332,7 @@ def test_the_token_is_sent_and_never_shown(tmp_path, serve):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--prometheus=http://a.invalid", "--prometheus=http://b.invalid"], "is given twice for all sites"),
+        (["--prometheus=berlin=http://a.invalid", "--prometheus=berlin=http://b.invalid"], "is given twice for berlin"),
         (["--site=a", "--prometheus=http://a.invalid", "--prometheus=b=http://b.invalid"], "which no --site does"),
         (["--site=a", "--site=b", "--prometheus=a=http://a.invalid"], "none is given for the site 'b'"),
     ],

@@ -167,6 +167,7 @@ class Site:
     alive: bool = True
     rate_rps: float | None = None  # what one machine really does; with it, the site reads its errors and latency
     reach: float | None = None  # the share of arrivals that its weights act on; with it, the site reads its flows
+    event_sources: list = field(default_factory=list)
     readings: dict = field(default_factory=dict)  # fields of the Load, in place of the true ones
 
     def __post_init__(self):
@@ -404,7 +405,9 @@ class Rig:
         clock = self.clock_of(name)
         source, inventory = site.as_seen(rules, clock)
         state = StoredControlState(folder)
-        control = Control(rules, self.timing, site.drivers(), inventory, uplink.exchange, clock, state)
+        control = Control(
+            rules, self.timing, site.drivers(), inventory, uplink.exchange, clock, state, site.event_sources
+        )
         self.agents[name] = Agent(control, self.timing, Sla(), source, uplink, clock, memory_file(folder))
 
     def cycle(self):

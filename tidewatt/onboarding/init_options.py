@@ -103,6 +103,7 @@ def per_site(
     for text in texts:
         named = re.fullmatch(r"([\w.-]+)=(.*)", text, re.DOTALL)
         site, value = named.groups() if named and (sites is None or named[1] in sites) else ("", text)
-        if values.setdefault(site, value) != value:
-            raise InputError(f"{flag} is given twice for {site or 'all sites'}; give each site's as {flag} SITE=VALUE")
+        if site and values.get(site, value) != value:
+            raise InputError(f"{flag} is given twice for {site}")
+        values[site] = value  # of those for all sites the last counts, as with any other option
     return values.pop("", None), values
