@@ -11,15 +11,21 @@ from tidewatt_models.formats.grid import MAX_EVENT_DAYS, GridEvent, LimitKind
 
 
 class ScenarioEvent(Record):
-    """A limit on one site's draw from the grid."""
+    """A limit on one site's draw from the grid. A simulated battery never exports."""
 
     time: Time
+    """When the limit begins."""
     site: PlainName
+    """The site that it applies to."""
     hours: Annotated[Positive, Field(ge=1 / 60, le=24 * MAX_EVENT_DAYS)]
+    """How long it lasts."""
     limit_kw: NonNegative
+    """The most that the site may draw."""
     kind: LimitKind = "voluntary"
+    """A `voluntary` limit gives way to service. A `firm` one outranks service, and in a scenario may go down to zero.
+    """
     notice_minutes: Annotated[NonNegative, Field(le=1440 * MAX_EVENT_DAYS)] = 0.0
-    """The controller learns of it this long before it begins."""
+    """The controller learns of the limit this long before it begins."""
 
     @property
     def end(self) -> datetime:

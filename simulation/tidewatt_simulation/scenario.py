@@ -84,7 +84,8 @@ SeriesSource = Annotated[
 class ForecastFile(FeedSettings, IssuedFile):
     """A provider's forecasts as they were issued."""
 
-    max_age_hours: Annotated[Positive, Field(le=24 * 31)] = 48.0  # archives often keep one issue a day
+    max_age_hours: Annotated[Positive, Field(le=24 * 31)] = 48.0
+    """An issue is used until it is this old. The default allows for archives that keep one issue a day."""
 
 
 IssuedForecasts = Annotated[ForecastFile, BeforeValidator(_file_name_alone)]
@@ -92,8 +93,12 @@ FORECAST_KEYS = {CARBON: "carbon_forecast", PV: "pv_forecast", PRICE: "price_for
 
 
 class ScenarioBattery(BatterySpec):
-    capacity_kwh: NonNegative  # zero is no battery, which suits a sweep
+    """A simulated site's battery."""
+
+    capacity_kwh: NonNegative
+    """The energy that the battery holds when it is full. Zero means no battery, which is useful in a sweep."""
     soc: Share
+    """The state of charge at the start of the run, as a share of the capacity."""
 
 
 def _list_or_table(value: Any) -> str:
@@ -110,12 +115,16 @@ class TruePower(Record):
         ]
         | None
     ) = None
+    """One server's true power at even steps from idle to full load. Give one list, or a table of lists by cluster."""
     pue: Pue | None = None
+    """The true PUE. By default it is the site's `pue`."""
     overhead: Overhead | None = None
+    """What the true PUE applies to. By default it is the site's `overhead`."""
     base_load_kw: NonNegative | None = None
+    """The true base load. By default it is the site's `base_load_kw`."""
 
     def curves_kw(self, clusters: Iterable[str]) -> dict[str, tuple[float, ...]]:
-        """By cluster, for those that have one."""
+        """The true power curve of each cluster that has one."""
         return dict.fromkeys(clusters, self.server_kw) if isinstance(self.server_kw, tuple) else self.server_kw or {}
 
 
@@ -124,16 +133,26 @@ def _none_in_words(value: Any) -> Any:
 
 
 class ScenarioService(Record):
-    """The coordinator is told of its limits, and each agent of the rest."""
+    """One kind of request. The coordinator is told of its limits, and each agent of the rest."""
 
     name: PlainName
+    """The service's name, which is unique."""
     pool: PlainName = DEFAULT
+    """The name of the pool that runs the service at every site."""
     work_per_request: WorkPerRequest = 1.0
-    max_latency_ms: Annotated[NonNegative | None, BeforeValidator(_none_in_words)] = None  # the word suits a sweep
+    """The work of one request, in the pool's unit."""
+    max_latency_ms: Annotated[NonNegative | None, BeforeValidator(_none_in_words)] = None
+    """The highest `latency_ms` of a link that the service may use. Every link then needs a `latency_ms`. The word
+    `none` lifts the limit, which is useful in a sweep.
+    """
     allowed_sites: list[PlainName] | None = Field(default=None, max_length=MAX_SITES)
+    """The sites that the service may be sent to, by default all. An empty list keeps it where it arrives."""
     priority: Priority = 0
+    """When a pool is short of capacity, the service with the higher priority keeps its margin."""
     sla: Sla | None = None
+    """The service's own SLA. By default the scenario's holds."""
     guard: GuardSettings = GuardSettings()
+    """The guard's thresholds for this service, as in an agent's file."""
 
     def planned(self) -> Service:
         return Service(**{name: getattr(self, name) for name in Service.model_fields})
@@ -144,52 +163,108 @@ class ScenarioService(Record):
 
 
 class ScenarioDemand(Record):
+    """One service's arrivals at one site."""
+
     rps: SeriesSource
-    movable_share: Share | None = None  # by default, the site's
+    """The series of requests/s that arrive. Give 0 at a site that only takes the service's traffic from others."""
+    movable_share: Share | None = None
+    """The largest share of these arrivals that may be sent to other sites. By default it is the site's."""
 
 
 class ScenarioPool(Record):
     """A part of a site's inventory, as in an agent's `[pools.NAME]`."""
 
-    servers: dict[Name, Annotated[list[Name], Field(min_length=1)]] = Field(default_factory=dict)  # values by column
+    servers: dict[Name, Annotated[list[Name], Field(min_length=1)]] = Field(default_factory=dict)
+    """The servers in the pool: for each column of the inventory, the values that select a server. Servers in no pool
+    are left out.
+    """
     fleet: FleetSettings = FleetSettings()
+    """The pool's own fleet settings, which take the place of the site's."""
 
 
 class ScenarioSite(Record):
+    """One simulated site. A series is a number, or a table that names a file.
+
+    Paths start from the scenario's folder. A gap of up to six hours in a series is bridged, though the agents still see
+    a gap, and a longer one is refused. A series that is finer than the step reaches the site at each tick, and a
+    coarser one is held. Only prices may be negative, but a negative tick in a step whose mean is not negative counts as
+    zero.
+    """
+
     name: PlainName
+    """The site's name, which is unique."""
     pue: Pue
+    """The power usage effectiveness: the facility's power divided by the servers' power."""
     timezone: Timezone = "UTC"
+    """The IANA time zone of the site's clock, which forecasts and the tariff follow."""
     carbon_g_per_kwh: SeriesSource
+    """The series of the grid's carbon intensity."""
     demand_rps: SeriesSource | None = None
-    demand: dict[PlainName, ScenarioDemand] = Field(default_factory=dict, max_length=MAX_SERVICES)  # by service
+    """The series of requests/s that arrive, batch included. A site that gives it runs the service `default`."""
+    demand: dict[PlainName, ScenarioDemand] = Field(default_factory=dict, max_length=MAX_SERVICES)
+    """The arrivals of each service, by its name, in place of `demand_rps`. The site runs only these services."""
     pv_kw: SeriesSource | None = None
+    """The series of available solar power."""
     price_per_kwh: SeriesSource | None = None
+    """The series of energy prices. Give either this or a price in the tariff."""
     carbon_forecast: IssuedForecasts | None = None
+    """A file of carbon forecasts as a provider issued them. By default tidewatt makes its own."""
     pv_forecast: IssuedForecasts | None = None
+    """A file of solar forecasts as a provider issued them. By default tidewatt makes its own."""
     price_forecast: IssuedForecasts | None = None
-    active_servers: SeriesSource | None = None  # as really run, for the policy `always-on`
-    batch_share: Share = 0.0  # of `demand_rps`
-    batch_rps: SeriesSource | None = None  # beside `demand`, in the unit of `batch_pool`
+    """A file of price forecasts as a provider issued them. By default tidewatt makes its own."""
+    active_servers: SeriesSource | None = None
+    """The series of servers that really ran. The policy `always-on` then runs that many, and not all."""
+    batch_share: Share = 0.0
+    """The share of `demand_rps` that is batch work."""
+    batch_rps: SeriesSource | None = None
+    """The series of batch work at a site with `demand`, in the unit of `batch_pool`."""
     batch_pool: PlainName = DEFAULT
+    """The pool that runs the batch work."""
     batch_deadline_hours: Annotated[Positive, Field(le=24 * 31)] = 24.0
+    """How long batch work may wait, counting the hour in which it arrives."""
     batch_slack_hours: NonNegative = QueueSettings.model_fields["slack_hours"].default
+    """Batch is planned to end this long before its deadline. Servers are reserved for preemptible work that has used up
+    its slack.
+    """
     batch_preemptible: Flag = False
+    """Whether batch work yields at once to interactive load, and so may run on spare servers."""
     movable_share: Share = 1.0
+    """The largest share of the site's arrivals that may be sent to other sites."""
     base_load_kw: NonNegative = 0.0
+    """The power that the site draws however many servers run."""
     grid_limit_kw: NonNegative | None = None
+    """A constant, firm limit on the draw from the grid."""
     battery: ScenarioBattery | None = None
+    """The site's battery, if it has one."""
     tariff: Tariff | None = None
+    """What the utility charges the site."""
     clusters: list[Cluster] = Field(default_factory=list, max_length=MAX_CLUSTERS_PER_SITE)
+    """The site's servers, up to 2,000,000, in place of an `inventory`. They count as one rack and do not age."""
     inventory: Annotated[InventoryFile, BeforeValidator(_file_name_alone)] | None = None
+    """A file that lists the site's servers, in place of `clusters`. These servers age, fail and are repaired."""
     fleet: FleetSettings = FleetSettings()
+    """How the inventory is turned into clusters, as in an agent's file."""
     pools: dict[PlainName, ScenarioPool] = Field(default_factory=dict)
+    """The pools that the inventory is split into, by name."""
     repair_hours: Positive = 72.0
+    """How long a failed server of the inventory waits for its repair."""
     overhead: Overhead = "peak"
+    """What the PUE applies to. With `it`, it multiplies the servers' draw, as at a live site. With `peak`, the paper's
+    rule, each active server adds (`pue` - 1) * `peak_kw`.
+    """
     boot_minutes: BootMinutes = SiteSettings.model_fields["boot_minutes"].default
+    """The time from power on to serving. It is rounded up to one or more whole ticks."""
     reading_minutes: Annotated[Count, Field(ge=1, le=MAX_READING_MINUTES)] = 5
+    """The agent reads load as a mean over this time."""
     control: ControlSettings = ControlSettings()
+    """The agent's `[control]` settings. Every server has opted in, unless a site with an inventory gives `opt_in`."""
     true_power: TruePower = TruePower()
-    true_rate_share: Annotated[Share, Field(gt=0)] = 1.0  # of `rate_rps`, that the servers really reach
+    """What the site really draws. The controller is not told."""
+    true_rate_share: Annotated[Share, Field(gt=0)] = 1.0
+    """The share of `rate_rps` that the servers really reach. The controller is not told, so lower it to see the guard
+    at work.
+    """
 
     @model_validator(mode="after")
     def _one_fleet(self) -> Self:
@@ -241,7 +316,7 @@ class ScenarioSite(Record):
         return list(dict.fromkeys(cluster.pool for cluster in self.clusters) or self.pools or [DEFAULT])
 
     def forecast_files(self) -> dict[str, ForecastFile]:
-        """By signal."""
+        """The site's files of issued forecasts, by signal."""
         return {signal: file for signal, name in FORECAST_KEYS.items() if (file := getattr(self, name))}
 
     def true_facility(self) -> PowerModel:
@@ -269,30 +344,55 @@ class Incident(Record):
     """Servers that fail together, and are repaired together."""
 
     time: Time
+    """When the servers fail."""
     site: PlainName
+    """The site that they are at."""
     cluster: Name
+    """The cluster that they are drawn from, whether they are on or off."""
     servers: Count
+    """How many servers fail."""
     hours: Annotated[Positive, Field(le=24 * MAX_DAYS)]
+    """How long it takes until they are repaired."""
 
 
 class Scenario(Record):
+    """The input of a backtest: the sites, their history, and the coordinator's settings."""
+
     start: Time
+    """The start of the run. Earlier data is the forecasts' history: give two days at least, and four weeks if you can.
+    """
     days: Annotated[Count, Field(ge=1, le=MAX_DAYS)]
+    """The length of the run. A run may have 1,100,000 ticks."""
     seed: Annotated[int, Field(strict=True, ge=0)] = 0
+    """The seed from which failures are drawn."""
     step_minutes: StepMinutes = 60
+    """The length of a step, for which a plan holds one set of decisions."""
     tick_minutes: Annotated[Count, Field(ge=1)] = 5
+    """The time between two cycles of a simulated agent. It must divide the step."""
     window_hours: Annotated[Count, Field(ge=1, le=MAX_WINDOW_HOURS)] = 24
+    """How far ahead each plan looks."""
     sites: list[ScenarioSite] = Field(min_length=1, max_length=MAX_SITES)
+    """Up to 200 sites."""
     links: list[Link] = Field(default_factory=list)
+    """The links on which traffic may move, one for each direction."""
     services: list[ScenarioService] = Field(default_factory=list, max_length=MAX_SERVICES)
-    work_units: dict[PlainName, WorkUnit] = Field(default_factory=dict)  # by pool; requests/s unless given
+    """Up to 50 services. Without any, all load is the service `default`."""
+    work_units: dict[PlainName, WorkUnit] = Field(default_factory=dict)
+    """The unit of work of each pool, by its name. The default is `requests/s`."""
     costs: Costs = Costs()
+    """The weights and prices of the objective."""
     reserve: Reserve = Reserve()
+    """The spare capacity that plans keep against failures."""
     sla: Sla = Sla()
+    """The service level, which is judged on the share of site-ticks that violate it."""
     replan: Replan = Replan()
-    carbon_signal: Literal["average", "marginal", "mixed"] | None = None  # by default, that of the files
+    """When the coordinator plans again within a step, as in its own file."""
+    carbon_signal: Literal["average", "marginal", "mixed"] | None = None
+    """The kind of carbon intensity, by default that of the files. `mixed` allows average beside marginal."""
     incidents: list[Incident] = Field(default_factory=list)
+    """Failures of many servers at once."""
     grid_events: list[ScenarioEvent] = Field(default_factory=list, max_length=MAX_GRID_EVENTS)
+    """Limits on a site's draw from the grid that hold for a time."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -336,7 +436,7 @@ class Scenario(Record):
 
     @property
     def currencies(self) -> dict[str | None, str]:
-        """Each with a site that pays in it. None is that of prices or wear at a site without a tariff."""
+        """Each currency, with one site that pays in it. None stands for prices or wear without a tariff."""
         return {
             site.tariff.currency if site.tariff else None: site.name
             for site in self.sites
@@ -370,11 +470,11 @@ class Scenario(Record):
         return [*self.services, ScenarioService(name=DEFAULT)]
 
     def hosts(self, service: str) -> list[str]:
-        """The sites that run it."""
+        """The names of the sites that run `service`."""
         return [site.name for site in self.sites if service in (site.demand or [DEFAULT])]
 
     def services_at(self, site: ScenarioSite) -> list[ServiceSettings]:
-        """A site that gives `demand_rps` runs the default service."""
+        """The settings of the services that `site` runs. A site that gives `demand_rps` runs the default one."""
         shares = {name: demand.movable_share for name, demand in site.demand.items()} or {DEFAULT: None}
         return [service.settings(shares[service.name]) for service in self.all_services if service.name in shares]
 
@@ -382,7 +482,7 @@ class Scenario(Record):
         return {pool: self.work_units.get(pool, _REQUESTS) for pool in site.pool_names}
 
     def fleet_of(self, site: ScenarioSite, pool: str) -> FleetSettings:
-        """The site's own rates are in requests/s, so they do not hold for a pool that counts in another unit."""
+        """A pool's fleet settings. The site's rates are in requests/s, so a pool with another unit ignores them."""
         general = site.fleet if self.work_units_at(site)[pool] == _REQUESTS else site.fleet.without_rates()
         return site.pools[pool].fleet.over(general) if site.pools else site.fleet
 
@@ -398,7 +498,7 @@ class Scenario(Record):
 
     @property
     def timing(self) -> Timing:
-        """A step is planned early enough for the slowest site's servers to boot, as far as its length allows."""
+        """The steps, with enough lead for the slowest site's servers to boot, as far as a step's length allows."""
         boot_minutes = math.ceil(max(site.boot_minutes for site in self.sites))
         whole_ticks_minutes = max(1, math.ceil(boot_minutes / self.tick_minutes)) * self.tick_minutes
         lead_minutes = min(max(boot_minutes + _LEAD_BEYOND_BOOT_MINUTES, whole_ticks_minutes), self.step_minutes - 1)

@@ -71,11 +71,20 @@ PerStep = Annotated[
 
 
 class Costs(Record):
+    """The weights and prices of the objective that a plan minimises."""
+
     carbon_per_kg: NonNegative = 0.1
+    """The price of a kg of carbon, in the currency of the energy prices and the links' costs."""
     operating_weight: NonNegative = 1.0
+    """The weight of the carbon that comes from grid energy."""
     embodied_weight: NonNegative = 1.0
+    """The weight of the carbon that comes from making servers. Set it to 0 to plan on operating carbon alone."""
     migration_weight: NonNegative = 1.0
+    """The weight of the links' `cost_per_rps_hour`."""
     energy_weight: NonNegative = 0.0
+    """The weight of energy prices, demand charges and battery wear. At 0, plans ignore all three. Above 0, all sites
+    must pay in one currency.
+    """
 
     def per_kwh(self, carbon_g_per_kwh: list[float], price_per_kwh: list[float] | None) -> Floats:
         """What a kWh from the grid adds to the objective, in each step."""
@@ -84,31 +93,61 @@ class Costs(Record):
 
 
 class Reserve(Record):
+    """How much spare capacity a plan keeps against failures."""
+
     confidence: Annotated[Share, Field(gt=0, lt=1)] = 0.99
+    """The least chance that the servers which survive a step can carry the load that cannot yield. If a coordinator's
+    file or a scenario leaves it out, it is 1 - `sla.violation_share` / 2.
+    """
     scope: Literal["site", "cluster"] = "site"
+    """With `site`, the clusters of a pool share their spare servers. With `cluster`, each cluster has its own, as in
+    the paper.
+    """
     site_loss_share: Share = 0.0
+    """The share of all interactive load that the other sites must have capacity running for, whichever site is lost.
+    Load that may go to no other site cannot be covered, and makes every plan `short`.
+    """
 
 
 class Cluster(Record):
     """Servers of one hardware model and of like age."""
 
     name: Name
+    """The cluster's name, which is unique within its site."""
     servers: Count
+    """How many servers the cluster has, up to 10,000,000."""
     available: Count | None = None
+    """How many of them work and may be switched on. By default, all do."""
     min_active: Count = 0
+    """How many servers must stay on. If fewer are available, all of those stay on."""
     active_now: Count | None = None
+    """How many servers are on before the first step. If it is left out, the first step's starts and stops are free."""
     rate_rps: Positive
+    """The requests/s that one server handles at full load, or the same in its pool's unit of work."""
     utilization: Utilization
+    """The share of `rate_rps` that a server may be given. Choose it so that the delay, 1 / ((1 - `utilization`) *
+    `rate_rps`) seconds, is acceptable.
+    """
     idle_kw: NonNegative
+    """The power of one server that is on but idle, without the facility's overhead."""
     peak_kw: NonNegative
+    """The power of one server at its full `rate_rps`, without the facility's overhead."""
     embodied_kg: NonNegative
+    """The manufacturing carbon of one server that is spread over its life."""
     calendar_age_days: NonNegative
+    """The servers' mean age."""
     remaining_life_days: Positive
+    """How many more days of use a server is expected to last."""
     failure_probability: Annotated[Share, Field(lt=1)] = 0.0
+    """The chance that an active server is down in a step, independently of the others."""
     start_kg: NonNegative = 0.0
-    # For the ledger. Plans use the straight line from idle_kw to peak_kw.
+    """The embodied carbon that is counted for the wear of switching one server on."""
     power_curve_kw: CurveKw | None = Field(default=None, exclude_if=lambda curve: curve is None)
+    """One server's power at even steps from idle to full load. Only the ledger uses it. Plans use the straight line
+    from `idle_kw` to `peak_kw`.
+    """
     pool: Name = Field(default=DEFAULT, exclude_if=is_default)
+    """The pool that the cluster belongs to. A site may have 20 pools."""
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -123,7 +162,7 @@ class Cluster(Record):
 
     @property
     def usable(self) -> int:
-        """`available`, with its default."""
+        """How many servers are available: `available` if it is given, or else all of them."""
         return self.servers if self.available is None else self.available
 
     def working(self, failed: int) -> int:
@@ -145,12 +184,19 @@ class BatchQueue(Record):
     """Work that stays at its site. Both lists are cumulative by the end of each step, in requests/s x hours."""
 
     name: Name
+    """The queue's name, which is unique within its site."""
     released: list[NonNegative]
+    """For each step, the total work that may have run by its end."""
     due: list[NonNegative]
+    """For each step, the total work that must have run by its end."""
     preemptible: Flag = False
-    backlog_cost_per_rps_hour: NonNegative = 0.0  # added to the objective for released work left at the end
-    runs_while_closed: Flag = Field(default=False, exclude_if=lambda runs: not runs)  # as far as it then falls due
+    """Whether the work yields at once to interactive load. If so, it needs no reserve and runs on spare servers."""
+    backlog_cost_per_rps_hour: NonNegative = 0.0
+    """The cost in the objective of each unit of released work that is left at the end of the window."""
+    runs_while_closed: Flag = Field(default=False, exclude_if=lambda runs: not runs)
+    """Whether work may run in a closed step. No more runs there than falls due in that step."""
     pool: Name = Field(default=DEFAULT, exclude_if=is_default)
+    """The pool that runs the work. The work is counted in that pool's unit."""
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -171,12 +217,20 @@ class BatchQueue(Record):
 
 
 class BatterySpec(Record):
+    """A site's battery."""
+
     capacity_kwh: Positive
+    """The energy that the battery holds when it is full."""
     power_kw: NonNegative
+    """The most power at which it charges or discharges."""
     efficiency: Annotated[Share, Field(gt=0)]
+    """The efficiency in one direction. A round trip keeps the square of this share."""
     min_soc: Share
+    """The lowest state of charge that tidewatt uses, as a share of the capacity."""
     max_soc: Share
-    wear_cost_per_kwh: NonNegative = Field(default=0.0, exclude_if=not_)  # of the energy discharged
+    """The highest state of charge that tidewatt uses, as a share of the capacity."""
+    wear_cost_per_kwh: NonNegative = Field(default=0.0, exclude_if=not_)
+    """The cost of wear for each kWh discharged, in the tariff's currency."""
 
     @model_validator(mode="after")
     def _has_a_band(self) -> Self:
@@ -186,9 +240,16 @@ class BatterySpec(Record):
 
 
 class Battery(BatterySpec):
+    """A site's battery, with its charge at both ends of the window."""
+
     soc: Share
+    """The state of charge at the start. If it is outside the band from `min_soc` to `max_soc`, it only moves towards
+    the band.
+    """
     final_soc: Share | None = None
-    stored_value_per_kwh: NonNegative = 0.0  # taken off the objective for each kWh gained over the window
+    """The least state of charge at the end of the window. By default it is `soc`, but at most `max_soc`."""
+    stored_value_per_kwh: NonNegative = 0.0
+    """The amount taken off the objective for each kWh that the battery gains over the window."""
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -198,29 +259,42 @@ class Battery(BatterySpec):
 
     @property
     def target_soc(self) -> float:
-        """`final_soc`, with its default."""
+        """The least state of charge at the end: `final_soc` if it is given, or else `soc` up to `max_soc`."""
         return min(self.soc, self.max_soc) if self.final_soc is None else self.final_soc
 
 
 class DemandCharge(Record):
-    """A price on the highest draw from the grid, as far as that is above the peak that is paid for already."""
+    """A price on the highest draw from the grid. A window that spans two months needs a charge for each."""
 
     name: Name
+    """The charge's name, which is unique within its site."""
     price_per_kw: NonNegative
+    """The price of each kW by which the plan's highest `grid_kw` is above `peak_so_far_kw`."""
     peak_so_far_kw: NonNegative = 0.0
-    applies: list[Flag] | None = Field(default=None, exclude_if=lambda steps: steps is None)  # or else in every step
+    """The peak that costs nothing more. Give the peak that the month is likely to reach anyway, because the plan pays
+    the whole month's charge for any rise in its window.
+    """
+    applies: list[Flag] | None = Field(default=None, exclude_if=lambda steps: steps is None)
+    """For each step, whether the charge applies. By default it applies in every step."""
 
 
 class Demand(Record):
     """One service's arrivals at one site."""
 
     rps: list[NonNegative]
+    """The requests/s that arrive in each step."""
     headroom: PerStep = 0.0
-    wake_headroom: PerStep | None = Field(default=None, exclude_if=lambda share: share is None)  # as a site's
+    """The surge that running servers must be ready for, as a share of the arrivals. It is a number or a list."""
+    wake_headroom: PerStep | None = Field(default=None, exclude_if=lambda share: share is None)
+    """The surge over a whole step, as for a site. If it is given, the solver sends each flow's own surge down the same
+    link, since the service is routed by weights that hold at any load.
+    """
     movable_share: Share = 1.0
-    # For these arrivals, besides the service's own limits.
+    """The largest share of these arrivals that may be sent to other sites."""
     max_latency_ms: NonNegative | None = Field(default=None, exclude_if=lambda ms: ms is None)
+    """A latency limit for these arrivals, which holds in addition to the service's own."""
     allowed_sites: list[Name] | None = Field(default=None, max_length=MAX_SITES, exclude_if=lambda names: names is None)
+    """The sites that these arrivals may be sent to. The service's own list holds as well."""
 
 
 _SERIES_OF_DEMAND = ("rps", "headroom", "wake_headroom")
@@ -228,38 +302,75 @@ _LIMITS = ("grid_limit_kw", "voluntary_limit_kw")
 
 
 class Site(Record):
+    """One data centre over the window. Each list has one value for each step."""
+
     name: Name
+    """The site's name, which is unique."""
     pue: Pue
+    """The power usage effectiveness: the facility's power divided by the servers' power."""
     clusters: list[Cluster] = Field(min_length=1, max_length=MAX_CLUSTERS_PER_SITE)
+    """The site's servers, in up to 200 clusters."""
     carbon_g_per_kwh: list[NonNegative] = Field(min_length=1)
-    interactive_rps: list[NonNegative] = Field(exclude_if=lambda rps: not rps)  # empty where there is `demand`
-    pinned_rps: list[NonNegative] | None = None  # interactive load that cannot move, and brings no surge
+    """The grid's carbon intensity in each step. The length of this list sets the number of steps."""
+    interactive_rps: list[NonNegative] = Field(exclude_if=lambda rps: not rps)
+    """The requests/s that arrive in each step. Leave it out if the site has `demand`."""
+    pinned_rps: list[NonNegative] | None = None
+    """Further interactive load on the pool `default`, which cannot move and brings no surge."""
     pv_kw: list[NonNegative] | None = None
+    """The solar power that is available in each step. What the site cannot use or store is lost."""
     price_per_kwh: list[Number] | None = None
+    """The price of grid energy in each step. It may be negative."""
     headroom: PerStep = 0.0
-    # The surge of a whole step, where `headroom` is only that of one boot time. The solver does not use it.
+    """The surge that running servers must be ready for, as a share of the arrivals. It is a number or a list."""
     wake_headroom: PerStep | None = Field(default=None, exclude_if=lambda share: share is None)
+    """The surge over a whole step, at a site that sizes itself and so has `headroom` for only one boot time. The solver
+    runs no servers for it, but the coordinator keeps room to wake them.
+    """
     movable_share: Share = 1.0
+    """The largest share of the site's arrivals, and of its surge, that may be sent to other sites."""
     base_load_kw: NonNegative = 0.0
+    """The power that the site draws however many servers run."""
     overhead: Overhead = "peak"
-    grid_limit_kw: PerStep | None = None  # firm: it outranks service
-    # It gives way to service. A step without such a limit holds none.
+    """What the PUE applies to. With `it`, it multiplies the servers' draw, which is what operators mean by PUE. With
+    `peak`, the paper's rule, each active server adds (`pue` - 1) * `peak_kw`, which overstates what switching off
+    saves.
+    """
+    grid_limit_kw: PerStep | None = None
+    """A firm limit on the draw from the grid, which outranks service. It is a number or a list."""
     voluntary_limit_kw: list[NonNegative | None] | None = Field(default=None, exclude_if=lambda kw: kw is None)
+    """A limit on the draw from the grid that gives way to service. A step without a limit holds null."""
     demand_charges: list[DemandCharge] = Field(default=[], max_length=MAX_CHARGES_PER_SITE, exclude_if=not_)
+    """The demand charges that apply in the window, up to 200."""
     boot_minutes: BootMinutes = 0.0
+    """The time from power on to serving. The objective prices the standing power for that time, but `grid_kw` and
+    `operating_kg` leave it out, because the boot happens before the step begins.
+    """
     stops_per_hour: Positive | None = None
+    """The most servers that may stop in an hour. Each step's share is rounded down, but is at least one. Stops are
+    summed over clusters, so swapping one cluster for another uses both budgets.
+    """
     wakes_per_hour: Positive | None = None
+    """The most servers that may start in an hour, counted like `stops_per_hour`."""
     batch: list[BatchQueue] = Field(default=[], max_length=MAX_QUEUES_PER_SITE)
+    """The site's queues of batch work, up to 50."""
     battery: Battery | None = None
-    # In these steps it takes no flow, runs no batch, and sends away all that may move and fits.
+    """The site's battery, if it has one."""
     closed: list[Flag] | None = Field(default=None, exclude_if=lambda steps: steps is None)
-    no_inflow: list[Flag] | None = Field(default=None, exclude_if=lambda steps: steps is None)  # only takes no flow
+    """For each step, whether the site is closed. A closed site takes no traffic, runs no batch, and sends away all load
+    that may move and fits elsewhere. Servers stay on for the load that stays, and may stay on as cover for a lost site.
+    """
+    no_inflow: list[Flag] | None = Field(default=None, exclude_if=lambda steps: steps is None)
+    """For each step, whether the site takes no traffic from other sites. Nothing else changes in such a step."""
     demand: dict[Name, Demand] | None = Field(
         default=None, max_length=MAX_SERVICES, exclude_if=lambda demand: demand is None
     )
-    takes_unlisted: Flag = Field(default=True, exclude_if=bool)  # flows of services that are not in its `demand`
-    # By pool and in its unit, besides `pinned_rps`.
+    """The arrivals of each service, by its name. It replaces `interactive_rps`, `headroom`, `wake_headroom` and
+    `movable_share`. A site without it runs only the service `default`.
+    """
+    takes_unlisted: Flag = Field(default=True, exclude_if=bool)
+    """Whether the site may be sent services that are not in its `demand`."""
     pool_pinned_rps: dict[Name, list[NonNegative]] = Field(default={}, max_length=MAX_POOLS_PER_SITE, exclude_if=not_)
+    """Load that cannot move, by pool and in that pool's unit. It adds to `pinned_rps`."""
 
     @model_validator(mode="before")
     @classmethod
@@ -309,7 +420,7 @@ class Site(Record):
 
     @property
     def pools(self) -> list[str]:
-        """In the order of their first clusters."""
+        """The names of the site's pools, in the order of their first clusters."""
         return list({cluster.pool: None for cluster in self.clusters})
 
     @property
@@ -334,16 +445,23 @@ class Link(Record):
     """One direction between two sites."""
 
     source: Name = Field(validation_alias="from", serialization_alias="from")
+    """The site that sends the traffic."""
     to: Name
+    """The site that serves the traffic."""
     capacity_rps: NonNegative
+    """The most requests/s that the link carries, of all services together and with their surges."""
     cost_per_rps_hour: NonNegative = 0.0
-    latency_ms: NonNegative = Field(default=0.0, exclude_if=not_)  # of a round trip
-    # A problem must say so, since there a latency that is left out is 0. In a configuration that is unknown already.
+    """The cost of sending one request/s for an hour."""
+    latency_ms: NonNegative = Field(default=0.0, exclude_if=not_)
+    """The round trip that the link adds to a request. If it is left out, a problem file counts it as 0, while a
+    coordinator's file and a scenario take it as unknown.
+    """
     latency_unknown: SkipJsonSchema[Flag] = Field(default=False, exclude_if=not_)
+    """In a problem file, this marks a link that no service with a latency limit may use."""
 
     @property
     def stated_latency_ms(self) -> float | None:
-        """As a configuration or a scenario gives it, or None."""
+        """The latency that a configuration or a scenario gives, or None if it gives none."""
         return self.latency_ms if "latency_ms" in self.model_fields_set and not self.latency_unknown else None
 
     def within(self, max_latency_ms: float | None) -> bool:
@@ -354,10 +472,15 @@ class Service(Record):
     """Requests of one kind. They run on the pool of one name at every site, and may always be served at home."""
 
     name: Name
+    """The service's name, which is unique."""
     pool: Name = DEFAULT
+    """The name of the pool that runs the service at every site."""
     work_per_request: WorkPerRequest = 1.0
+    """The work of one request, in the pool's unit."""
     max_latency_ms: NonNegative | None = None
+    """The highest `latency_ms` of a link that the service may use. By default it may use any link."""
     allowed_sites: list[Name] | None = Field(default=None, max_length=MAX_SITES)
+    """The sites that the service may be sent to, by default all. An empty list keeps it where it arrives."""
 
     def allows(self, site: str) -> bool:
         return self.allowed_sites is None or site in self.allowed_sites
@@ -366,7 +489,7 @@ class Service(Record):
         return self.allows(link.to) and link.within(self.max_latency_ms)
 
     def narrowed(self, max_latency_ms: float | None, allowed_sites: list[str] | None) -> Self:
-        """With these limits besides its own."""
+        """A copy of the service that keeps these limits as well as its own."""
         if max_latency_ms is None and allowed_sites is None:
             return self
         return self.replace(
@@ -375,7 +498,7 @@ class Service(Record):
         )
 
     def at_source(self, demand: Demand) -> Self:
-        """With all the limits that hold for those arrivals."""
+        """A copy of the service with all the limits that hold for the arrivals in `demand`."""
         return self.narrowed(demand.max_latency_ms, demand.allowed_sites)
 
 
@@ -395,19 +518,29 @@ def check_links(links: list[Link], sites: list[str]) -> None:
 
 
 class Problem(Record):
+    """The input of one plan. A file may have 64 MiB, and its window may last 72 hours."""
+
     max_window_hours: ClassVar[float] = MAX_WINDOW_HOURS
     max_cluster_steps: ClassVar[float] = MAX_CLUSTER_STEPS
     max_flow_steps: ClassVar[float] = MAX_FLOW_STEPS
 
     start: Time
+    """The start of the first step, with an offset from UTC."""
     step_minutes: StepMinutes = 60
+    """The length of a step."""
     sites: list[Site] = Field(min_length=1, max_length=MAX_SITES)
+    """Up to 2,000 sites. Over all of them, clusters x steps and demand charges x steps may each be 500,000."""
     links: list[Link] = Field(default=[], max_length=MAX_LINKS)
+    """Up to 50,000 links. With services, links x services x steps may be 1,000,000."""
     costs: Costs = Costs()
+    """The weights and prices of the objective."""
     reserve: Reserve = Reserve()
+    """The spare capacity to keep against failures. With services and a `site_loss_share`, sites x regions may be 5,000.
+    """
     services: list[Service] = Field(default=[], max_length=MAX_SERVICES, exclude_if=lambda services: not services)
+    """Up to 50 services. Without any, all load is one service on the pool `default`."""
     work_units: dict[Name, Name] = Field(default={}, max_length=MAX_SERVICES, exclude_if=lambda units: not units)
-    """By pool, what its work is counted in, such as `tokens/s`. It is used only in sentences."""
+    """The unit of work of each pool, such as `tokens/s`. It is used only in explanations."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -427,7 +560,7 @@ class Problem(Record):
 
     @property
     def all_services(self) -> list[Service]:
-        """`services`, with its default."""
+        """The listed services, or the default service if none is listed."""
         return self.services or [DEFAULT_SERVICE]
 
     def of_sites(self, names: Collection[str]) -> Self:

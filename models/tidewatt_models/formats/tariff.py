@@ -26,9 +26,13 @@ class Hours(Record):
     """Hours of the site's own clock. They wrap around midnight if they end before they start."""
 
     start: QuarterHour = "00:00"
+    """The local time at which the hours begin, in quarter hours, such as `14:15`."""
     end: QuarterHour = "24:00"
+    """The local time at which they end. If it is before `start`, the hours wrap around midnight."""
     days: Annotated[list[Weekday], Field(min_length=1)] | None = None
+    """The weekdays on which the hours hold, by default all. Hours after midnight belong to the new day."""
     months: Annotated[list[Annotated[Count, Field(ge=1, le=12)]], Field(min_length=1)] | None = None
+    """The months in which the hours hold, from 1 to 12. By default they hold all year."""
 
     @model_validator(mode="after")
     def _lasts(self) -> Self:
@@ -47,7 +51,10 @@ class Hours(Record):
 
 
 class TariffPeriod(Hours):
+    """Hours of the site's own clock that have their own price of energy."""
+
     price_per_kwh: Number
+    """The price of energy in these hours."""
 
 
 class _Priced(Record):
@@ -64,27 +71,36 @@ class MonthlyCharge(_Priced):
     """A demand charge: a price on each calendar month's highest metering interval within any of its periods."""
 
     name: PlainName
+    """The charge's name, which is unique within the tariff."""
     price_per_kw: Annotated[NonNegative, Field(le=RANGES["price_per_kw"].most)]
+    """The price of each kW of the month's peak."""
     periods: list[Hours] = Field(default=[Hours()], min_length=1, max_length=MAX_PERIODS)
+    """The hours in which a peak counts, by default all. They must not cut a metering interval."""
 
     def holds(self, local: datetime) -> bool:
         return any(period.holds(local) for period in self.periods)
 
     def as_in(self, month: int) -> Self:
-        """With that month's hours all year round. It has no periods if the month is not charged."""
+        """A copy that has the hours of `month` all year round. It has no periods if that month is not charged."""
         periods = [one.replace(months=None) for one in self.periods if one.months is None or month in one.months]
         return self.replace(periods=periods)
 
 
 class Tariff(_Priced):
-    """The first period that holds a time gives its price. Demand charges may overlap, and are then all paid."""
+    """What the utility charges a site. `tiers`, `ratchet` and `holidays` are not supported."""
 
     currency: Annotated[str, Field(strict=True)]
-    price_per_kwh: Number | None = None  # outside all periods; without it, the site's price series counts
+    """A code of three capitals, such as `USD`. The site's price series and battery wear are taken to be in it."""
+    price_per_kwh: Number | None = None
+    """The price of energy outside all periods. Give either this or a price feed or series for the site."""
     periods: list[TariffPeriod] = Field(default_factory=list, max_length=MAX_PERIODS)
+    """Up to 200 prices by time of use. The first period that holds a time gives its price."""
     demand_charges: list[MonthlyCharge] = Field(default_factory=list, max_length=MAX_CHARGES)
+    """Up to 50 monthly charges on the peak draw. Charges that overlap are all paid."""
     metering_minutes: Literal[5, 15, 30, 60] = 15
+    """The length of the intervals over which the utility averages the draw to find a peak."""
     fixed_per_month: NonNegative = 0.0
+    """A monthly charge that does not depend on use."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -18,9 +18,14 @@ def _minutes(count: int) -> timedelta:
 
 
 class Timing(Record):
+    """The length of steps and plans, on which the coordinator and its agents must agree."""
+
     step_minutes: StepMinutes = 60
+    """The length of a step, for which a plan holds one set of decisions."""
     window_hours: Annotated[Count, Field(ge=1, le=MAX_WINDOW_HOURS)] = 24
-    lead_minutes: Count = 14  # a step is planned this long before it begins, so that servers can boot
+    """How far ahead each plan looks."""
+    lead_minutes: Count = 14
+    """A step is planned this long before it begins, so that servers can boot. It must be shorter than a step."""
 
     @model_validator(mode="after")
     def _possible(self) -> Self:

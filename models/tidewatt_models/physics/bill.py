@@ -11,15 +11,22 @@ from tidewatt_models.physics.tariff import QUARTER, month_of
 
 
 class MonthBill(Record):
-    """A part of a month pays that share of the fixed charge, and of the demand charges on its own peaks."""
+    """One calendar month's bill. A part of a month pays that share of the fixed charge and the demand charges."""
 
-    share: float  # of the month's time that was metered
+    share: float
+    """The share of the month's time that was metered."""
     grid_kwh: float
+    """The energy drawn from the grid."""
     peak_kw: float
-    charged_peaks_kw: dict[str, float]  # by demand charge, of those that applied
-    energy_cost: float | None  # none if some energy had no price
+    """The highest mean draw over a metering interval."""
+    charged_peaks_kw: dict[str, float]
+    """The peak of each demand charge that applied, by its name."""
+    energy_cost: float | None
+    """The cost of the energy. It is null if some energy had no price."""
     demand_cost: float
+    """The demand charges on those peaks, times `share`."""
     fixed_cost: float
+    """The fixed charge, times `share`."""
 
 
 @dataclass(slots=True)
@@ -110,7 +117,7 @@ class Meter:
 def monthly_bills(
     tariff: Tariff, timezone: str, start: datetime, spacing: timedelta, grid_kw: Iterable[float]
 ) -> dict[str, MonthBill]:
-    """Of evenly spaced readings, under a tariff with prices of its own."""
+    """Each month's bill for evenly spaced readings, under a tariff with prices of its own."""
     meter, first = Meter(tariff, timezone), start.astimezone(UTC)
     for number, kw in enumerate(grid_kw):
         meter.add(first + number * spacing, spacing, kw)

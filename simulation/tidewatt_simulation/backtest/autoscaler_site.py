@@ -23,8 +23,12 @@ _CATCH_UP_SHARE = 0.25  # of its deadline, in which batch that has yielded is to
 
 
 class AutoscalerSetting(Record):
+    """The two settings of a reactive autoscaler."""
+
     window_minutes: int
-    margin: float  # over the window's highest reading, as a share of it
+    """How far back the autoscaler looks for the highest reading of load."""
+    margin: float
+    """The capacity that it keeps above that reading, as a share of it."""
 
 
 class ScaledSite:

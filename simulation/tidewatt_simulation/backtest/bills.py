@@ -12,15 +12,22 @@ from tidewatt_simulation.world.ticks import Flows
 
 
 class SiteBill(Record):
-    """What is not known is None: the currency and the charges without a tariff, and energy's cost without prices."""
+    """One site's bill over a run."""
 
     currency: str | None
+    """The tariff's currency. It is null without a tariff."""
     grid_kwh: float
+    """The energy drawn from the grid."""
     energy_cost: float | None
+    """The cost of that energy. It is null without prices."""
     demand_cost: float | None
+    """The demand charges. It is null without a tariff."""
     fixed_cost: float | None
-    wear_cost: float  # of the battery
-    months: dict[str, MonthBill]  # only with a tariff
+    """The fixed charges. It is null without a tariff."""
+    wear_cost: float
+    """The cost of the battery's wear."""
+    months: dict[str, MonthBill]
+    """The bill of each calendar month. It is empty without a tariff."""
 
     @property
     def cost(self) -> float | None:
@@ -29,7 +36,7 @@ class SiteBill(Record):
 
 
 def total(amounts: Iterable[float | None]) -> float | None:
-    """None unless all are known."""
+    """The sum of `amounts`, or None if any is unknown."""
     known = list(amounts)
     return None if None in known else sum(amount or 0.0 for amount in known)
 

@@ -12,20 +12,32 @@ from tidewatt_simulation.scenario import Scenario
 
 
 class EventOutcome(Record):
-    """Fields are those of a `Settlement`. Only an agent states a baseline, so only its runs have the two cuts."""
+    """How one run kept one grid event. A policy that runs no agent has no baseline."""
 
     site: str
+    """The site."""
     start: Time
+    """When the limit began."""
     end: Time
+    """When it ended."""
     kind: LimitKind
+    """Whether the limit was firm or voluntary."""
     limit_kw: float
+    """The limit."""
     baseline_kw: float | None
+    """The mean draw that the agent expected without the event."""
     baseline_method: Literal["plan", "past_days"] | None
+    """Whether the baseline came from the plan or from past days."""
     asked_kw: float | None
+    """The baseline less the limit, but at least zero."""
     delivered_kw: float | None
+    """The baseline less the mean draw."""
     mean_kw: float | None
+    """The mean draw during the event."""
     highest_kw: float | None
+    """The highest reading from the third minute on."""
     kept: bool | None
+    """Whether no reading from the third minute on was above the limit."""
 
 
 class EventTally:

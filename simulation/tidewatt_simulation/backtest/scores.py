@@ -12,12 +12,16 @@ from tidewatt_simulation.inputs import Inputs, SiteInputs
 
 
 class ForecastError(Record):
-    """Mean absolute errors, one for each lead in steps."""
+    """The mean absolute errors of one forecast."""
 
     site: str
+    """The site."""
     signal: str
+    """The series that was forecast."""
     ours: list[float]
+    """The error of the forecast that plans used, for each lead in steps."""
     yesterday: list[float]
+    """The error of taking the same hour of the day before, for each lead in steps."""
 
     @property
     def gain(self) -> float:

@@ -38,19 +38,33 @@ class ServiceRow(NamedTuple):
 
 
 class ServiceTotals(Record):
-    """Carbon is that of the run alone, with nothing settled. A figure that would divide by zero is None."""
+    """One service's figures over a run, with nothing settled. A figure that would divide by zero is null."""
 
     operating_kg: float
+    """The service's share of the operating carbon."""
     embodied_kg: float
-    requests: float  # served
+    """The service's share of the embodied carbon."""
+    requests: float
+    """The number of requests served."""
     operating_g_per_request: float | None
+    """The operating carbon of a request."""
     total_g_per_request: float | None
-    served_away_share: float | None  # of its arrivals
-    mean_added_latency_ms: float | None  # over all its arrivals; none if a link's latency is not given
+    """The operating and embodied carbon of a request."""
+    served_away_share: float | None
+    """The share of its arrivals that another site served."""
+    mean_added_latency_ms: float | None
+    """The round trip that links added, as a mean over all arrivals. It is null if a link that was used has no latency.
+    """
     highest_added_latency_ms: float | None
-    crossed_requests: float  # past its latency limit, allowed sites or movable share
-    sla_violation_tick_share: float  # of the ticks of the sites that run it
+    """The highest round trip of a link that the service used."""
+    crossed_requests: float
+    """The requests that moved against a latency limit, the allowed sites or the movable share. The simulated sites do
+    not enforce these, and there should be none.
+    """
+    sla_violation_tick_share: float
+    """The share of ticks, at the sites that run the service, in which its pool violated the SLA while serving it."""
     allowed_violation_share: float
+    """The share that the service's SLA allows."""
 
     @property
     def misses_sla(self) -> bool:
@@ -58,8 +72,12 @@ class ServiceTotals(Record):
 
 
 class OtherCarbon(Record):
+    """Carbon that belongs to no service."""
+
     operating_kg: float
+    """The operating carbon."""
     embodied_kg: float
+    """The embodied carbon."""
 
 
 class ServiceTally:

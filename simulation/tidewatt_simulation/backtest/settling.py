@@ -22,21 +22,36 @@ class SettlingPrice(Record):
     """What one site's unfinished batch and change of charge cost, whatever the policy."""
 
     mean_carbon_g_per_kwh: float
+    """The site's mean carbon intensity over the run."""
     batch_kwh_per_rps_hour: float
+    """The energy of a unit of batch work, if it is spread over its whole pool at full load."""
     batch_operating_kg_per_rps_hour: float
+    """The carbon of that energy, at the mean intensity and with no PV."""
     batch_embodied_kg_per_rps_hour: float
-    charge_kg_per_kwh: float | None  # of stored energy; none without a battery
-    steady_cost_per_kwh: float | None = None  # of a draw that is level all through the run; none without prices
+    """The embodied carbon of a unit of batch work, at the rate of each cluster's last server."""
+    charge_kg_per_kwh: float | None
+    """The carbon of storing a kWh: the mean intensity divided by the efficiency. It is null without a battery."""
+    steady_cost_per_kwh: float | None = None
+    """What a level draw pays for a kWh over the run, demand charges included. It is null without prices."""
     batch_cost_per_rps_hour: float | None = None
+    """The cost of a unit of batch work at that price."""
     charge_cost_per_kwh: float | None = None
+    """The cost of storing a kWh at that price."""
 
 
 class SettledTotals(RunTotals):
+    """The figures of one run. The settled ones include its unfinished batch and its change of charge."""
+
     settled_operating_kg: float
+    """The operating carbon after settling."""
     settled_embodied_kg: float
+    """The embodied carbon after settling."""
     settled_total_kg: float
-    ending_cost_by_site: dict[str, float | None] = Field(default_factory=dict)  # none without prices
-    settled_cost: float | None = None  # bills and endings; none unless every site has prices, in one currency
+    """The sum of those two."""
+    ending_cost_by_site: dict[str, float | None] = Field(default_factory=dict)
+    """The money that settling adds at each site. It is null at a site without prices."""
+    settled_cost: float | None = None
+    """All bills, plus what settling adds. It is null unless every site has prices, in one currency."""
 
     def settled_cost_at(self, site: str) -> float | None:
         return total((self.bills[site].cost, self.ending_cost_by_site.get(site)))

@@ -29,28 +29,51 @@ def saved_share(run: SettledTotals, baseline: SettledTotals, measure: str) -> fl
 
 
 class SweepPoint(Record):
+    """The runs for one value of a `--sweep`."""
+
     key: str
+    """The key that is varied."""
     value: Any
-    settling_prices: dict[str, SettlingPrice]  # its own, since the value may change what a server or a kWh costs
+    """Its value in these runs."""
+    settling_prices: dict[str, SettlingPrice]
+    """This point's own settling prices by site, since the value may change what a server or a kWh costs."""
     policies: dict[str, SettledTotals]
+    """The totals of each policy, by its name."""
 
 
 class Summary(Record):
+    """A backtest's summary.json, which holds every figure that the report shows."""
+
     format: Literal[1] = 1
+    """The version of this format."""
     scenario: str
+    """The name of the scenario's file."""
     start: Time
+    """The start of the run."""
     days: int
+    """The length of the run."""
     seed: int
+    """The seed from which failures were drawn."""
     carbon_signal: str | None
+    """The kind of carbon intensity, if the scenario or its files name one."""
     overrides: dict[str, Any] = Field(default_factory=dict)
+    """The values that were changed with `--set`."""
     notes: list[str] = Field(default_factory=list)
-    settling_prices: dict[str, SettlingPrice]  # by site, for every policy and variant
+    """Remarks on the inputs and the runs, such as gaps that were bridged."""
+    settling_prices: dict[str, SettlingPrice]
+    """By site, the prices at which every policy and variant pays for unfinished batch and lost charge."""
     policies: dict[str, SettledTotals]
-    variant_days: int = 0  # variants cover this many days from the start
+    """The totals of each policy, by its name."""
+    variant_days: int = 0
+    """How many days from the start the variants cover."""
     variants: dict[str, SettledTotals] = Field(default_factory=dict)
+    """The totals of the extra runs that price each lever, cover for a lost site, and embodied carbon."""
     sweep: list[SweepPoint] = Field(default_factory=list)
+    """The runs of each `--sweep`."""
     trade_off: TradeOff | None = None
+    """The runs that show carbon against cost, if there are any."""
     forecast_errors: list[ForecastError] = Field(default_factory=list)
+    """The errors of the forecasts that plans were made on."""
 
     @property
     def baseline(self) -> str:

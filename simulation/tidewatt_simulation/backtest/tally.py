@@ -18,42 +18,73 @@ from tidewatt_simulation.inputs import Inputs
 
 
 class Ending(Record):
-    """What a site is left with."""
+    """What a site is left with at the end of a run."""
 
     backlog_rps_hours: float
+    """The batch work that still waits."""
     soc: float | None
+    """The battery's state of charge. It is null without a battery."""
 
 
 class RunTotals(Record):
+    """The figures of one run, over all its sites."""
+
     operating_kg: float
+    """The carbon from grid energy."""
     embodied_kg: float
+    """The embodied carbon."""
     total_kg: float
-    sla_violation_tick_share: float  # of site-ticks; `[sla] violation_share` bounds this one
-    sla_violation_share: float  # of site-steps, judged on each step's means
-    late_batch_share: float  # of the work that arrived
-    server_starts: int | float  # the oracle's servers are not whole
+    """The sum of operating and embodied carbon."""
+    sla_violation_tick_share: float
+    """The share of site-ticks that violated the SLA. `sla.violation_share` is the limit on this figure."""
+    sla_violation_share: float
+    """The share of site-steps that violated the SLA, judged on each step's means."""
+    late_batch_share: float
+    """The share of the batch work that missed its deadline."""
+    server_starts: int | float
+    """How often a server was switched on. The oracle's count need not be whole."""
     server_starts_per_day: float
-    server_hours: float  # powered, whether they serve or not
+    """The starts, divided by the days of the run."""
+    server_hours: float
+    """The hours for which servers were powered, whether they served or not."""
     sla_violation_ticks: int
-    sla_violations: int  # site-steps
-    dropped_share: float  # of interactive arrivals: more than the servers could take at any delay
+    """The number of site-ticks that violated the SLA."""
+    sla_violations: int
+    """The number of site-steps that violated the SLA."""
+    dropped_share: float
+    """The share of interactive arrivals that the servers could not take at any delay."""
     grid_kwh: float
-    energy_cost: float | None  # none unless every site has prices, in one currency
-    demand_cost: float | None = None  # none unless every site has a tariff, in one currency
-    peak_kw: dict[str, float] = Field(default_factory=dict)  # by site, over its metering interval
-    bills: dict[str, SiteBill] = Field(default_factory=dict)  # by site
+    """The energy drawn from the grid."""
+    energy_cost: float | None
+    """The cost of that energy. It is null unless every site has prices, in one currency."""
+    demand_cost: float | None = None
+    """The demand charges. It is null unless every site has a tariff, in one currency."""
+    peak_kw: dict[str, float] = Field(default_factory=dict)
+    """By site, the highest mean draw over a metering interval, which is 15 minutes without a tariff."""
+    bills: dict[str, SiteBill] = Field(default_factory=dict)
+    """Each site's bill."""
     unfinished_batch_rps_hours: float
+    """The batch work that still waits at the end."""
     unfinished_batch_share: float
-    battery_change_kwh: float  # stored at the end, less at the start
-    battery_change_kwh_by_site: dict[str, float]  # of the sites that have a battery
-    steps_short: int  # whose plan named a shortfall
-    steps_in_fallback: int  # in which the solver failed, or a site followed no plan
+    """That work as a share of all the batch that arrived."""
+    battery_change_kwh: float
+    """The energy stored at the end, less that at the start."""
+    battery_change_kwh_by_site: dict[str, float]
+    """The same for each site that has a battery."""
+    steps_short: int
+    """The number of steps whose plan named a shortfall."""
+    steps_in_fallback: int
+    """The number of steps in which the solver failed, or a site followed no plan."""
     endings: dict[str, Ending]
-    # By site or by `site/pool`, and only for the autoscaler.
+    """What each site is left with."""
     settings: dict[str, AutoscalerSetting] | None = Field(default=None, exclude_if=lambda settings: not settings)
+    """For the autoscaler only, the setting that was chosen for each site or `site/pool`."""
     services: dict[str, ServiceTotals] = Field(default_factory=dict, exclude_if=not_)
-    other_carbon: dict[str, OtherCarbon] = Field(default_factory=dict, exclude_if=not_)  # that is no service's
+    """The totals of each service, if the scenario has services."""
+    other_carbon: dict[str, OtherCarbon] = Field(default_factory=dict, exclude_if=not_)
+    """With services, the carbon that belongs to none of them: that of `batch` and of `idle` pools."""
     grid_events: list[EventOutcome] = Field(default_factory=list, exclude_if=not_)
+    """How each grid event was kept."""
 
 
 class RunTally:

@@ -18,19 +18,29 @@ _SHARES_OF_PARITY = (0, 0.25, 1, 4)
 
 
 class PricePoint(Record):
+    """A run of tidewatt at one price of carbon."""
+
     carbon_per_kg: float
+    """The price of a kg of carbon in this run."""
     totals: SettledTotals
+    """The run's totals."""
 
 
 class TradeOff(Record):
-    days: int  # from the scenario's start
-    currency: str | None  # none where no tariff names it
-    points: list[PricePoint]  # the lowest price first
-    rivals: dict[str, SettledTotals]  # as the scenario is set
+    """Carbon against cost."""
+
+    days: int
+    """How many days from the start these runs cover."""
+    currency: str | None
+    """The currency of the costs. It is null if no tariff names one."""
+    points: list[PricePoint]
+    """The runs of tidewatt, with the lowest price of carbon first."""
+    rivals: dict[str, SettledTotals]
+    """The runs of the autoscaler and `greedy`, with the scenario's own costs."""
 
 
 def carbon_prices(inputs: Inputs, asked: Sequence[float]) -> list[float]:
-    """Those that were asked for, in order. They are refused unless the sites' bills can be added up."""
+    """The `asked` prices in rising order. They are refused unless the sites' bills can be added up."""
     if not 0 < len(asked) <= MOST_PRICES:
         raise InputError(f"--carbon-prices: has {len(asked)} values; give from 1 to {MOST_PRICES}")
     for price in asked:
