@@ -2,7 +2,12 @@
 
     python benchmarks/chain.py
 
-It takes up to 52 minutes, and exits with 1 if they differ by more than 10% or a request fails. See docs/chain.md.
+A coordinator, two agents, Prometheus and HAProxy are real; servers, meters and users are stand-ins. The cleaner site
+changes between the steps, so traffic moves out and back. A twin of both sites gets the same load without tidewatt. The
+meters' saving is the twin's energy less the controlled sites', at each step's intensity.
+
+It takes up to 52 minutes on a core that is not overloaded, and exits with 1 if the two savings differ by more than 10%
+or a request fails. The figures are in docs/results.md.
 """
 
 import argparse

@@ -1,9 +1,16 @@
 """Random histories of faults, each checked against the safety rules. It exits with 1 if any breaks one.
 
     python benchmarks/histories.py --seeds 0:10000
+    python benchmarks/histories.py --seeds 0:1500 --company
     python benchmarks/histories.py --trace 17
 
-See docs/simulation.md.
+A history drives the real agents, coordinator and SQLite store on two or three simulated sites of a few servers. Faults
+strike for four simulated hours, and then everything must converge. With --company, three sites run three services on
+two pools. The faults are in tests/histories/faults.py, and the rules in tests/histories/rules.py.
+
+The solver and the forecasts are stand-ins, and readings do not lag. A cycle is about a quarter of an hour, so races
+within seconds are not seen. HTTP, PostgreSQL's lease and kills within a write are left to tests/promises. The figures
+are in docs/results.md.
 """
 
 import argparse

@@ -4,7 +4,11 @@
     python benchmarks/promises.py soak [--cycles 2000]
     python benchmarks/promises.py takeover
 
-It starts its own PostgreSQL server. See docs/promises.md.
+`kills` sends SIGKILL at random instants, and counts the acknowledged writes that were lost or doubled. `soak` watches
+memory, threads and open files over many cycles, and takes about an hour. `takeover` times a standby after its leader
+is killed, frozen or stopped.
+
+It starts its own PostgreSQL server. The promises are in docs/control.md, and the figures in docs/results.md.
 """
 
 import argparse

@@ -28,7 +28,7 @@ pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WITH_THE_GUIDE = ("status.md", "ledger.md", "control.md", "security.md", "runbook.md", "store.md")
+WITH_THE_GUIDE = ("status.md", "ledger.md", "takeover.md", "security.md", "runbook.md", "store.md")
 WITH_THE_DEMO = ("architecture.md", "monitoring.md")
 
 
@@ -119,7 +119,7 @@ def test_the_guide_leads_from_a_backtest_to_control_and_the_other_pages_work_the
 
             terminal.environment["TIDEWATT_OPERATOR_TOKEN"] = (site / "secrets/operator.token").read_text()
             backup, restore = blocks("store.md")
-            terminal.run(pause, *blocks("control.md"), *blocks("security.md"), *blocks("runbook.md"), backup)
+            terminal.run(pause, *blocks("takeover.md"), *blocks("security.md"), *blocks("runbook.md"), backup)
             terminal.close()
             terminal.run(restore)
     assert "Traceback" not in terminal.output

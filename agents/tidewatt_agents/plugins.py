@@ -10,8 +10,10 @@ from tidewatt_models.errors import InputError
 
 
 class Plugin(Record):
-    name: Name  # of the entry point
-    options: dict[str, Any] = Field(default_factory=dict)  # its keyword arguments
+    name: Name
+    """The name of the plugin's entry point."""
+    options: dict[str, Any] = Field(default_factory=dict)
+    """The keyword arguments that the plugin is called with."""
 
     def load(self, group: str) -> object:
         installed = entry_points(group=group)

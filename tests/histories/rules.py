@@ -1,4 +1,9 @@
-"""The safety rules, judged on the machines and the wire. Of an agent, only what it reports is read."""
+"""The safety rules, judged on the machines and the wire. Of an agent, only what it reports is read.
+
+A write is judged by what the other sites last told the writer of their arrivals, since no agent can know of a later
+rise. A write may leave a site short if it brings home what a link cannot take, or if it returns a paused or blind site
+to how it would be without tidewatt.
+"""
 
 from collections import Counter, defaultdict
 from contextlib import contextmanager

@@ -24,9 +24,9 @@ class _Limit(Record):
     limit_kw: NonNegative
     """The most that the site may draw from the grid."""
     kind: LimitKind = "voluntary"
-    """A firm limit outranks service, down to `firm_floor_kw`."""
+    """A `voluntary` limit gives way to service. A `firm` one outranks service, down to `firm_floor_kw`."""
     reason: Reason = ""
-    """For the record."""
+    """A note that is shown with the event and kept in its settlement."""
 
     def event(self, start: datetime, end: datetime) -> GridEvent:
         """Its id follows from its terms, so neither a restart nor a change to other entries affects it."""
@@ -39,11 +39,11 @@ class _Limit(Record):
 
 class OneOffLimit(_Limit):
     time: Annotated[Time, Field(lt=datetime(2199, 1, 1, tzinfo=UTC))]
-    """When it begins, with an offset."""
+    """When the limit begins, with an offset from UTC."""
     hours: Annotated[Positive, Field(ge=0.001, le=24 * MAX_EVENT_DAYS)]
-    """How long it lasts."""
+    """How long the limit lasts."""
     notice_minutes: NonNegative | None = None
-    """For a drill: the agent learns of it only this long before it begins."""
+    """For a drill: the agent learns of the limit only this long before it begins."""
 
     def occurrences(self, now: datetime) -> Iterator[GridEvent]:
         known = self.notice_minutes is None or (self.time - now) / timedelta(minutes=1) <= self.notice_minutes
@@ -52,7 +52,7 @@ class OneOffLimit(_Limit):
 
 
 class RecurringLimit(_Limit, Hours):
-    """A limit in certain hours of the site's own clock, which are written as a tariff's are."""
+    """A limit that recurs on the site's own clock. As in a tariff, hours after midnight belong to the new day."""
 
     def occurrences(self, first: datetime, last: datetime, zone: ZoneInfo) -> Iterator[GridEvent]:
         """Those that lie wholly between two quarter hours. One for whole days ends at each midnight."""

@@ -17,7 +17,7 @@ class GridSettings(Record):
     ramp_minutes: Annotated[NonNegative, Field(le=1440)] = 30.0
     """After an event, the limit rises to the site's earlier peak over this time."""
     recovery_hours: Annotated[NonNegative, Field(le=168)] = 24.0
-    """For this long after an event, catching up does not pass the site's earlier peak."""
+    """For this long before and after an event, charging and batch that can wait stay below the site's earlier peak."""
     events: list[OneOffLimit] = Field(default_factory=list, max_length=10_000)
     """Limits that hold once."""
     schedule: list[RecurringLimit] = Field(default_factory=list, max_length=20)

@@ -30,7 +30,10 @@ _SOURCE = "the simulator"
 
 
 class SimulatorSettings(Peer):
-    tick_minutes: Annotated[Count, Field(ge=1, le=60)] = 5  # how far its time moves at once
+    """The demo's simulated world, which takes the place of a real site's sources and actuators."""
+
+    tick_minutes: Annotated[Count, Field(ge=1, le=60)] = 5
+    """How far the simulated clock moves between two cycles of the agent."""
 
     @property
     def tick(self) -> timedelta:

@@ -11,34 +11,42 @@ from tidewatt_runtime.http.address import Url
 
 
 class OpenAdrSettings(Record):
+    """A utility's OpenADR 3.1 server, which the agent polls for limits.
+
+    `IMPORT_CAPACITY_LIMIT` is a limit, and `IMPORT_CAPACITY_SUBSCRIPTION` holds wherever no such limit does. Among
+    events of one type, the lower `priority` number wins, and then the lower limit. An event that starts "now" starts
+    when it was last modified. Deleting an event or giving it zero length cancels it. A limit longer than 31 days is
+    settled by calendar month. Prices, reservations and `randomizeStart` are ignored.
+    """
+
     url: Url
     """The server's address, without `/events`."""
     client_id: Name | None = None
-    """For OAuth2. A public server needs none."""
+    """The agent's OAuth2 client id. A public server needs none."""
     client_secret: Secret | None = None
-    """It is read again for each new token."""
+    """The OAuth2 client secret. It is read again for each new token."""
     token_url: Url | None = None
-    """Where the secret is sent. Without it, the server is asked, and may name only an address of its own."""
+    """The address that issues tokens. Give it if its host is not that of `url`, or the secret is not sent there."""
     scope: Name | None = None
-    """The scope to ask a token for."""
+    """The OAuth2 scope to request."""
     program: Name | None = None
     """The program's name or id. Without it, the events of all programs count."""
     targets: list[Name] = Field(default_factory=list, max_length=50)
     """The site's targets. An event counts if it has one of them, or none at all."""
     kind: LimitKind = "voluntary"
-    """Of all the server's events. A firm limit outranks service, down to `firm_floor_kw`."""
+    """Whether the server's limits are `voluntary` or `firm`. A firm limit outranks service, down to `firm_floor_kw`."""
     units: Literal["W", "KW", "MW"] | None = None
-    """Of a limit for which neither the event nor its program states any. Without it, such an event is refused."""
+    """The unit of a limit whose event and program state none. Without this key, such an event is refused."""
     simple_limits_kw: dict[Literal["1", "2", "3"], NonNegative] = Field(default_factory=dict)
-    """The limit for each level of a `SIMPLE` signal, such as `{ 2 = 400, 3 = 250 }`."""
+    """The limit for each level of a `SIMPLE` signal, such as `{ 2 = 400, 3 = 250 }`. Other levels set no limit."""
     emergency_limit_kw: NonNegative | None = None
-    """The limit during an `ALERT_GRID_EMERGENCY`."""
+    """The limit during an `ALERT_GRID_EMERGENCY`. Without it, an emergency sets no limit and degrades the site."""
     poll_seconds: Annotated[Positive, Field(le=3600)] = 30.0
-    """How often the server is asked."""
+    """How often the agent polls the server."""
     deadline_seconds: Annotated[Positive, Field(le=120)] = 10.0
-    """Of one call."""
+    """The longest that one call to the server may take."""
     ca_file: LocalPath | None = None
-    """Trusted in place of the public authorities."""
+    """A file of certificate authorities to trust in place of the public ones."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
