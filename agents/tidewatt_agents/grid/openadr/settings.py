@@ -26,7 +26,7 @@ class OpenAdrSettings(Record):
     client_secret: Secret | None = None
     """The OAuth2 client secret. It is read again for each new token."""
     token_url: Url | None = None
-    """The address that issues tokens. Give it if its host is not that of `url`, or the secret is not sent there."""
+    """The address that issues tokens. Without it, the secret is sent only to the host and port of `url`."""
     scope: Name | None = None
     """The OAuth2 scope to request."""
     program: Name | None = None
