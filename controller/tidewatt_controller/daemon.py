@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -155,7 +155,8 @@ class _Parts:
             if cycle := coordinator.cycle():
                 metrics.count(cycle)
                 logger.log(logging.WARNING if cycle.outcome != "ok" else logging.INFO, cycle.sentence)
-            coordinator.history.save()
+            with suppress(StoreError):  # the store's health tells of it, and the next tick tries again
+                coordinator.history.save()
             coordinator.store.continue_corrections()
             coordinator.store.continue_summing()
             self._prune(coordinator)

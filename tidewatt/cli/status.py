@@ -54,9 +54,10 @@ def _of_coordinator(remote: Remote, only: dict[str, str]) -> tuple["Overview", I
     from tidewatt_controller.overview.records import Overview
 
     if only:
+        [(kind, name)] = only.items()
         reply = remote.call("GET", "/v1/overview", allow=(404,), params=only)
         if reply.status == 404:
-            raise InputError(reply.refusal())
+            raise InputError(f"the coordinator knows no {kind} {name!r}")
     overview = Overview.parse(
         reply.json() if only else remote.get("/v1/overview"), "the coordinator's overview", tolerant=True
     )
