@@ -24,6 +24,7 @@ from tidewatt_controller.overview.verdict import survey
 from tidewatt_models.formats.heartbeat import Override, OverrideRequest
 from tidewatt_models.formats.messages import Levers
 from tidewatt_models.server_losses import ServerCounts, lost_servers
+from tidewatt_runtime.http.server import serving
 
 MINUTE = timedelta(minutes=1)
 
@@ -141,6 +142,25 @@ def test_a_released_agent_gives_what_it_can_and_the_rest_is_unknown(fleet):
         "It is not known what traffic leaves dirty.",
     ]
     assert overview["pauses"] == ["dirty: it is paused at the site itself, and its agent does not say by whom"]
+
+
+def test_a_site_that_counts_cores_is_not_said_to_serve_requests(fleet):
+    fleet.next_step()
+    fleet.tell("dirty", steps=[step(0, fields={"work_unit": "cores"}).model_dump(mode="json")])
+    fleet.cycle()
+    page = fleet.text(site="dirty")
+    assert ("Arrivals are 800 cores." in page, "requests/s" in page) == (True, False)
+
+
+def test_the_command_shows_one_site_and_refuses_an_unknown_one(fleet):
+    with serving(fleet.client.app, "127.0.0.1:0") as port:
+        dirty, unknown = (
+            CliRunner().invoke(app, ["status", "--url", f"http://127.0.0.1:{port}", "--site", name])
+            for name in ("dirty", "x")
+        )
+    assert ("So far, at dirty" in dirty.stdout, "clean" in dirty.stdout) == (True, False)
+    assert re.search(r"^dirty +new +500 +0 +500 +500 ", dirty.stdout, re.M)
+    assert "knows no site 'x'" in unknown.output + str(unknown.exception)
 
 
 def test_an_impossible_measurement_is_dropped_and_costs_the_site_no_plan(fleet):

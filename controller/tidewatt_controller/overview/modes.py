@@ -2,7 +2,6 @@
 
 from tidewatt_controller.coordinator import Coordinator
 from tidewatt_controller.overview.records import Lever, Mode, PlannedProblem
-from tidewatt_controller.overview.schedule import reports_of
 from tidewatt_controller.overview.units import Units
 from tidewatt_controller.planning.levers import holding
 from tidewatt_controller.store import Published
@@ -55,7 +54,7 @@ def planned_problem(coordinator: Coordinator) -> PlannedProblem | None:
         plan=plan,
         problem=problem,
         restrictions=restrictions_of(coordinator, plan),
-        work_units=Units(reports_of(coordinator)).by_site,
+        work_units=Units(coordinator.sites()).by_site,
     )
 
 

@@ -11,7 +11,6 @@ from tidewatt_controller.overview.past import Past
 from tidewatt_controller.overview.plots import PageChart, step_labels
 from tidewatt_controller.overview.reasons import Reasons
 from tidewatt_controller.overview.records import Overview
-from tidewatt_controller.overview.schedule import reports_of
 from tidewatt_controller.overview.timeline import Timeline
 from tidewatt_controller.overview.units import Units
 from tidewatt_controller.overview.verdict import survey
@@ -35,7 +34,7 @@ class Pages:
     def status(self, site: str | None = None, service: str | None = None) -> str:
         overview, outlook = survey(self._coordinator, site, service)
         timeline = Timeline(self._coordinator, self._past, outlook, overview.time)
-        units, names = Units(reports_of(self._coordinator)), [one.name for one in overview.sites]
+        units, names = Units(self._coordinator.sites()), [one.name for one in overview.sites]
         groups = _of_service(timeline, units, overview, service) if service else _of_sites(timeline, units, names)
         senders = self._senders(site) if site else names
         flows = [one for one in timeline.flows(senders) if service in (None, one[0]) and site in (None, *one[1:])]

@@ -66,10 +66,10 @@ def outlook_of(coordinator: Coordinator, now: datetime) -> "Outlook | None":
     earlier, (plan, problem) = coordinator.earlier_plan(), coordinator.plan_and_problem()
     if plan is None or plan.expires_at <= now:
         return None
-    reports, services = reports_of(coordinator), coordinator.planning.services_by_name
-    newest = Outlook(plan, problem, now, reports, services)
+    known = reports_of(coordinator), Units(coordinator.sites()), coordinator.planning.services_by_name
+    newest = Outlook(plan, problem, now, *known)
     if now < plan.start and earlier and earlier[0].start <= now < earlier[0].expires_at:
-        return Outlook(*earlier, now, reports, services, newest)
+        return Outlook(earlier[0], earlier[1], now, *known, newest)
     return newest
 
 
@@ -82,11 +82,12 @@ class Outlook:
         problem: Problem | None,
         now: datetime,
         reports: Mapping[str, Report],
+        units: Units,
         services: Mapping[str, Service],
         coming: "Outlook | None" = None,
     ) -> None:
         """`coming` is that of a newer plan, which has not begun."""
-        self.plan, self.coming, self._units = plan, coming, Units(reports)
+        self.plan, self.coming, self._units = plan, coming, units
         self._sites: dict[str, SiteOutlook] = {}
         self.step = step = timedelta(minutes=plan.step_minutes)
         first = max(0, (now - plan.start) // step)

@@ -42,7 +42,7 @@ def services_of(
         for name, own in (report.services or {DEFAULT: ServiceReport(guard=report.guard)}).items():
             if report.services or report.outlook:
                 at_sites[name][site] = own
-    units, known = Units(reports), coordinator.planning.services_by_name
+    units, known = Units(coordinator.sites()), coordinator.planning.services_by_name
     names = dict.fromkeys([*(one.name for one in configured), *([DEFAULT] if configured and at_sites[DEFAULT] else [])])
     return [_service(known[name], at_sites[name], units, outlook, totals) for name in names]
 

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable, Mapping
 
-from tidewatt_models.formats.messages import Report
+from tidewatt_controller.planning.sites import SiteState
 from tidewatt_models.wording import load_unit
 
 _UNSTATED = "units/s"
 
 
 class Units:
-    def __init__(self, reports: Mapping[str, Report]) -> None:
-        self._reports = reports
+    def __init__(self, sites: Mapping[str, SiteState]) -> None:
+        self._reports = {name: site.report for name, site in sites.items() if site.report}
+        # A site without services states its unit only in its finished steps.
+        self._plain = {name: site.last_step.work_unit for name, site in sites.items() if site.last_step}
 
     @property
     def by_site(self) -> dict[str, dict[str, str]]:
@@ -25,9 +27,11 @@ class Units:
         return site in self._reports and bool(self._reports[site].services)
 
     def of_pool(self, site: str, pool: str) -> str:
-        return self._reports[site].work_units.get(pool, _UNSTATED) if self.has_services(site) else "requests/s"
+        if self.has_services(site):
+            return self._reports[site].work_units.get(pool, _UNSTATED)
+        return self._plain.get(site) or "requests/s"
 
     def of_service(self, site: str, service: str) -> str:
         if (report := self._reports.get(site)) is None or (own := report.services.get(service)) is None:
-            return "requests/s"
+            return self._plain.get(site) or "requests/s"
         return load_unit(report.work_units.get(own.pool), own.work_per_request)

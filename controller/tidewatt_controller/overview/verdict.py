@@ -14,7 +14,7 @@ from tidewatt_controller.overview.measured import measured_of, now_words
 from tidewatt_controller.overview.modes import modes_of
 from tidewatt_controller.overview.planned import idle_words, plan_words, planned_of
 from tidewatt_controller.overview.records import Overview, SiteOverview
-from tidewatt_controller.overview.schedule import Outlook, outlook_of, reports_of
+from tidewatt_controller.overview.schedule import Outlook, outlook_of
 from tidewatt_controller.overview.services import other_carbon, service_totals, services_of
 from tidewatt_controller.overview.status import SiteStatus, status_of
 from tidewatt_controller.overview.troubles import Gravity, Trouble, guards_of, of_shortfalls, of_site
@@ -33,7 +33,7 @@ def survey(
     coordinator: Coordinator, site: str | None = None, service: str | None = None
 ) -> tuple[Overview, Outlook | None]:
     """Of all sites, or with only one `site`'s or `service`'s figures. There is no outlook unless a plan is in force."""
-    status, states, units = status_of(coordinator), coordinator.sites(), Units(reports_of(coordinator))
+    status, states, units = status_of(coordinator), coordinator.sites(), Units(coordinator.sites())
     now, overrides = status.time, coordinator.overrides.open()
     outlook = outlook_of(coordinator, now)
     plan = outlook.newest.plan if outlook else coordinator.plan
