@@ -22,7 +22,7 @@ Both daemons serve `/metrics`. [Monitoring](monitoring.md) covers scraping, dash
 - Labels take their values from a fixed list, the configuration or the inventory. Only `tidewatt_agent_server_resting`
   and `tidewatt_agent_resting_address_info` have a series for each server, and only while that server rests.
 - Each metric with the label `cluster` has a twin with the same values and the label `server_cluster`. Prefer the twin,
-  since [Thanos may overwrite `cluster`](monitoring.md#thanos-and-external-labels).
+  since [Thanos may overwrite `cluster`](monitoring.md).
 - `signal` is `average` or `marginal`, and for a plan also `mixed`. Never add carbon over signals.
 - `rps` stands for the sites' `work_unit`. Power is in kW and carbon in kg, as everywhere in tidewatt.
 - Times are in seconds. `promtool check metrics` passes on both daemons.
