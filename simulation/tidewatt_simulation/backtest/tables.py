@@ -1,4 +1,8 @@
-"""steps.csv and clusters.csv, from which every total can be recomputed, and ticks.csv and services.csv."""
+"""steps.csv and clusters.csv, from which every total can be recomputed, and ticks.csv and services.csv.
+
+A step's figures are its means, and its servers are those that are powered. Pools differ in their units, so
+`capacity_rps` is empty in steps.csv at a site with services, and in ticks.csv at a site with several pools.
+"""
 
 import csv
 import shutil

@@ -24,7 +24,7 @@ from tidewatt_simulation.output import scratch_in
 TABLE, DATA = "benchmark.md", "benchmark.json"
 _GENERATED = (
     "The traffic, intensity and PV are generated, not real, and the runs are short. "
-    "The published figures need the real series: see docs/benchmark.md."
+    "The published figures need the real series: see benchmarks/series.md."
 )
 _TUNED = "The settings of fast sizing were chosen on the real llm traces and on year only."
 

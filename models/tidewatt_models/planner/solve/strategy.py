@@ -102,7 +102,11 @@ def plan_within(
     exact: bool = False,
     compiled: Callable[[Shape], Program] = _compiled,
 ) -> Plan:
-    """Each independent part is solved alone. The largest comes last, so it cannot take the others' time."""
+    """A verified plan within `budget`, made by solving each independent part alone.
+
+    The largest part comes last, so that it cannot take the others' time. Each other part may use half of the time that
+    is left for its first plan, and improving those plans gets their share of the clusters x steps.
+    """
     parts = independent_parts(problem)
     options = _Options(formulation, exact, len(parts) <= _MOST_PARTS_BRANCHED, cache(compiled))
     *smaller, largest = (_Effort(part, options) for part in parts)
@@ -241,6 +245,7 @@ def _has_very_many_routes(search: Search) -> bool:
 
 
 def _branching_pays(search: Search) -> bool:
+    """Whether the part is small, has few servers in its pools, and still has a wide or unknown gap."""
     active = search.incumbent.active
     if active.size > _MOST_CLUSTER_STEPS_BRANCHED or search.gap() <= _GAP_WORTH_BRANCHING or search.budget.ran_out:
         return False
