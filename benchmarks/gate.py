@@ -2,7 +2,7 @@
 
     python benchmarks/gate.py [--days N] [SCENARIO ...]
 
-See docs/sources.md, and tests/support/true_readings.py for how the plant is run.
+See docs/results.md, and tests/support/true_readings.py for how the plant is run.
 """
 
 import argparse

@@ -85,7 +85,7 @@ def test_services_cannot_share_an_httproute():
 @pytest.mark.haproxy
 def test_in_the_manuals_example_one_service_moves_and_the_other_cannot(program):
     manual = (Path(__file__).parents[2] / "docs" / "actuators.md").read_text()
-    proxies, tables = re.findall(r"```\w+\n(.*?)```", manual.partition("### A back end for each")[2], re.DOTALL)[:2]
+    proxies, tables = re.findall(r"```\w+\n(.*?)```", manual.partition("## HAProxy")[2], re.DOTALL)[:2]
     servers = {"west.example.org:8080": "abroad", "10.0.0.1:80": "web-here", "10.0.0.1:81": "checkout-here"}
     sockets = servers | {":80": "web", ":81": "checkout", ":8080": "from", "127.0.0.1:8080": "from"}
     with short_folder() as folder, closing(Backends(folder, 10_000)) as backends:

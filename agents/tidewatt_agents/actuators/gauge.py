@@ -6,11 +6,14 @@ from tidewatt_agents.actuators.protocols import DriverSettings
 
 
 class GaugeSettings(DriverSettings):
+    """Lets another program, such as KEDA, obey the agent's set-point metrics. Nothing is sent or read back."""
+
     driver: Literal["gauge"]
+    """Selects this driver, which needs the agent's `listen` address."""
 
 
 class Gauge:
-    """It sends nothing. Being in control tells the planner that something obeys."""
+    """Remembers the set-point and sends nothing. In control, it tells the planner that another program obeys."""
 
     def __init__(self) -> None:
         self._value: float | None = None

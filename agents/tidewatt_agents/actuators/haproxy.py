@@ -70,11 +70,24 @@ def _socket_address(address: str) -> str:
 
 
 class HaproxySettings(DriverSettings):
+    """Sets weights or drains servers through HAProxy's runtime API.
+
+    Shares are rounded down to a multiple of 1/256. A drained server is empty when it has no session, but the sessions
+    of an old process after a reload are not seen. A server in `maint` or at weight 0 is left alone. A server never
+    stops if it has no `check`, or if only some of the HAProxy instances have it.
+    """
+
     driver: Literal["haproxy"]
+    """Selects this driver."""
     sockets: list[Annotated[str, AfterValidator(_socket_address)]] = Field(min_length=1)
-    """The admin socket of each of the site's HAProxys: a path, or a host and a port."""
+    """The socket of each of the site's HAProxy instances, as a path or as a host and a port. Control needs `level
+    admin`. Weights change only while all instances answer and have the same `to_SITE` servers, so remove an instance
+    that stays down, and reload the agent."""
     backend: Annotated[str, AfterValidator(_plain)]
+    """For routing, the back end with a server `to_SITE` for each site, and `balance roundrobin` or `random`. For a
+    drain, the back end of the real servers."""
     deadline_seconds: Positive = 5.0
+    """How long one command may take."""
 
     def hosts(self) -> list[str]:
         return [host_and_port(address)[0] for address in self.sockets if not address.startswith("/")]

@@ -64,7 +64,14 @@ def _username(name: str) -> str:
 
 
 class IpmiSettings(DriverSettings):
+    """Switches servers by IPMI 2.0, on UDP port 623 by default. It needs `ipmitool`, which the container image has.
+
+    It sends only `chassis power status`, `on` and `soft`. The password never appears in a command line. `tidewatt
+    check` logs in to up to 256 controllers, but cannot tell whether the operating system obeys `soft`.
+    """
+
     driver: Literal["ipmi"]
+    """Selects this driver."""
     address: Annotated[Name, AfterValidator(_template)] | None = None
     """The host of a server's controller, perhaps with a port. `{name}` stands for the server's name."""
     addresses: dict[Name, Annotated[Name, AfterValidator(_address)]] = Field(default_factory=dict)

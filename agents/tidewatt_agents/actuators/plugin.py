@@ -16,7 +16,10 @@ _PROTOCOLS: dict[Role, tuple[type, ...]] = {
 
 
 class PluginSettings(DriverSettings, Plugin):
+    """A driver that another package has installed."""
+
     driver: Literal["plugin"]
+    """Selects this driver."""
 
     def build(self, role: Role) -> Any:
         driver = self.load("tidewatt.actuators")

@@ -29,13 +29,23 @@ _RESET_TYPES = {True: ("On", "ForceOn"), False: ("GracefulShutdown",)}
 
 
 class RedfishSettings(DriverSettings):
+    """Switches servers through their management controllers, by Redfish with Basic authentication.
+
+    It sends only `On`, `ForceOn` and `GracefulShutdown`. A server whose controller cannot both start it and shut it
+    down gracefully is never stopped, as with some iLO 4s. `tidewatt check` asks up to 256 controllers, and fails on
+    such a one. Redirects are followed only within the controller's own scheme, host and port.
+    """
+
     driver: Literal["redfish"]
+    """Selects this driver."""
     url: Url | None = None
     """A controller with one system, or the system itself. `{name}` stands for the server's name."""
     urls: dict[Name, Url] = Field(default_factory=dict)
     """The URLs of the servers that `url` does not fit, by the server's name."""
     username: Name
+    """The user on every controller."""
     password: Secret
+    """That user's password."""
     ca_file: LocalPath | None = None
     """The authority of the controllers' certificates. By default, the system's authorities are trusted."""
     deadline_seconds: Positive = 10.0

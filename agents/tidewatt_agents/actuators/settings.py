@@ -67,13 +67,20 @@ class Drivers:
 
 
 class ActuatorSettings(Record):
-    """What obeys the plan. Each is in shadow until its `mode` is `control`."""
+    """The programs that carry out the plan. Each actuator is in shadow until its `mode` is `control`."""
 
     routing: RoutingDriver | None = None
-    batch: dict[PlainName, BatchDriver] = Field(default_factory=dict)  # by queue
-    drain: list[DrainDriver] = Field(default_factory=list)  # every program that gives the servers work
+    """The load balancer that sends traffic to other sites. At a site with services, each service has its own
+    instead."""
+    batch: dict[PlainName, BatchDriver] = Field(default_factory=dict)
+    """The actuator that holds back each batch queue's work, by the queue's name."""
+    drain: list[DrainDriver] = Field(default_factory=list)
+    """One actuator for every program that gives the servers work, in the order in which to drain them. A Kubernetes
+    node counts as serving once it is Ready and uncordoned, so list a load balancer's drain first."""
     power: PowerDriver | None = None
+    """The actuator that shuts drained servers down and starts them again. It needs `opt_in` in `[control]`."""
     battery: BatteryDriver | None = None
+    """The actuator that sets the battery's power."""
 
     @property
     def in_control(self) -> Levers:

@@ -30,7 +30,16 @@ _SETTING = re.compile(r"^(\w+)\s*=\s*(\S+)", re.MULTILINE)
 
 
 class SlurmSettings(DriverSettings):
+    """Drains nodes or switches their power through Slurm's own commands.
+
+    An administrator's drain is left alone, and the controller's host never stops. A node neither stops nor counts as
+    capacity while it is reserved, is blocked by an exclusive job, or has only partitions that are down or inactive. A
+    node that waits for a reboot does not stop. One that is already off when its maintenance begins is woken only by a
+    pause.
+    """
+
     driver: Literal["slurm"]
+    """Selects this driver."""
     conf: LocalPath | None = None
     """The path of slurm.conf, if it is not where Slurm looks."""
     deadline_seconds: Positive = 10.0
@@ -38,6 +47,12 @@ class SlurmSettings(DriverSettings):
 
 
 class SlurmJobSettings(SlurmSettings):
+    """Releases Slurm jobs that were submitted held, with a comment such as `tidewatt queue=NAME`.
+
+    A job is expected to run for its time limit. One that is marked `interruptible` may be requeued. An administrator's
+    hold is left alone.
+    """
+
     rps_per_cpu: Positive = 1.0
     """The work, in the pool's unit, that one of a job's CPUs stands for."""
     other_queues: list[Name] = Field(default_factory=list)

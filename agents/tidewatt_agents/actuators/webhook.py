@@ -21,11 +21,32 @@ Entry = TypeVar("Entry")
 
 
 class WebhookSettings(DriverSettings):
+    """Lets your own HTTP service take any role. A GET reads its state, and a POST asks for a change.
+
+    For a service other than `default`, a routing POST also has `service`, and both methods have the header
+    `Tidewatt-Service` with the percent-encoded name. If services share a URL, the GET must return that `service` beside
+    `legs`. A receiver that applies weights slowly can give a leg `"share_range": [0.2, 0.4]`, which is the least and
+    the most that may leave meanwhile. A POST that sets a `value` also has `valid_seconds`, after which the receiver
+    should restore by itself.
+    """
+
     driver: Literal["webhook"]
+    """Selects this driver."""
     url: Url
+    """The receiver's address, for both methods."""
     secret: Secret
+    """The key that signs each call, in the headers `Webhook-Id`, `Webhook-Timestamp` and `Webhook-Signature`. A
+    signature is `v1,` and the base64 of an HMAC-SHA256 of `ID.TIMESTAMP.BODY`. A GET has an empty body, so with the
+    standard's Python library call `verify(body, headers, json_parse=False)`.
+
+    If the secret begins with `whsec_`, the header has two signatures: one keyed with the secret's text, and one with
+    the secret decoded from base64. Otherwise it has only the first. A refused call is sent once more in the other form,
+    so a receiver may see one refused call after each start or reload.
+    """
     ca_file: LocalPath | None = None
+    """The authority of the receiver's certificate. By default, the system's authorities are trusted."""
     deadline_seconds: Positive = 10.0
+    """How long one call may take."""
 
     def hosts(self) -> list[str]:
         return [urlsplit(self.url).hostname or ""]

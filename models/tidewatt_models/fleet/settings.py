@@ -32,15 +32,24 @@ UtilizationSetting = Annotated[
 
 
 class Hardware(Record):
-    """One model of server. The defaults are the paper's, but for the cost, which it does not give."""
+    """One model of server. The defaults are the paper's, except the cost, which it does not give."""
 
     rate_rps: Positive = 20.0
+    """The work that one server does per second at full load, in its pool's unit."""
     idle_kw: NonNegative = 0.1
+    """One server's power when it is on and has no load."""
     peak_kw: NonNegative = 0.2
-    embodied_kg: NonNegative = 4320.0  # of the whole server
-    part_embodied_kg: NonNegative | None = None  # of its next spare part; a tenth of the whole unless given
-    replacement_cost: Positive = 5000.0  # in the currency of the inventory's maintenance costs
-    power_curve_kw: CurveKw | None = None  # for the ledger, in place of the line from idle_kw to peak_kw
+    """One server's power at full load. Plans use the straight line from `idle_kw` to this."""
+    embodied_kg: NonNegative = 4320.0
+    """The carbon emitted in making the whole server."""
+    part_embodied_kg: NonNegative | None = None
+    """The carbon emitted in making the server's next spare part. By default it is a tenth of `embodied_kg`."""
+    replacement_cost: Positive = 5000.0
+    """The price of a new server, in the currency of the inventory's `maintenance_cost`."""
+    power_curve_kw: CurveKw | None = None
+    """One server's power at even steps from idle to the full rate, as `tidewatt calibrate` measures it. The ledger and
+    a simulated site use it in place of the straight line. A model with its own `idle_kw` or `peak_kw` does not inherit
+    the curve of `default`."""
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -64,26 +73,53 @@ HARDWARE_FIGURES = tuple(name for name in Hardware.model_fields if name != "powe
 
 
 class FleetSettings(Record):
-    utilization: UtilizationSetting = PAPER_UTILIZATION
-    # No default: the queueing formula means nothing when load is counted in cores.
-    delay_bound_seconds: Positive | None = None
-    start_kg: NonNegative = 0.0
-    hardware: dict[Name, Hardware] = Field(default={})
+    """How servers are loaded and clustered, and how they wear and fail."""
 
-    replace_threshold: Positive = 0.5  # theta: maintenance above this share of the replacement cost
+    utilization: UtilizationSetting = PAPER_UTILIZATION
+    """The share of its rate that a server may carry. With `"auto"`, each cluster gets the value among 0.10, 0.15 and so
+    on to 0.90 that costs the least energy and embodied carbon per unit of work, within the delay bound. Without a
+    bound, `"auto"` stops at 0.7. With the default figures idle power outweighs wear, so the highest allowed value wins.
+    """
+    delay_bound_seconds: Positive | None = None
+    """The longest mean delay that a request may have, which is 1 / ((1 - utilisation) x `rate_rps`). Leave it out when
+    load is counted in cores, where that formula means nothing."""
+    start_kg: NonNegative = 0.0
+    """The carbon that is charged for switching a server on."""
+    hardware: dict[Name, Hardware] = Field(default={})
+    """The figures of each hardware model, by its name in the inventory. A server's own row counts first, then its
+    model's table, then the table `default`, and then the built-in figures."""
+
+    replace_threshold: Positive = 0.5
+    """A server is in the group `replace` once its maintenance has cost more than this share of its
+    `replacement_cost`."""
     repair_clusters: ClusterCount = 3
+    """How many clusters each model has in the group `repair`. It gets fewer if the site would have over 200."""
     replace_clusters: ClusterCount = 2
+    """How many clusters each model has in the group `replace`."""
 
     base_life_days: Annotated[Positive, Field(ge=1)] = 5 * DAYS_PER_YEAR
+    """A server's expected life at `base_utilization`, which is also the scale of the Weibull distribution of hardware
+    failures. The remaining life is the expected life less the operating age, and at least a tenth of it."""
     base_utilization: Utilization = 0.5
+    """The utilisation at which a day of running adds one day of operating age."""
     life_halving_utilization: Annotated[Positive, Field(ge=0.05)] = 0.5
+    """The rise in utilisation that halves a server's life, and so doubles its wear."""
     repair_shape: Shape = 0.7
+    """The Weibull shape of hardware failures in the group `repair`. Below 1, failures become rarer with age."""
     replace_shape: Shape = 1.3
-    whole_day_wear: Flag = False  # the paper's study charges every step with a day's risk
+    """The Weibull shape of hardware failures in the group `replace`. Above 1, failures become more frequent
+    with age."""
+    whole_day_wear: Flag = False
+    """Plans with a whole day's risk of hardware failure in every step, as the paper does. It is meant only for
+    reproducing the paper's study."""
 
     software_survival: Annotated[Share, Field(gt=0)] = 0.99
+    """The chance that a running server has no software failure in a step of any length, at `software_utilization`."""
     software_lambda: Annotated[NonNegative, Field(le=20)] = 0.0
+    """How fast that chance falls with utilisation: it is multiplied by exp(-`software_lambda` x (utilisation -
+    `software_utilization`)), and is at most 1."""
     software_utilization: Share = 0.6
+    """The utilisation at which `software_survival` holds."""
 
     def hardware_of(self, model: str) -> Hardware:
         """The model's own figures, over those given for any model, over the built-in ones."""

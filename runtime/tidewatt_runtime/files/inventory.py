@@ -43,11 +43,17 @@ class ServerDefaults(Record):
     """What to use for a server of one model where the file has no value."""
 
     calendar_age_days: Age | None = None
+    """The days since the server was bought."""
     purchase_date: date | None = None
+    """The day on which the server was bought, in place of `calendar_age_days`."""
     operating_age_days: Age | None = None
-    operating_share: Share | None = None  # operating age, as a share of calendar age
+    """The days of wear that the server has had."""
+    operating_share: Share | None = None
+    """The operating age as a share of the calendar age, in place of `operating_age_days`."""
     degraded: Flag | None = None
+    """Whether the server would be replaced, and not repaired, at its next failure."""
     maintenance_cost: NonNegative | None = None
+    """What the server's maintenance has cost so far."""
 
     @pydantic.model_validator(mode="after")
     def _said_once(self) -> Self:
@@ -58,13 +64,25 @@ class ServerDefaults(Record):
 
 
 class InventoryFile(TableOptions):
+    """A table of servers, or an export from NetBox or Snipe-IT."""
+
     file: FileName
-    columns: dict[Field, Name] = pydantic.Field(default={})  # field -> the file's name for it
+    """The path of the file, relative to the TOML file."""
+    columns: dict[Field, Name] = pydantic.Field(default={})
+    """The file's own name for each field whose column is not recognised, as in `{ name = "Asset" }`."""
     roles: Choice | None = None
+    """The roles to keep. In an export from NetBox or Snipe-IT, the default is the roles with the word "server", except
+    those such as "Console Server" or "Server Rack". Snipe-IT's role is its `Category`, and an export of a single
+    category is kept whole."""
     statuses: Choice | None = None
+    """The statuses to keep. The default for NetBox is active. For Snipe-IT it is deployed, active, in use or in
+    production, or else ready to deploy. A server without a name is left out, unless it has a Snipe-IT asset tag."""
     sites: Choice | None = None
-    defaults: dict[Name, ServerDefaults] = pydantic.Field(default={})  # by model; "default" serves every model
+    """The sites to keep, if the file lists several. Snipe-IT's site is its `Location`."""
+    defaults: dict[Name, ServerDefaults] = pydantic.Field(default={})
+    """The values to use where the file has none, by hardware model. Those under `default` apply to every model."""
     date_order: DateOrder | None = None
+    """The order of day, month and year. It is needed if nothing in the file shows what 01/02/24 means."""
 
 
 def read_inventory(spec: InventoryFile, folder: Path, today: date) -> Inventory:

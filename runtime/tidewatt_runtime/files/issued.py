@@ -27,9 +27,15 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 class IssuedFile(SeriesFile):
-    """`shift_hours` moves the times of issue too."""
+    """A file of forecasts. Each row has a time of issue, the time that it is for, and a value.
+
+    `shift_hours` moves the times of issue too. Two values for one issue and time are refused. A column of actual values
+    is used only if `column` names it.
+    """
 
     issued_column: Name | None = None
+    """The column with each forecast's time of issue. By default it is the one with "issued", "issue", "generated",
+    "created" or "published" in its name."""
 
     @model_validator(mode="after")
     def _no_counter(self) -> Self:

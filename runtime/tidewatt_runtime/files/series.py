@@ -54,16 +54,32 @@ def _known_unit(name: str) -> str:
 
 
 class SeriesFile(TimeOptions, TableOptions):
-    """One column of a file. Known units are converted, but a `scale` applies to the numbers as written."""
+    """A time series in one column of a file."""
 
     file: FileName
+    """The path of the file, relative to the TOML file."""
     column: Name | None = None
+    """The column of values, by its name or by words that only its name has. By default it is the carbon intensity, or
+    else the only column of numbers. Lifecycle intensity is preferred to direct, actual values to forecasts, and
+    PVWatts' AC output to its other columns."""
     scale: Number = 1.0
-    shift_hours: Annotated[Number, Field(ge=-_MAX_SHIFT_HOURS, le=_MAX_SHIFT_HOURS)] = 0.0  # later
+    """A factor on the numbers as written. Giving it turns the conversion of units off, so it cannot be combined with a
+    `unit` that needs converting."""
+    shift_hours: Annotated[Number, Field(ge=-_MAX_SHIFT_HOURS, le=_MAX_SHIFT_HOURS)] = 0.0
+    """Moves the series later by this many hours."""
     unit: Annotated[Name, AfterValidator(_known_unit)] | None = None
+    """The values' unit, if the header has none or a wrong one. Known units are g, kg, lb or t per kWh or MWh; W to GW;
+    Wh to GWh; and prices per kWh or MWh, also in cents. Values in any other unit stay as written, but an unknown unit
+    per kWh is refused. So is an intensity below 0 or above 5,000 g/kWh."""
     signal: Signal | None = None
-    missing: OneOrMoreCells | None = None  # the file's own marks for a missing value
-    cumulative: Flag | None = None  # whether the values are readings of a running counter
+    """Whether a carbon intensity is `average` or `marginal`, if the header does not say."""
+    missing: OneOrMoreCells | None = None
+    """The file's own marks for a missing value, such as `-1`. Usual marks such as `null` and `N/A` are known. So are
+    -999 and its like, unless the column holds prices or other numbers below -100."""
+    cumulative: Flag | None = None
+    """`true` if the values are a running counter, and `false` if they only look like one. A counter's increase is the
+    interval's energy, or a rate per second if it has no unit of energy. After a reset, the new reading is the increase.
+    A dropout, a change of meter, or over an hour of missing rows leaves a gap."""
 
     @property
     def scaled(self) -> bool:

@@ -39,9 +39,15 @@ class TableOptions(Record):
     """How to open a table, and which of its rows to keep."""
 
     encoding: Annotated[Name, AfterValidator(_known_encoding)] | None = None
+    """The text's encoding, such as `windows-1250` or `shift_jis`. By default, text that is not UTF-8 or UTF-16 is read
+    as Windows-1252, with a note."""
     sheet: Name | None = None
-    where: dict[Name, OneOrMoreCells] | None = None  # column -> the values to keep
+    """The workbook's sheet. It is needed if several visible sheets hold a table."""
+    where: dict[Name, OneOrMoreCells] | None = None
+    """The rows to keep, as in `{ NODE = "NP15" }`. A row must match in every named column, and a list gives
+    alternatives. Letter case is ignored."""
     decimal: DecimalMark | None = None
+    """The decimal mark. It is needed if nothing in the file shows what 1,234 means."""
 
 
 @dataclass(frozen=True)

@@ -34,10 +34,22 @@ class TimeOptions(Record):
     """What to assume where a file does not say."""
 
     time_column: Name | None = None
+    """The column of times. It is needed if several could be meant."""
     timezone: Annotated[Name, AfterValidator(_known_zone)] | None = None
+    """The zone of times that state none, such as `UTC`, `Europe/Berlin` or `UTC-6`. Abbreviations in the file, such as
+    `CST`, have their North American meaning unless this zone uses them.
+
+    A value in the hour that the clocks skipped is refused. If the repeated hour is listed only once, its second pass is
+    a gap. Hours that are numbered up to 23 or 25 on those days are counted from local midnight.
+    """
     date_order: DateOrder | None = None
+    """The order of day, month and year. It is needed if nothing in the file shows what 01/02/24 means."""
     year: Annotated[Count, Field(ge=FIRST_YEAR, le=LAST_YEAR)] | None = None
+    """The year of a file that has only months and days, or of a typical year from PVGIS. In a leap year, a file without
+    29 February leaves a gap."""
     stamps: Edge | None = None
+    """Whether a time marks the `start` or the `end` of its interval. By default it is the start, unless the header says
+    otherwise."""
 
 
 @dataclass(frozen=True)

@@ -28,9 +28,16 @@ class _Page(msgspec.Struct, Generic[Item]):
 
 class ApiSettings(DriverSettings):
     kubeconfig: LocalPath | None = None
-    """Without one, the agent acts as its pod's service account."""
+    """The path of a kubeconfig. Without one, the agent acts as its pod's service account. The server's certificate is
+    always verified. `proxy-url` and `as` are ignored, so set `HTTPS_PROXY` for a proxy.
+
+    The user may have a token, a client certificate, or a credential plugin as on EKS, GKE and AKS. A plugin must log in
+    without a terminal. The systemd unit hides home folders, so set `HOME` to the state folder if the plugin keeps
+    files. Its output is never logged, so run `kubectl` as the agent's user to see why it fails. Plugins were tested
+    with scripts, and never with a cloud's own.
+    """
     context: Name | None = None
-    """By default, the kubeconfig's current context."""
+    """The kubeconfig's context to use. By default, it is the current context."""
     deadline_seconds: Positive = 10.0
     """How long one call may take, and one run of a credential plugin."""
 

@@ -34,13 +34,28 @@ def _distinct(backends: dict[str, str]) -> dict[str, str]:
 
 
 class HttpRouteSettings(ApiSettings):
+    """Sets the weights of a Gateway API HTTPRoute.
+
+    Shares are rounded down by less than 1%, and the local backendRefs keep at least 1/256. Their weights keep their
+    proportions, and are never written if they add up to between 100 and 3,900, so a canary tool can own them. No share
+    rises while `ResolvedRefs` is false, and nothing is written while a rule gives the local site no weight.
+
+    The agent sets the weights again if somebody else changes the shares, so pause the site to take over. Your own
+    weights are kept in the annotation `tidewatt/original-weights`, from which a pause restores them.
+    """
+
     driver: Literal["httproute"]
+    """Selects this driver."""
     namespace: PlainName
+    """The route's namespace."""
     route: PlainName
+    """The route's name."""
     backends: Annotated[dict[PlainName, Name], Field(min_length=1), AfterValidator(_distinct)]
-    """By site, the backendRef that leads there, as `name` or `namespace/name`. All others count as home."""
+    """The backendRef that leads to each other site, as `name` or `namespace/name`. All others count as local. A rule
+    that has one of these must have all of them, and the requests of other rules stay at this site."""
     settle_seconds: NonNegative = 5.0
-    """How long the gateway's proxies take to use a change that its controller has accepted."""
+    """How long the gateway's proxies take to use a change that its controller has accepted. Until then, both sites keep
+    the servers for both the old and the new weights. Raise it for a slow gateway."""
     accept_seconds: Positive = 120.0
     """How long a gateway may take to accept a change before the router counts as unreadable."""
 

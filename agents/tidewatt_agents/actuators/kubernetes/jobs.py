@@ -19,16 +19,25 @@ _OVERRUN_FACTOR = 1.25  # a running Job is expected to last at least this many t
 
 
 class JobSettings(ApiSettings):
+    """Admits Kubernetes Jobs that were created suspended, with the label `tidewatt/queue`.
+
+    A Job starts only when all its parallel pods fit. One whose deadline cannot be read is due at once.
+    """
+
     driver: Literal["kubernetes"]
+    """Selects this driver."""
     namespace: Name | None = None
-    """By default, Jobs are looked for in every namespace."""
+    """The namespace in which to look for Jobs. By default, it is every namespace."""
     other_queues: list[Name] = Field(default_factory=list)
     """The queues of other agents on this cluster, whose Jobs are left alone."""
     rps_per_unit: dict[Name, Positive] = Field(default_factory=dict)
-    """The work, in the pool's unit, that one core or one device stands for, as in `{ "nvidia.com/gpu" = 900 }`.
-    In a pool that counts cores, `cpu` is 1 unless you set it."""
+    """The work, in the pool's unit, that one core or one device stands for, as in `{ "nvidia.com/gpu" = 900 }`. In a
+    pool that counts cores, `cpu` is 1 unless you set it. The resource that gives the largest size counts. A limit
+    stands in for a missing request, and a LimitRange's defaults are not seen."""
     pod_hours: Annotated[Positive, Field(le=24 * 31)] = 1.0
-    """How long a pod is assumed to run if nothing tells how long its Job takes."""
+    """How long a pod is assumed to run if nothing better is known. A Job's run time is its annotation `tidewatt/hours`,
+    or else the longest listed success of its CronJob, or else its `activeDeadlineSeconds`, or else this time for each
+    round of pods."""
 
 
 class KubernetesJobs:

@@ -15,7 +15,16 @@ _HELD, _RPS = PREFIX + "held", PREFIX + "rps"
 
 
 class KueueSettings(ApiSettings):
+    """Lowers a ClusterQueue's quota in Kueue, and never raises it above yours.
+
+    While the quota is lowered, `withinClusterQueue` is `Never`, so work of higher priority waits for room. A queue in a
+    cohort cannot borrow, and its quota never falls below what its running work holds. Until enough work has finished,
+    its `stopPolicy` is `Hold`, which admits nothing in any flavor. A `stopPolicy` of your own is left alone. Your
+    settings are kept in annotations that begin with `tidewatt/original-`.
+    """
+
     driver: Literal["kueue"]
+    """Selects this driver."""
     cluster_queue: Name
     """The ClusterQueue whose nominal quota is lowered."""
     flavor: Name
@@ -25,6 +34,7 @@ class KueueSettings(ApiSettings):
     rps_per_unit: Positive = 1.0
     """The work, in the pool's unit, that one unit of the resource stands for."""
     api_version: Literal["v1beta1", "v1beta2"] = "v1beta2"
+    """The version of Kueue's API that the cluster serves."""
 
 
 class KueueQuota:

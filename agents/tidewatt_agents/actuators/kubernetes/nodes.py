@@ -30,11 +30,28 @@ _REFUSALS = 100  # in one cycle; the other nodes have their turn in the next
 
 
 class NodeSettings(ApiSettings):
+    """Cordons Kubernetes nodes and evicts their pods.
+
+    On a pod, Cluster Autoscaler's `safe-to-evict` decides first. Next, `tidewatt/interruptible: "true"` allows
+    eviction, and then Karpenter's `do-not-disrupt` or `do-not-evict` forbids it, even with a duration. A `hostPath`,
+    `emptyDir` or `ephemeral` volume forbids it unless `safe-to-evict-local-volumes` lists the volume. A node never
+    stops if it has `"true"` in `scale-down-disabled`, `do-not-disrupt` or `do-not-consolidate`.
+
+    Before a drain, and in shadow too, the agent checks that the pods fit elsewhere without preemption. It checks
+    requests, node selectors, required affinities, taints, host ports, strict topology spread and volumes. It does not
+    see scheduler extenders and profiles, or a pod template that differs from the running pod.
+
+    A node stays in service if one of its pods cannot be checked. Such a pod has another scheduler, `resourceClaims`, an
+    unbound claim, or a volume that is not CSI, NFS or local. A pod that tolerates a cordon or shares a `ReadWriteOnce`
+    claim also keeps its node.
+    """
+
     driver: Literal["kubernetes"]
-    # A node that runs such a pod, other than a DaemonSet's, is never stopped.
+    """Selects this driver."""
     protected_pods: str = (
         "app.kubernetes.io/name in (tidewatt,prometheus,alertmanager,haproxy,kubernetes-ingress,ingress-nginx)"
     )
+    """A label selector. A node never stops while it runs a matching pod, other than a DaemonSet's or a static one."""
 
 
 class _Cycle:

@@ -36,9 +36,13 @@ class Notification(Record):
 
 class PlainEvent(Record):
     server: Name
+    """The server's name in the inventory."""
     status: Literal["failed", "repaired"]
+    """What has happened. Events count in the order in which they arrive."""
     kind: FailureKind = "hardware"
-    id: Name = "event"  # tells a server's faults apart; a repair names the same one
+    """A hardware failure makes the server unavailable until its repair. A software failure does not."""
+    id: Name = "event"
+    """Tells one server's faults apart. A repair must have the same id as its failure."""
 
 
 class PlainEvents(Record):
