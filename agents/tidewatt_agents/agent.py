@@ -107,12 +107,12 @@ class Agent:
 
     @property
     def plan_id(self) -> int | None:
-        """Of the plan that it follows."""
+        """The id of the plan that the agent follows."""
         return self.setpoint.plan_id if self.setpoint else None
 
     @property
     def newest_plan_id(self) -> int:
-        """Of the newest that it has taken, which may not have begun."""
+        """The id of the newest plan that the agent holds, which may not have begun."""
         return self._memory.state.highest_rank[1]
 
     @property
@@ -278,7 +278,7 @@ class Agent:
         )
 
     def _fetch(self) -> list[str]:
-        """Keep a new plan, or say why not."""
+        """Fetch the plan, and store it if it is new. Returns the reason if it is refused."""
         asked, assignment, held = Moment.of(self._clock), self._uplink.fetch(), self._memory.state
         if assignment is None:
             self._leases.hear_no_time()

@@ -38,7 +38,7 @@ _FIXED = ("site.name", "simulator", "work_unit", "carbon_signal")  # the stored 
 
 
 def run_agent(config: AgentConfig, reread: Callable[[], AgentConfig] | None = None) -> None:
-    """With `reread`, SIGHUP reloads the configuration."""
+    """Run the agent until it is told to stop. With `reread`, SIGHUP reloads the configuration."""
     start_logging(config.log)
     stop = stop_event()
     reloader = Reloader(config, reread, _FIXED)
@@ -60,7 +60,7 @@ def _layout(config: AgentConfig) -> object:
 
 
 class _Parts:
-    """What a configuration becomes. A reload replaces all but the live source, which keeps its fleet and caches."""
+    """The objects built from a configuration. A reload replaces all but the live source, with its fleet and caches."""
 
     def __init__(self, reloader: Reloader[AgentConfig]) -> None:
         config = reloader.config

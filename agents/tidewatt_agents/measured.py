@@ -18,7 +18,7 @@ _LEAST_RPS = 0.01
 
 
 def measure(control: Control, load: Load) -> Measured:
-    """As of the last look."""
+    """The site's servers, traffic and power, as of control's last look."""
     fleet = control.real.fleet
     serving, booting, resting, down = map(
         fleet.listed.by_cluster, (fleet.serving, fleet.booting, fleet.asleep | fleet.stopping, fleet.down)
@@ -88,7 +88,7 @@ def doing_words(
 
 
 def without_rates(sentence: str) -> str:
-    """A measured rate differs in every cycle, so a change in that alone is not worth a line of the log."""
+    """`sentence` without its measured rates, which differ in every cycle and are not worth a new log line."""
     return _RATE.sub("", sentence)
 
 

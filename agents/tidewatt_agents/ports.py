@@ -90,7 +90,7 @@ class ReadingSource(Protocol):
         """The time over which a reading of the arrivals is a mean."""
 
     def past_readings(self, start: datetime, count: int, spacing: timedelta, service: str = DEFAULT) -> Floats | None:
-        """What cycles from `start` on would have read, with NaN in gaps. None until it is known."""
+        """The arrivals that cycles from `start` on would have read, with NaN in gaps. None while they are loading."""
 
 
 @runtime_checkable
@@ -98,7 +98,7 @@ class LateSource(Protocol):
     """A source whose carbon feed may give a step's intensity after the step was recorded."""
 
     def late_intensities(self, times: Sequence[datetime], most: int) -> LateIntensities:
-        """Of the first `most` among these steps whose intensity is known by now."""
+        """The intensities of the first `most` among these steps for which the feed has now given one."""
 
 
 @runtime_checkable
@@ -112,7 +112,7 @@ class MeteringSource(Protocol):
 @runtime_checkable
 class LateUplink(Protocol):
     def send_intensities(self, late: LateIntensities) -> bool:
-        """Whether the coordinator has stored them."""
+        """Send them, and return whether the coordinator has stored them."""
 
 
 class Uplink(Protocol):

@@ -38,7 +38,7 @@ class ServerIndex:
         return names
 
     def flags(self, names: Iterable[str]) -> Flags:
-        """Names that it lacks are left out."""
+        """Flags the rows of these names. Unknown names are skipped."""
         flags = np.zeros(len(self), dtype=bool)
         flags[[self.rows[name] for name in names if name in self.rows]] = True
         return flags

@@ -51,12 +51,12 @@ class Memory:
         return self._file.faults() if self._file else []
 
     def remember(self, **changes: object) -> None:
-        """The changes hold even if they cannot be stored."""
+        """Apply the changes, even if they cannot be stored."""
         if not self.commit(**changes):
             self.state = self.state.replace(**changes)
 
     def commit(self, **changes: object) -> bool:
-        """The changes hold only if they are stored."""
+        """Apply the changes only if they can be stored. Returns whether they were."""
         state = self.state.replace(**changes)
         self._unsaved = self._file is not None and not self._file.save(state)
         if not self._unsaved:

@@ -32,7 +32,7 @@ class Wiring:
 
     @cached_property
     def drains(self) -> dict[str, DrainDriver]:
-        """By their place in the file. One that is given again appears only where it first stands."""
+        """Every drain, keyed by its place in the file. One that is given twice appears only where it first stands."""
         tables = {"": self.actuators.drain}
         tables |= {f"pools.{name}.": pool.drain for name, pool in self.pools.items()}
         tables |= {f"services.{name}.": service.drain for name, service in self.services.items()}
@@ -71,7 +71,7 @@ class Wiring:
         return levers.replace(routing=bool(routed), routed=routed) if self.services else levers
 
     def drains_of(self, pool: str) -> list[DrainDriver]:
-        """Those of the pool and its services, or else the site's."""
+        """The drains of the pool and its services, or else the site's."""
         own = [drain for service in self.services.values() if service.pool == pool for drain in service.drain]
         return [*self.pools[pool].drain, *own] or self.actuators.drain
 

@@ -20,7 +20,7 @@ def plant_drivers(
     battery: bool,
     services: Iterable[str] = (),
 ) -> Drivers:
-    """Every one is in control."""
+    """The drivers of a plant, all in control."""
     routers = {service: PlantRouter(state, reachable, service) for service in services}
     drivers = Drivers(
         router=None if routers else PlantRouter(state, reachable),
@@ -67,7 +67,7 @@ class PlantDial:
 
 
 class PlantJobs:
-    """Each of `jobs` waits until it is admitted here, whatever it says of itself."""
+    """A job gate in which each of `jobs` waits until it is admitted here, even if it really runs."""
 
     def __init__(self, state: PlantState, queue: str, jobs: Callable[[], Sequence[Job] | None], clock: Clock) -> None:
         self._started = state.admitted.setdefault(queue, {})

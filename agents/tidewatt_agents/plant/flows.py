@@ -73,7 +73,7 @@ def run_tick(
 
 
 def _run_queue(queue: QueueSettings, timing: Timing, state: PlantState, given: Conditions, most_rps: float) -> float:
-    """The rate at which it ran."""
+    """Add the tick's arrivals to the backlog, and run up to `most_rps` of it. Returns the rate at which it ran."""
     waiting = list(state.backlog.get(queue.name, []))
     if arrived := given.batch_arrivals_rps.get(queue.name, 0.0) * given.hours:
         deadline = timing.floor(given.start) + deadline_steps(queue.deadline_hours, timing.step_hours) * timing.step
@@ -85,7 +85,7 @@ def _run_queue(queue: QueueSettings, timing: Timing, state: PlantState, given: C
 
 
 def run_backlog(backlog: list[Work], rps_hours: float) -> tuple[list[Work], float]:
-    """What still waits once up to `rps_hours` of it has run, from the front; and how much did."""
+    """Run up to `rps_hours` from the front of the backlog. Returns the work that is left, and how much ran."""
     done = pour(rps_hours, np.array([work.rps_hours for work in backlog])).tolist()
     left = [
         work.replace(rps_hours=work.rps_hours - part) if part else work

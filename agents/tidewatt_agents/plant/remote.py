@@ -41,7 +41,7 @@ class SimulatorSettings(Peer):
 
 
 class RemotePlant:
-    """To the agent it is the source, the inventory and the drivers, and to its control the clock."""
+    """It serves as the agent's source, inventory and drivers, and as the clock of its control."""
 
     boot = "simulated"
 
@@ -62,7 +62,7 @@ class RemotePlant:
         return self._now
 
     def monotonic(self) -> float:
-        """Simulated time leaps ahead, which is no step of the clock."""
+        """The simulated time, so that its leaps are not taken for steps of the clock."""
         return self._now.timestamp()
 
     def drivers(self, services: Collection[str] = ()) -> Drivers:

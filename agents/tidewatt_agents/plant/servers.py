@@ -13,7 +13,7 @@ from tidewatt_models.fleet.inventory import Flags
 
 
 class PlantServers:
-    """They begin on and in service. Whoever runs the plant sets the flags from `down` on."""
+    """Servers begin on and in service. The caller sets `down`, `stalled`, `held`, `protected` and `known`."""
 
     def __init__(self, index: ServerIndex, boot_minutes: float, now: datetime) -> None:
         self.boot_minutes = boot_minutes

@@ -68,7 +68,7 @@ class JobQueue:
         self.rate_rps: float | None = None
 
     def look(self, now: datetime, pool_rps: float) -> None:
-        """`pool_rps` is what all the servers of its pool would carry, or zero if that is unknown."""
+        """Read the jobs. `pool_rps` is the capacity of all the pool's servers, or zero if that is unknown."""
         jobs = self._journal.ask(self._actuator, self._gate.read)
         self.jobs = None if jobs is None else sorted(jobs, key=lambda job: (self._deadline(job), job.id))
         self._strays = []
@@ -86,7 +86,7 @@ class JobQueue:
         self.unyielding_rps = sum(job.rps or 0.0 for job in firm if not job.interruptible)
 
     def _without_impossible_sizes(self, jobs: Sequence[Job], pool_rps: float) -> Sequence[Job]:
-        """A job that requests more than its pool has would wait for ever, though its scheduler may run it in parts."""
+        """`jobs`, with no size on those that request more than their pool has, which would otherwise wait for ever."""
         if not (large := {job.id for job in jobs if job.estimated and 0 < pool_rps < (job.rps or 0.0)}):
             return jobs
         cause = f"{len(large)} jobs, such as {min(large)!r}, request more than their pool has, and are not held back"
@@ -111,6 +111,11 @@ class JobQueue:
         return work
 
     def steer(self, rate_rps: float, fills: bool, room: Room, now: datetime) -> None:
+        """Interrupt and admit jobs to fit `room`, which is updated.
+
+        Jobs start by nearest deadline up to `rate_rps`. With `fills`, interruptible jobs may start beyond that rate. An
+        urgent job starts as soon as it fits. Interruptible jobs yield by latest deadline.
+        """
         self._touched.add(self._actuator)
         jobs, running_rps = self.jobs or [], self.running_rps
         self.rate_rps = min(math.inf if fills and self._queue.preemptible else rate_rps, running_rps + room.free_rps)
@@ -155,7 +160,7 @@ class JobQueue:
         return job.deadline or job.submitted + self._queue.deadline_hours * _HOUR
 
     def _urgent(self, job: Job, now: datetime) -> bool:
-        """Whether it would lose its slack by starting any later."""
+        """Whether the job must start now to end `slack_hours` before its deadline."""
         return _sized(job) and now + ((job.hours or 0.0) + self._queue.slack_hours) * _HOUR >= self._deadline(job)
 
 

@@ -1,4 +1,4 @@
-"""A site's two reconcilers, the real one and the shadow's, and what they hear from the coordinator."""
+"""One cycle of a site's control: it runs the real and the shadow reconciler, and exchanges heartbeats."""
 
 import logging
 import math
@@ -80,7 +80,7 @@ class Control:
         self._seen = Observation(clusters=[])
         self._looked = False
         self._shadow_runs = True
-        self._excused: tuple[ServerIndex, Flags] | None = None  # the servers that the inventory has as off on purpose
+        self._reported_off: tuple[ServerIndex, Flags] | None = None  # what the inventory was last told is off
         self._ticket = 0
         self._unheard: str | None = None  # why the coordinator did not answer
         self.pause_here: Override | None = None
@@ -92,7 +92,7 @@ class Control:
 
     @property
     def guard(self) -> GuardReport:
-        """With services, the gravest of theirs."""
+        """The guard's report. With services, it is that of the service in the worst state."""
         return self._guards.gravest
 
     @property
@@ -104,7 +104,7 @@ class Control:
         return self._memory.pause_made_at is not None
 
     def look(self, observation: Observation, source: Source) -> tuple[Observation, Observation | None]:
-        """Read the actuators back. Gives the site to plan on, and the shadow's if any actuator is in shadow."""
+        """Read the actuators back. Returns the site to plan on, and the shadow's site if any actuator is in shadow."""
         now = steady_now(self._state, self._clock)
         self._seen = observation.replace(clusters=self._guards.trusted(observation.clusters, now))
         self._read_back(now)
@@ -114,9 +114,10 @@ class Control:
         observation = self._seen.replace(backlog=backlog)
         since, self._memory.shadow.until = self._memory.shadow.until or now, now
         self._shadow_runs = self.shadow.needed(now)
+        load = self.load() if self._shadow_runs or self.rules.services else Load()  # checking readings takes time
         if self._shadow_runs:
-            self.shadow.look(observation, self.load(), self._batch_arrivals_rps(source, now), since, now)
-        latency_ms = self._link_latency_ms(self.load()) if self.rules.services else {}
+            self.shadow.look(observation, load, self._batch_arrivals_rps(source, now), since, now)
+        latency_ms = self._link_latency_ms(load) if self.rules.services else {}
         self.changes.look(self.paused, self._shadow_runs, latency_ms, since, now)
         self._looked = True
         if self._plans is not None:  # so that the outlook has an event from the cycle in which it is learned
@@ -144,19 +145,22 @@ class Control:
         return self._inventory.load()
 
     def _link_latency_ms(self, load: Load) -> Mapping[str, float]:
-        """The larger of what is measured and what the coordinator states."""
+        """Each link's latency: the larger of what is measured and what the coordinator states."""
         told, measured = self._newest.link_latency_ms if self._newest else {}, load.link_latency_ms or {}
         return {to: max(told.get(to, 0.0), measured.get(to, 0.0)) for to in {**told, **measured}}
 
     def act(
         self, assignments: Sequence[Assignment], plannable: bool, peaks_rps: Mapping[str, float] | None = None
     ) -> None:
-        """`assignments` are the plans that the agent holds, newest first. `peaks_rps` is as in `Orders`."""
+        """Move the real site and the shadow one cycle towards their plans.
+
+        `assignments` are the plans that the agent holds, newest first. `peaks_rps` is as in `Orders`.
+        """
         self._newest = assignments[0] if assignments else self._newest
         looked, self._looked = self._looked, False
         if not looked:  # the fail-safe must work on a site that cannot be observed
             self._read_back(steady_now(self._state, self._clock))
-        informed = self._confer() and looked and plannable
+        informed = self._exchange_heartbeat() and looked and plannable
         now, load = steady_now(self._state, self._clock), self._inventory.load()
         self.pause_here = pause = self._pause_file.holding(now) if self._pause_file else None
         self._memory.overrides = [override for override in self._memory.overrides if not override.over(now)]
@@ -182,10 +186,10 @@ class Control:
             self.shadow.reconciler.act(replace(orders, cautions=cautions, peaks_rps=peaks_rps or {}), now)
         self._save()
         if _tripped(self.real.position) - told:  # the other sites need not wait for our next cycle
-            self._confer()
+            self._exchange_heartbeat()
 
     def _grid_kw(self, load: Load) -> float | None:
-        """By the grid's meter, or else by the site's own, less PV and what the battery was asked."""
+        """The draw from the grid: by the grid's meter, or else the site's use less PV and the battery's set-point."""
         if load.grid_kw is not None and SITE_KW.holds(load.grid_kw):
             return load.grid_kw
         if load.grid_kw is None and load.power_kw is not None and load.pv_kw is not None:
@@ -219,7 +223,7 @@ class Control:
         return self._guards.each[service].watch(load.of(service), vitals, peers.tripped, unheard, now)
 
     def setpoints(self, plans: Sequence[Assignment], now: datetime) -> tuple[Setpoint | None, Setpoint | None]:
-        """For now, and for the step that servers are booting for."""
+        """The set-points for now, and for the step that servers are booting for."""
         plans = [plan for plan in plans if has_services_of(plan, self.rules)]
         coming = self._timing.window_start(now)
         if coming > now and self.grid.holds(now) and not self.grid.holds(coming):
@@ -229,10 +233,11 @@ class Control:
         present, shift = present_setpoints(plans, now, self._timing, boot), self.rules.settings.shift_per_minute
         return ahead_of_drains(plans, self._memory.overrides, now, self._timing, shift) or present
 
-    def _confer(self) -> bool:
+    def _exchange_heartbeat(self) -> bool:
+        """Exchange a heartbeat with the coordinator, and store its reply. Returns whether it answered."""
         try:
-            reply = self._tell()
-            reply = reply if reply.taken else self._tell()  # after a restart, or an answer that was lost
+            reply = self._send_heartbeat()
+            reply = reply if reply.taken else self._send_heartbeat()  # after a restart, or an answer that was lost
         except Exception as error:
             self._unheard, self._operators_events = str(error), None
             return False
@@ -245,7 +250,7 @@ class Control:
             self.shadow.take(reply.preview)
         return True
 
-    def _tell(self) -> HeartbeatReply:
+    def _send_heartbeat(self) -> HeartbeatReply:
         shadow = self.shadow.reconciler.position if self._shadow_runs else _IDLE
         reply = self._exchange(Heartbeat(real=self.real.position, shadow=shadow, ticket=self._ticket))
         self._ticket = reply.ticket
@@ -286,18 +291,18 @@ class Control:
     def _save(self) -> bool:
         # `tidewatt pause` may read the file in mid-cycle.
         self._memory.unrestored = self.real.unrestored() if self.paused_here else []
-        excused = self._excuse()
-        return self._state.save() and excused
+        reported = self._report_off_servers()
+        return self._state.save() and reported
 
-    def _excuse(self) -> bool:
+    def _report_off_servers(self) -> bool:
         """Tell the inventory which servers are off on purpose, if that has changed."""
         phases = self._state.phases
-        off = phases.switched_off()
-        if not (self._excused and self._excused[0] is phases.index and np.array_equal(self._excused[1], off)):
-            self._excused = None
+        off, last = phases.switched_off(), self._reported_off
+        if not (last and last[0] is phases.index and np.array_equal(last[1], off)):
+            self._reported_off = None
             if self._inventory.set_off(phases.index.named(off)):
-                self._excused = phases.index, off
-        return self._excused is not None
+                self._reported_off = phases.index, off
+        return self._reported_off is not None
 
     @property
     def degraded(self) -> list[str]:

@@ -12,7 +12,7 @@ _AT_HOME = Routing()
 
 
 class Expected(NamedTuple):
-    """Of one service, in its own requests."""
+    """The traffic expected of one service, in its own requests."""
 
     routing: Routing
     coming: Routing  # of the step that servers are booting for
@@ -28,7 +28,7 @@ class Expected(NamedTuple):
 
 
 def expected_in_pool(streams: Sequence[Stream], orders: Orders, wakeable_rps: float) -> dict[Stream, Expected]:
-    """`streams` come by falling priority. Where the pool cannot carry all their peaks, the last gives way first."""
+    """Each service's expected traffic. `streams` are by falling priority, and the last is sent away first."""
     found = {stream: _expected(stream, orders, math.inf) for stream in streams[:-1]}
     for stream in reversed(streams):
         others = [(other, ahead) for other, ahead in found.items() if other is not stream]
@@ -57,9 +57,9 @@ def _expected(stream: Stream, orders: Orders, most_home_rps: float) -> Expected:
 
 
 def _in_proportion(routing: Routing, spill: Sequence[Route], peak_rps: float, most_home_rps: float) -> Routing:
-    """A surge lands by the router's weights before any reading shows it, so the plan's shares hold at any load.
+    """`routing`, scaled to `peak_rps`, since a surge is split by the router's weights before any reading shows it.
 
-    They rise along the links of `spill` as far as more than `most_home_rps` of the peak would stay at home.
+    If more than `most_home_rps` would stay at home, the excess goes along the links of `spill`.
     """
     if not (routing.routes or (spill and peak_rps > most_home_rps)) or peak_rps <= 0:
         return routing

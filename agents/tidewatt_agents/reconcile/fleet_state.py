@@ -16,9 +16,10 @@ from tidewatt_models.formats.problem import Cluster
 
 
 class FleetState:
-    """As of one look. A server that has failed, that somebody else holds, or of no known cluster is in no group.
+    """The servers in groups such as serving, booting and off, as of one look.
 
-    Nor are the `strangers`, which no program that hands out work knows.
+    A server is in no group if it has failed, somebody else holds it, or its cluster is unknown. The `strangers`, which
+    no program that hands out work knows, never count as serving.
     """
 
     def __init__(
@@ -54,7 +55,7 @@ class FleetState:
         self.serving_rps = float(self.each_rps @ self.serving_counts)
 
     def counts(self, chosen: Flags | Ints) -> Ints:
-        """By cluster, in the order of the list's `cluster_names`."""
+        """How many `chosen` servers each cluster has, in the order of the list's `cluster_names`."""
         return count_by_group(self.listed.cluster, len(self.each_rps), chosen)
 
     @cached_property

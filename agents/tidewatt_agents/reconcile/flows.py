@@ -15,7 +15,7 @@ _LEAST_WEIGHT = 0.05
 
 
 class Flow(NamedTuple):
-    """Shares of the site's arrivals."""
+    """The measured flow to one site and the weights meanwhile, as shares of this site's arrivals."""
 
     measured: float
     least_weight: float  # while it was measured
@@ -37,7 +37,7 @@ class FlowMeter:
         self._weights: deque[tuple[datetime, dict[str, float]]] = deque()
 
     def compare(self, legs: Mapping[str, Leg] | None, load: Load, now: datetime) -> dict[str, Flow]:
-        """By destination. Empty until the weights have been watched for as long as a reading looks back."""
+        """The flow to each destination. Empty until the weights have been watched for as long as a reading lags."""
         past = self._weights
         if legs is None or (past and past[-1][0] > now):
             past.clear()

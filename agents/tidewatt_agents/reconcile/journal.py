@@ -17,7 +17,7 @@ _NAMES_AND_NUMBERS = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|\d+""")
 
 
 class Journal:
-    """It speaks only of `actuators`. Those are named as in the configuration: `routing`, `batch.NAME` and so on."""
+    """Only changes to `actuators` are logged. They are named as in the configuration, such as `batch.NAME`."""
 
     def __init__(self, mode: Mode, actuators: Collection[str]) -> None:
         self.mode = mode
@@ -31,14 +31,14 @@ class Journal:
 
     @property
     def faults(self) -> dict[str, str]:
-        """All of this cycle's, as one text for each actuator. Any thread may ask."""
+        """This cycle's faults, as one text for each actuator. It is safe to call from any thread."""
         faults: dict[str, str] = {}
         for actuator, cause in self.each_fault():
             faults[actuator] = f"{faults[actuator]}; {cause}" if actuator in faults else cause
         return faults
 
     def each_fault(self) -> list[tuple[str, str]]:
-        """Actuator and cause. One of every kind comes first, so that a list that is cut short still has them all."""
+        """This cycle's faults as (actuator, cause). One of each kind comes first, in case the list is cut short."""
         firsts, others = [], []
         for (actuator, _), causes in list(self._causes.items()):
             examples = list(causes)[:_EXAMPLES]
@@ -70,12 +70,12 @@ class Journal:
         return True
 
     def fault(self, actuator: str, cause: str) -> None:
-        """Causes are of one kind if, up to a colon, they differ only in quoted names and in numbers."""
+        """Record a fault. Causes are of one kind if, up to a colon, they differ only in quoted names and numbers."""
         kind = _NAMES_AND_NUMBERS.sub("", cause.removeprefix("drifted: ")).partition(": ")[0]
         self._causes.setdefault((actuator, kind), {cause: None})[cause] = None
 
     def drift(self, actuator: str, finding: str) -> None:
-        """What was read back is not what was asked."""
+        """Record that what was read back is not what was asked."""
         self.drifting.add(actuator)
         self.fault(actuator, f"drifted: {finding}")
         logger.warning("%s: drifted: %s", actuator, finding)

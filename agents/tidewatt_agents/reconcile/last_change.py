@@ -14,7 +14,7 @@ _NOTICEABLE = 0.05  # of the serving capacity
 
 
 class LastChange:
-    """Of one pool. Waking servers is left out, as it would hide the stop that came before."""
+    """It watches one pool. Waking servers is not noted, as that would hide the stop that came before."""
 
     def __init__(self, streams: Sequence[Stream], journal: Journal) -> None:
         self._streams = streams

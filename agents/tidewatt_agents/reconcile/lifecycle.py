@@ -35,7 +35,7 @@ class Lifecycle:
         self._restarted = True
 
     def review(self, status: NodeStatus, now: datetime) -> dict[str, bool]:
-        """Note what has happened. Gives the servers that failed to boot, or came up after all (False)."""
+        """Advance the phases by what was read. Returns True for each failed boot, and False if it came up later."""
         phases, settings, named = self._phases, self._settings, self._phases.index.named
         self._power = np.zeros(len(phases.index), dtype=np.int8)
         self._read_power(status)
@@ -74,19 +74,19 @@ class Lifecycle:
         return dict.fromkeys(named(unbooted), True) | dict.fromkeys(named(back & failed), False)
 
     def forget_failed(self, status: NodeStatus, listed: int, now: datetime) -> None:
-        """One that is neither among the first `listed` rows nor known to a drain will never serve again."""
+        """Forget the failed servers that are neither among the first `listed` rows nor known to a drain."""
         if listed and listed < len(status.known) and status.known.any():
             gone = (self._phases.phase == FAILED) & ~status.known
             gone[:listed] = False
             self._phases.enter(gone, UNTOUCHED, now)
 
     def release(self, status: NodeStatus, stoppable: Flags, now: datetime) -> None:
-        """Let the servers stop that have emptied. While its controller is silent, one stays ready to come back."""
+        """Let emptied servers stop. One whose power controller does not answer stays drained and on."""
         emptied = (self._phases.phase == DRAINING) & stoppable & status.empty & (self._power > _SILENT)
         self._phases.enter(emptied, STOPPING, now)
 
     def push(self, status: NodeStatus, stoppable: Flags, closable: Flags, now: datetime) -> None:
-        """Send what each phase still lacks. Only a `closable` server is taken out of service."""
+        """Send the commands that each phase still needs. Only a `closable` server is taken out of service."""
         self._read_power(status)
         phase, power, ours = self._phases.phase, self._power, status.known & ~status.held
         booting, failed = phase == BOOTING, phase == FAILED
@@ -98,7 +98,7 @@ class Lifecycle:
         self._switch(closing & (phase == STOPPING) & stoppable & status.empty & (power == _IS_ON), False, now)
 
     def _read_power(self, status: NodeStatus) -> None:
-        """Only a controller that has just answered is given a command, so none stops that could not be woken.
+        """Read power states. Commands go only to controllers that answer, so no server stops that cannot be woken.
 
         Controllers are slow, so one is asked only about a server that is changing, or alive when it should not be.
         """
@@ -123,7 +123,7 @@ class Lifecycle:
                     self._phases.opened[row] = True
 
     def _close(self, status: NodeStatus, chosen: Flags, now: datetime) -> None:
-        """One program after another, so that requests end before the pods behind them are evicted."""
+        """Drain servers from one program after another, so that requests end before their pods are evicted."""
         phase, named = self._phases.phase, self._phases.index.named
         if status.schedulers and self._journal.mode == "control":  # the shadow asks the real ones, but only for room
             status.schedulers.close(chosen)

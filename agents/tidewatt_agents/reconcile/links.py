@@ -16,7 +16,7 @@ class SharedLinks:
         self._most_shares = {stream: stream.sent_shares for stream in expected} if len(expected) > 1 else {}
 
     def neighbours(self, own: Stream) -> Neighbours:
-        """Call it before any router is told anything."""
+        """What the services other than `own` send on each link. Call it before any router is set in this cycle."""
         others = [stream for stream in self._most_shares if stream is not own]
         most, asked = {one: self._most_shares[one] for one in others}, {one: one.memory.shares for one in others}
         return Neighbours(
@@ -26,7 +26,7 @@ class SharedLinks:
         )
 
     def risen_rps(self) -> dict[str, float]:
-        """By destination, what has been added in this cycle."""
+        """The traffic that all services have added to each link in this cycle."""
         rises = {
             stream: {to: max(0.0, share - before.get(to, 0.0)) for to, share in stream.memory.shares.items()}
             for stream, before in self._most_shares.items()

@@ -13,7 +13,10 @@ from tidewatt_models.formats.timing import Timing
 def ahead_of_drains(
     plans: Sequence[Assignment], overrides: Iterable[Override], now: datetime, timing: Timing, shift_per_minute: float
 ) -> tuple[Setpoint, Setpoint] | None:
-    """If a site is drained in the next step: the present set-point with its routing and servers, and its own."""
+    """The set-points for now and for the next step if a drain closes that step, or else None.
+
+    The first already has the next step's routing, and the servers of both steps.
+    """
     moving_minutes = min(1 / shift_per_minute, timing.step_minutes - timing.lead_minutes)
     begins = timing.window_start(now + timedelta(minutes=moving_minutes))
     drains = [

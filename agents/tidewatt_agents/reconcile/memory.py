@@ -33,7 +33,7 @@ Spent = Annotated[list[tuple[Time, int]], BeforeValidator(_counted)]  # of a bud
 
 
 class TrafficMemory(MutableRecord):
-    """Of one service."""
+    """One service's routing, claims and grants."""
 
     shares: dict[str, float] = Field(default_factory=dict)  # of its arrivals, as last asked of the router
     link_rps: dict[str, float] = Field(default_factory=dict)  # capacities, which outlast the plan that gave them
@@ -69,7 +69,7 @@ class ReconcilerMemory(TrafficMemory):
         return {DEFAULT: self, **self.services}
 
     def forget_all_but(self, services: Collection[str]) -> None:
-        """One whose traffic is still away keeps its claims, so that the other sites keep their servers."""
+        """Drop the other services. One whose traffic is still away keeps its claims, so that its servers stay on."""
         for name, own in self.of_services.items():
             if name not in services:
                 own.grants, own.peaks = {}, {}
@@ -81,7 +81,7 @@ class ReconcilerMemory(TrafficMemory):
 
 
 class ShadowMemory(PlantState):
-    """The shadow's plant, but for its servers, which follow from their phases."""
+    """The state of the shadow's plant. Its servers are left out, since they follow from their phases."""
 
     steering: ReconcilerMemory = Field(default_factory=ReconcilerMemory)
     plans: list[Assignment] = Field(default_factory=list)
@@ -118,7 +118,7 @@ class ControlState:
         self.phases, self.shadow_phases = Phases(), Phases()
 
     def save(self) -> bool:
-        """Whether it is now written down."""
+        """Store the state. Returns whether that succeeded."""
         return True
 
     def faults(self) -> list[str]:
@@ -126,7 +126,7 @@ class ControlState:
 
 
 class StoredControlState(ControlState):
-    """The phases have files of their own, since there are many and few change at a time."""
+    """The state in files. The phases have files of their own, since there are many and few change at a time."""
 
     def __init__(self, state_dir: Path) -> None:
         self.state_dir = state_dir

@@ -46,7 +46,7 @@ class NodeStatus:
         return known
 
     def trusted(self) -> "NodeStatus":
-        """Itself, or no knowledge of any server if a program did not answer. Pods that wait are still believed."""
+        """This status, or an empty one if a drain did not answer. The count of unschedulable pods is kept."""
         if self.complete:
             return self
         blind = NodeStatus([], len(self.known), complete=False)

@@ -16,7 +16,7 @@ class PauseFile:
         self.faults: list[str] = []
 
     def holding(self, now: datetime) -> Override | None:
-        """A file that cannot be read pauses too, since somebody meant it to."""
+        """The pause in force, if any. A file that cannot be read counts as a pause, since somebody meant one."""
         self.faults = []
         if not self._path.exists():
             return None

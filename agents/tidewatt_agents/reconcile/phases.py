@@ -23,7 +23,7 @@ class PhaseRecord(Record):
 
 
 class Phases:
-    """Its rows are those of the site's list, and then any server with a phase that the list lacks."""
+    """One row for each server of the site's list, followed by any unlisted server that still has a phase."""
 
     def __init__(self, records: Mapping[str, PhaseRecord] | None = None) -> None:
         self._listed = ServerIndex([])
@@ -69,7 +69,7 @@ class Phases:
         self._unsaved.update(self.index.named(rows))
 
     def move(self, seconds: float) -> None:
-        """Follow a step of the clock."""
+        """Shift all times after a step of the clock."""
         self.since += seconds
         self.switched_at[:] = np.nan
         self._unsaved.update(self.index.named(self.phase != UNTOUCHED))
@@ -79,19 +79,19 @@ class Phases:
         return {name: _PHASES[code - 1] for name, code in zip(self.index.named(chosen), codes, strict=True)}
 
     def switched_off(self) -> Flags:
-        """Those that are off on purpose, or may be at any moment."""
+        """Flags the servers that are off on purpose, or may be at any moment."""
         off: Flags = (self.phase == STOPPING) | (self.phase == OFF)
         return off
 
     def resting(self) -> dict[str, Phase]:
-        """Those that are out of service on purpose. Any thread may ask."""
+        """The servers that are out of service on purpose. It is safe to call from any thread."""
         index, phase = self._view
         rows = np.flatnonzero(phase >= DRAINING)
         codes = zip(index.named(rows), phase[rows].tolist(), strict=True)
         return {name: _PHASES[code - 1] for name, code in codes if code >= DRAINING}
 
     def failed(self) -> list[str]:
-        """Those that did not boot. Any thread may ask."""
+        """The servers that did not boot. It is safe to call from any thread."""
         index, phase = self._view
         return index.named(phase == FAILED)
 

@@ -26,7 +26,7 @@ from tidewatt_models.physics.power import loaded_kw, servers_kw
 
 
 class Pool:
-    """Load and capacity are in its own unit of work."""
+    """Load and capacity are in the pool's unit of work, whatever the suffix `_rps` says."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class Pool:
         self.yielding = {queue.name for queue in own if queue.preemptible and queue.name in controlled}
 
     def look(self, fleet: FleetState, whole: bool) -> None:
-        """It has the `whole` site if there is no other pool, or no inventory to tell them apart."""
+        """Take the fleet's new state. `whole` is true if there is no other pool, or no inventory to tell them apart."""
         rows, size = np.full(len(fleet.status.known), whole), len(fleet.strangers)
         if not whole:
             rows[:size] = fleet.listed.in_clusters(fleet.clusters)
@@ -68,7 +68,7 @@ class Pool:
 
     @property
     def allowed_batch_rps(self) -> float:
-        """What the queues that run at a rate were last told."""
+        """The sum of the rates last set on the queues that are controlled by rate."""
         return sum(queue.rate_rps or 0.0 for queue in self.queues.values() if isinstance(queue, RateQueue))
 
     @property
@@ -91,12 +91,12 @@ class Pool:
         return self.fleet.listed.by_cluster(self.fleet.serving | self.fleet.booting)
 
     def kw(self, counts: Mapping[str, int], load_rps: float) -> float:
-        """By the power model."""
+        """What `counts` servers of each cluster draw under that load, by the power model."""
         clusters = self.fleet.clusters.items()
         return servers_kw(((one, counts.get(name, 0)) for name, one in clusters), load_rps, self._rules.site)
 
     def powered_kw(self, load_rps: float) -> float:
-        """With that load on the servers that serve, and none on those that boot or drain."""
+        """What the pool draws with that load on its serving servers, and none on those that boot or drain."""
         by_cluster = self.fleet.listed.by_cluster
         return self.kw(by_cluster(self.fleet.serving), load_rps) + self.kw(by_cluster(self.fleet.idling()), 0.0)
 
@@ -105,7 +105,7 @@ class Pool:
         return leeways[0] if all(leeways) else None
 
     def load_rps(self, load: Load) -> float | None:
-        """On its own servers, as of the last look."""
+        """The load on the pool's servers as of the last look, or None if arrivals are unknown or doubted."""
         total_rps = 0.0
         for stream in self.streams:
             own, routes = load.of(stream.name), stream.routes
@@ -117,13 +117,14 @@ class Pool:
         return total_rps + self.running_rps
 
     def wakeable_rps(self, budget_kw: float) -> float:
-        """What all the servers would carry that can be woken on that much power."""
+        """The capacity of all the servers that can be woken within that much power."""
         if budget_kw == math.inf:
             return self.fleet.wakeable_rps
         most_kw = full_kw(self.fleet, self.fleet.wakeable, self._rules.site)
         return self.fleet.wakeable_rps * min(1.0, max(0.0, budget_kw) / max(most_kw, 1e-9))
 
     def target(self, orders: Orders, traffic: PoolTraffic, budget_kw: float) -> ServerTarget:
+        """The servers that the plan, the live load and the guard call for, before any grid event."""
         if (setpoint := orders.setpoint) is None:
             return ServerTarget({}, 0.0, everything=True)
         fleet, pins, claimed_rps = self.fleet, orders.pins, traffic.claimed_rps
@@ -161,7 +162,7 @@ class Pool:
         return ServerTarget(counts, need_rps + batch_rps, sheds="voluntary")
 
     def counts_for(self, target: ServerTarget) -> Mapping[str, int]:
-        """About what would run under `target`."""
+        """An estimate of the servers that would run under `target`, by cluster."""
         fleet, site = self.fleet, self._rules.site
         counts = {name: min(target.counts.get(name, 0), fleet.wakeable[name]) for name in fleet.clusters}
         planned_rps = sum(one.capacity_rps * counts[name] for name, one in fleet.clusters.items())
@@ -171,17 +172,17 @@ class Pool:
         return {name: count + math.ceil(part * (fleet.wakeable[name] - count) - 1e-9) for name, count in counts.items()}
 
     def may_stop(self, orders: Orders, traffic: PoolTraffic) -> bool:
-        """Whether all that a stop rests on is known."""
+        """Whether every reading and forecast needed to stop a server safely is there."""
         unforecast = self.leeway(orders.setpoint) and any(one.name not in orders.peaks_rps for one in self.streams)
         return traffic.seeing and orders.informed and not (traffic.doubted or traffic.caution.blind or unforecast)
 
     def with_unmoved(self, target: ServerTarget, traffic: PoolTraffic) -> ServerTarget:
-        """No server stops for traffic that has not been seen to leave."""
+        """`target`, raised so that no server stops for traffic that has not been seen to leave."""
         return replace(target, need_rps=target.need_rps + traffic.unmoved_rps * (1 + self._rules.settings.margin))
 
 
 def _without_a_plan(fleet: FleetState, site: SiteSettings) -> Leeway:
-    """The most frugal clusters come first, and the reserve is a strict one, since the coordinator's is not known."""
+    """The leeway to use without a plan: efficient clusters first, and a strict reserve for want of the real one."""
     order = sorted(fleet.clusters, key=lambda name: loaded_kw(one := fleet.clusters[name], site) / one.capacity_rps)
     zeros = dict.fromkeys(("least_rps", "wake_rps", "interactive_rps", "batch_rps", "firm_batch_rps"), 0.0)
     return Leeway(order=order, reserve=Reserve(confidence=0.9999), spill=[], **zeros)

@@ -30,14 +30,14 @@ class PoolBatch:
         return unloaded_kw + kw_per_rps * min(pool.fleet.serving_rps, self._traffic.interactive_rps + sum(rates_rps))
 
     def _power_line(self) -> tuple[float, float]:
-        """By the power model: the serving servers without load, and a unit of work on the least efficient."""
+        """What the serving servers draw without load, and the kW per unit of work on the least efficient of them."""
         site, fleet = self._rules.site, self._pool.fleet
         serving = [(fleet.clusters[name], count) for name, count in fleet.listed.by_cluster(fleet.serving).items()]
         slopes = (dynamic_kw_per_rps(one.idle_kw, one.peak_kw, one.rate_rps, site) for one, _ in serving)
         return sum(n * standing_kw(one.idle_kw, one.peak_kw, site) for one, n in serving), max(slopes, default=0.0)
 
     def _room_rps(self, supply_kw: float) -> float:
-        """What interactive load and running jobs leave, of the servers and of that power."""
+        """The capacity left for batch beside interactive load and running jobs, within `supply_kw`."""
         most_rps = self._pool.fleet.serving_rps
         if supply_kw < math.inf and most_rps:
             unloaded_kw, kw_per_rps = self._power_line()
@@ -45,7 +45,7 @@ class PoolBatch:
         return most_rps - self._traffic.interactive_rps - self._pool.running_rps
 
     def _yielding_room_rps(self, supplies: Supplies) -> float:
-        """An event may make batch that yields miss its deadline. A peak may not."""
+        """The room for preemptible batch. A grid event may make it miss its deadline, but defending a peak may not."""
         if supplies.aim_kw == supplies.peak_kw == math.inf:
             return math.inf
         pool, orders = self._pool, self._orders
@@ -57,7 +57,7 @@ class PoolBatch:
         )
 
     def run(self, supplies: Supplies, settled: bool, touched: Collection[str], now: datetime) -> None:
-        """The `touched` actuators have yet to be restored."""
+        """Set each of the pool's queues. `touched` names the actuators that have yet to be restored."""
         pool, setpoint = self._pool, self._orders.setpoint
         margin_rps = self._traffic.interactive_rps * self._rules.settings.margin
         whole = Room(self._room_rps(supplies.firm_kw), margin_rps, bool(pool.leeway(setpoint)))

@@ -1,4 +1,8 @@
-"""One cycle's traffic of all the services on one pool. They share its room, and a higher priority chooses first."""
+"""One cycle's traffic of all the services on one pool. They share its room, and a higher priority chooses first.
+
+A service that outranks another may fill that one's margin with its guests. Among equal priorities, the last in the file
+gives way. A pool whose load is unknown wakes every server and sends its guests away before traffic comes home.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -17,7 +21,7 @@ from tidewatt_agents.reconcile.traffic import Juniors, Limits, Traffic
 
 
 class Readiness(NamedTuple):
-    """How far the site's servers are, for traffic that is to come home."""
+    """How ready the site's servers are for traffic that is to come home."""
 
     waking: bool  # servers that are wanted have yet to serve
     more_to_wake: bool
@@ -26,7 +30,7 @@ class Readiness(NamedTuple):
 
 
 class _Service(NamedTuple):
-    """Its figures are in its own requests."""
+    """One service's part of the cycle. Its figures are in its own requests."""
 
     stream: Stream
     load: Load
@@ -37,7 +41,7 @@ class _Service(NamedTuple):
 
     @property
     def homebound(self) -> bool:
-        """Without a reading of its own, only a limit brings its traffic home."""
+        """Whether some traffic has to come home. Without a reading of arrivals, only a limit makes it so."""
         if self.load.arrivals_rps is None:
             return any(self.stream.memory.shares.get(to) for to in self.forbidden)
         return self.traffic.homebound
@@ -48,7 +52,7 @@ class _Service(NamedTuple):
 
 
 class PoolTraffic:
-    """Its figures are in the pool's unit. One service's missing reading leaves the room of all unknown."""
+    """Figures are in the pool's unit. If one service's reading is missing, the whole pool's room is unknown."""
 
     def __init__(
         self,
@@ -106,7 +110,7 @@ class PoolTraffic:
 
     @property
     def interactive_rps(self) -> float:
-        """What its servers have to serve, or are about to."""
+        """The interactive load that the pool serves, or is about to."""
         return self._total(lambda one: max(one.traffic.home_rps + one.traffic.inbound_rps, one.load.served_rps or 0.0))
 
     @property
@@ -124,7 +128,7 @@ class PoolTraffic:
 
     @property
     def read_rps(self) -> float:
-        """What the readings show it to serve, with any doubted one that has repeated."""
+        """The load that the readings show, including a doubted reading that has repeated."""
 
         def read_rps(one: _Service) -> float:
             return max(one.load.served_rps or 0.0, (one.load.doubt_repeats and one.load.doubted_rps) or 0.0)
@@ -144,7 +148,7 @@ class PoolTraffic:
         return self._total(unmoved_rps)
 
     def lacking_margins_rps(self, room_rps: float) -> dict[str, float]:
-        """By service and in its requests: the part of its margin that `room_rps` beyond the load leaves uncovered."""
+        """The part of each service's margin, in its own requests, that the spare capacity `room_rps` cannot cover."""
         lacking_rps = {}
         for one in self._services:
             kept_rps = min(one.margin_rps, max(0.0, room_rps) / one.stream.work)
@@ -170,10 +174,10 @@ class PoolTraffic:
             )
 
     def _spare_rps(self, own: _Service, wakeable_rps: float) -> tuple[float, float]:
-        """What a service's guests may have, and the part of it that stands by for the site's own peak.
+        """The room for a service's guests, and the part of that room which stands by for the site's own peak.
 
-        They may use that part only while other servers can be woken in its place. If too few can, they give way to
-        the guests of a higher priority, and the margins of a lower one give way to them.
+        Guests may use that part only while other servers can be woken in its place. If too few can be woken, guests
+        give way to those of a higher priority, and may take the margins of a lower one.
         """
         serving_rps, priority = self._fleet.serving_rps, own.stream.service.priority
         higher = [one for one in self._services if one.stream.service.priority > priority]
@@ -188,7 +192,7 @@ class PoolTraffic:
         return spare_rps, max(0.0, spare_rps - (serving_rps - peak_rps))
 
     def route(self, ready: Readiness, stride: float) -> bool:
-        """One step for each service. Whether traffic is still on the move."""
+        """Move each service's weights one step. Returns whether traffic is still moving."""
         orders, serving_rps = self._orders, self._fleet.serving_rps
 
         def heard(one: _Service) -> set[str]:
@@ -226,7 +230,10 @@ class PoolTraffic:
         return moving
 
     def _room_of(self, own: _Service, room_rps: float, ready: Readiness) -> float:
-        """In its own requests. While servers are still to come, it leaves the margins that it does not outrank."""
+        """The room for a service's returning traffic, in its requests.
+
+        While servers still boot, it leaves the margins of services of the same or a higher priority free.
+        """
         work, priority = own.stream.work, own.stream.service.priority
         if not ready.more_to_wake:
             return room_rps / work
@@ -234,7 +241,11 @@ class PoolTraffic:
         return own.traffic.room_at_peak_rps(room_rps / work, self._total(lambda one: one.margin_rps, others) / work)
 
     def _route_blind(self, own: _Service, cleared: bool) -> bool:
-        """There is no telling what fits, until all is up and guests have left. What is barred comes home at once."""
+        """Route without a reading of arrivals. Returns whether the weights changed.
+
+        Barred traffic comes home at once. The rest waits until the pool is `cleared`: all its servers serve, and its
+        guests have left.
+        """
         routes, sent = own.stream.routes, own.stream.sent_shares
         legs, closed = routes.legs or {}, own.forbidden if cleared else own.stream.barred
         if cleared and self._orders.setpoint is None:

@@ -33,7 +33,7 @@ class Load(NamedTuple):
         return self if self.services is None else self.services.get(service, Load())
 
     def as_arrived(self) -> "Load":
-        """Without what the site's own servers serve and draw."""
+        """Only the readings that tidewatt's changes do not affect, for the shadow."""
         return Load(
             self.arrivals_rps,
             doubted_rps=self.doubted_rps,
@@ -49,6 +49,6 @@ class SiteInventory(Protocol):
     def load(self) -> Load: ...
 
     def set_off(self, servers: Collection[str]) -> bool:
-        """Name every server that is off on purpose. Whether that would survive a restart."""
+        """Name every server that is off on purpose. Returns whether that record would survive a restart."""
 
     def boot_failed(self, server: str, *, over: bool) -> None: ...

@@ -16,7 +16,7 @@ def full_kw(fleet: FleetState, counts: Mapping[str, int], site: SiteSettings) ->
 
 
 class PowerShares:
-    """One cycle's account. A pool is named by its place, and may have what the others neither have nor count on."""
+    """One cycle's split of the power among pools. `place` is a pool's index in `fleets`."""
 
     def __init__(self, site: SiteSettings, fleets: Sequence[FleetState]) -> None:
         self._site, self._fleets = site, fleets
@@ -38,19 +38,19 @@ class PowerShares:
             self._wanted_kw[place] = self._kw(place, counts)
 
     def left_kw(self, place: int, kept_kw: Sequence[float] = ()) -> float:
-        """With `kept_kw`, each of the others is left at least that."""
+        """The power that the other pools neither use nor want. With `kept_kw`, each of them keeps at least that."""
         taken = zip(self._awake_kw, self._wanted_kw, kept_kw or self._awake_kw, strict=True)
         return self._budget_kw - sum(max(kws) for other, kws in enumerate(taken) if other != place)
 
     def left_for_counts_kw(self, place: int) -> float:
-        """Counts may rest on PV and the battery, and give way only to servers that other pools have beyond theirs."""
+        """The power for a pool's planned counts. It may exceed the limit, since a plan counts on PV and the battery."""
         if not self.contested:
             return math.inf
         others_kw = sum(self._awake_kw) - self._awake_kw[place]
         return max(self._budget_kw, sum(self._wanted_kw)) - others_kw
 
     def fair_kw(self, loads_rps: Sequence[float]) -> list[float]:
-        """The same multiple of each pool's load, so that one which takes all it can leaves the others room to grow."""
+        """Each pool's part of the power, in proportion to its load, so that no pool takes the others' room to grow."""
         if not self.contested:
             return []
         most_kw, loads_kw = [], []

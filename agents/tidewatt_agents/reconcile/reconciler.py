@@ -1,4 +1,4 @@
-"""The fast cycle: from a set-point, live readings and the other sites' word to the next safe moves."""
+"""The fast cycle: from a set-point, live readings and the other sites' heartbeats to the next safe changes."""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -105,7 +105,7 @@ class Reconciler:
     def look(
         self, servers: Servers, clusters: Sequence[Cluster], now: datetime, strangers: Flags | None = None
     ) -> dict[str, bool]:
-        """Read everything back. Gives the servers that failed to boot, or came up after all (False)."""
+        """Read every driver back. Returns True for each server that failed to boot, and False if it came up later."""
         self.journal.begin()
         self.phases.align(servers.listed.index)
         self._status = read_status(self.drivers.drains, self.phases.index, self.journal)
@@ -130,7 +130,7 @@ class Reconciler:
         return failures
 
     def _strangers(self, servers: Servers, clusters: Sequence[Cluster]) -> Flags | None:
-        """The servers that are handed no interactive work. While a drain does not answer, they are those of before."""
+        """Flags the servers that get no interactive work. While a drain does not answer, no new ones are flagged."""
         listed, before, status = servers.listed, self.fleet, self._status
         if not self.drivers.drains:
             return None
@@ -143,7 +143,7 @@ class Reconciler:
         return unknown if status.complete else unknown & index.flags(before.listed.index.named(before.strangers))
 
     def vitals(self, service: str, load: Load) -> Vitals:
-        """As of the last look. `load` is the site's."""
+        """What the guard needs to know of one service, as of the last look. `load` is the whole site's."""
         stream, levers = self.streams[service], self.drivers.in_control
         pool = self.pools[stream.service.pool]
         fleet, claims = pool.fleet, [claim for one in pool.streams for claim in one.memory.peers.claims.values()]
@@ -161,13 +161,16 @@ class Reconciler:
         )
 
     def _is_scheduled(self, pool: Pool) -> bool:
-        """Whether a drain that can tell of pods knows any of its servers, or might."""
+        """Whether a pod scheduler knows any of the pool's servers, or might."""
         if len(self.pools) == 1 or not self._status.complete:
             return any(map(is_scheduler, self.drivers.drains))
         return any(is_scheduler(drain) and (seen.known & pool.rows).any() for drain, seen in self._status.answers)
 
     def act(self, orders: Orders, now: datetime, untold: Collection[str] = ()) -> None:
-        """In the order of the fail-safe: servers, traffic, batch, battery. Other sites learn of no `untold` trip."""
+        """Set servers, traffic, batch and the battery, in that order.
+
+        Other sites are not told of a tripped guard of the services in `untold`.
+        """
         orders = replace(orders, setpoint=None, ceilings=Ceilings()) if orders.paused else orders
         orders = replace(orders, informed=False, observed=False) if self.stray_services else orders
         power = PowerShares(self._rules.site, [pool.fleet for pool in self.pools.values()])
@@ -188,7 +191,7 @@ class Reconciler:
         self.position = self._position(unwell, waking, plan_id)
 
     def _position(self, unwell: Mapping[str, bool], waking: bool, plan_id: int | None = None) -> Position:
-        """A service that has left the file while its traffic was away still has its claims."""
+        """The claims and grants for the next heartbeat. A removed service keeps its claims while traffic is away."""
         memory = self.memory
         services = {
             name: ServicePosition(claims=own.claims, grants=own.grants, tripped=unwell.get(name, False))
@@ -231,7 +234,7 @@ class Reconciler:
         return cycles
 
     def _run_servers(self, orders: Orders, cycles: Sequence[_PoolCycle], power: PowerShares, now: datetime) -> bool:
-        """Whether servers that are wanted have yet to serve."""
+        """Wake and stop servers. Returns whether some that are wanted do not serve yet."""
         phase, setpoint = self.phases.phase, orders.setpoint
         if self._lifecycle is None or not (self.drivers.in_control.servers or orders.paused):
             self._more_to_wake = False
@@ -270,14 +273,14 @@ class Reconciler:
         return coming and any(_lacks_what_is_relied_on(one, setpoint) for one in cycles)
 
     def _left_behind(self) -> Ints:
-        """The servers that were resting when they left their pools. They go back to how they were found."""
+        """The rows of servers that were resting when they left their pools, and so must be woken."""
         servers, phase, names = self.fleet.servers, self.phases.phase, self.phases.index.names
         unlisted = range(len(servers.listed.index), len(phase))
         rows = [row for row in unlisted if names[row] in servers.unpooled and phase[row] in (DRAINING, OFF)]
         return np.array(rows, dtype=np.int64)
 
     def _run_traffic(self, orders: Orders, cycles: Sequence[_PoolCycle], waking: bool, now: datetime) -> bool:
-        """Whether traffic is still on the move."""
+        """Grant, route and claim for each pool. Returns whether traffic is still moving."""
         memory, moving = self.memory, False
         memory.unheard_since = since = None if orders.informed else min(memory.unheard_since or now, now)
         promises_hold = bool(
@@ -297,7 +300,10 @@ class Reconciler:
         return moving
 
     def _too_many_failed(self, pool: Pool, traffic: PoolTraffic) -> bool:
-        """Whether servers that did not boot leave no room for all traffic. Blind, only the margin may be missing."""
+        """Whether servers that did not boot leave too little room for all traffic to come home.
+
+        Without a reading of arrivals, that is so if more than one server, and more than `margin` of them, failed.
+        """
         phase = self.phases.phase[pool.rows]
         failed = int(np.count_nonzero(phase == FAILED))
         if traffic.known:
@@ -343,12 +349,12 @@ class Reconciler:
 
     @property
     def stray_services(self) -> list[str]:
-        """Those that other sites still send here, though the file no longer has them. Their work is unknown."""
+        """The services that other sites still send here, though the agent's file no longer has them."""
         others = ((name, own) for name, own in self.memory.of_services.items() if name not in self.streams)
         return [name for name, own in others if own.hosts_guests]
 
     def unrestored(self) -> list[str]:
-        """What is not as it was before tidewatt."""
+        """The actuators and servers whose changes have not been undone yet."""
         out = [f"{name!r} ({phase})" for name, phase in self.phases.named(self.phases.phase > SERVING).items()]
         # Jobs are held by their owners, so a queue in control needs restoring even if we never touched it.
         held = {batch_actuator(name) for name in self.drivers.in_control.queues if self.queues[name].holds_work}

@@ -1,4 +1,4 @@
-"""Seeing a pause through: by watching the agent if it runs, and in its place if it does not."""
+"""Carrying out a pause: by watching the agent if it runs, and in its place if it does not."""
 
 import time
 from collections.abc import Callable, Generator
@@ -34,7 +34,7 @@ def restore(
     patience_seconds: float,
     progress: Callable[[list[str]], None],
 ) -> list[str]:
-    """What could not be restored in time. A server that has failed to boot is not waited for."""
+    """Undo tidewatt's changes, and return those left after `patience_seconds`. Failed servers are not waited for."""
     ends_at = time.monotonic() + patience_seconds
     with closing(_rounds(pause, rules, drivers, state_dir, clock)) as rounds:
         for left in rounds:
@@ -63,7 +63,7 @@ def _rounds(
             state.assume_off([name for name, row in outages.servers.items() if row.off], clock.now())
 
         def save() -> bool:
-            """An agent rebuilds a lost memory from the fleet's, unless it finds an empty one."""
+            """Lost phases are not saved as empty, or the agent would not rebuild them from the fleet's record."""
             return state.knows_servers and state.save()
 
         journal = Journal("control", actuators_of(built.levers))

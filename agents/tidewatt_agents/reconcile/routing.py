@@ -1,4 +1,4 @@
-"""Telling the router, and reading it back."""
+"""Setting a router's weights, and reading them back."""
 
 from collections.abc import Callable, Mapping
 from datetime import datetime
@@ -15,9 +15,9 @@ _LEAST_CHANGE = 0.002
 
 
 class Routes:
-    """One service's. Its shares are of all its arrivals.
+    """One service's router. Shares are of all the service's arrivals.
 
-    The router's weights are larger where they act on only a part of those.
+    The router's weights are larger than the shares where they act on only a part of the arrivals.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class Routes:
 
     @property
     def delivered(self) -> float:
-        """What leaves, as a multiple of what the legs say."""
+        """The traffic that really leaves, as a multiple of what the weights imply."""
         return self._memory.reach / self._memory.weight_scale
 
     def look(self) -> None:
@@ -80,7 +80,11 @@ class Routes:
             self.legs = {to: leg.scaled(scale) for to, leg in self._weights.items()}
 
     def measure(self, load: Load, least_reach: float, now: datetime) -> None:
-        """A query that misses a part of the flow looks just like a rule, so weights rise only for a declared one."""
+        """Compare the measured flows with the weights, and report a gap as a fault.
+
+        The weights are scaled up only as far as `least_reach` allows, because a query that misses a part of the flow
+        looks just like a rule that keeps traffic at home.
+        """
         memory, flows = self._memory, self._meter.compare(self._weights, load, now)
         reach = total(flows).reach(memory.reach) if flows else memory.reach
         departed, self._departs = self._departs, reach != memory.reach
@@ -100,7 +104,7 @@ class Routes:
                 )
 
     def steer(self, shares: dict[str, float]) -> bool:
-        """Whether anything had to be sent."""
+        """Send `shares` to the router if they changed or it drifted. Returns whether they were sent."""
         legs, memory = self.legs or {}, self._memory
         before = memory.shares if self.touched else {to: leg.share for to, leg in legs.items()}
         changed = any(_differs(share, before.get(to, 0.0)) for to, share in shares.items())

@@ -31,7 +31,7 @@ class Rules:
     def at_ticks(
         cls, site: SiteSettings, settings: ControlSettings, tick: timedelta, services: Sequence[ServiceSettings] = ()
     ) -> Self:
-        """For a simulated site, where one cycle does what a live agent does in a whole tick.
+        """The rules for a simulated site, where one cycle does what a live agent does in a whole tick.
 
         So the limits for a minute apply to each minute of the tick, and nothing times out merely because it is long.
         """
@@ -60,7 +60,7 @@ class Rules:
 
     @property
     def budgets(self) -> dict[str, float]:
-        """As the fields of a problem's site."""
+        """The stop and wake budgets, as fields of a problem's site."""
         return {
             "stops_per_hour": self.settings.most_stops_per_hour(self.cycle),
             "wakes_per_hour": self.settings.most_wakes_per_hour(self.cycle),

@@ -1,4 +1,4 @@
-"""The drains whose work must find room on other servers. One that fails lets no server stop."""
+"""The drains that place pods, which must find room on other servers. If one fails, no server stops."""
 
 from collections.abc import Collection, Iterable, Sequence
 from functools import partial
@@ -40,7 +40,7 @@ class Schedulers:
         return all(self._journal.ask("drain", partial(scheduler.fits, server)) for scheduler, _ in self._answers)
 
     def close(self, chosen: Flags) -> None:
-        """Before any work is moved, so that none goes from one leaving server to another."""
+        """Cordon all `chosen` servers before any is drained, so that no pod moves from one of them to another."""
         for scheduler, seen in self._answers:
             for name in seen.index.named(chosen & seen.open):
                 self._journal.do("drain", f"cordon {name!r}", partial(scheduler.close, name))

@@ -1,4 +1,4 @@
-"""From counts to named servers. Up is fast and staggered; down is slow and budgeted."""
+"""Choosing which servers wake and stop. Waking is fast and staggered; stopping is slow and budgeted."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -36,7 +36,7 @@ class ServerTarget:
         return sum(cluster.capacity_rps * self.counts.get(name, 0) for name, cluster in fleet.clusters.items())
 
     def floor_rps(self, fleet: FleetState) -> float:
-        """Where one cluster cannot meet its count, others make up the capacity."""
+        """The least capacity to keep. Where one cluster cannot meet its count, others make it up."""
         return max(self.need_rps, self.planned_rps(fleet)) - TOLERANCE_RPS
 
 
@@ -48,7 +48,7 @@ class _Budget(NamedTuple):
 
 
 class ServerSelection:
-    """It only chooses. The lifecycle then makes it so."""
+    """It only chooses servers and sets their phases. `Lifecycle` sends the commands."""
 
     def __init__(self, site: SiteSettings, settings: ControlSettings, memory: ReconcilerMemory, phases: Phases) -> None:
         self._site = site
@@ -59,7 +59,11 @@ class ServerSelection:
     def to_wake_in_pools(
         self, pools: Sequence[tuple[FleetState, ServerTarget, float]], power: PowerShares, now: datetime
     ) -> Ints:
-        """Each pool comes with its load. All get what that needs before any gets every server."""
+        """The rows to wake, given each pool's fleet, target and load.
+
+        Every pool gets the servers for its load first. A pool that wants all its servers then gets its part of the
+        remaining power.
+        """
         if len(pools) == 1:
             return self.to_wake(*pools[0][:2], now)
         chosen, headroom = _NO_ROWS, 1 + self._settings.margin
@@ -84,7 +88,7 @@ class ServerSelection:
         budget: _Budget | None = None,
         chosen: Ints = _NO_ROWS,
     ) -> Ints:
-        """Their rows, in order: for the plan's counts, for its capacity and the racks' floors, and for live load."""
+        """The rows to wake, in order: for the plan's counts, for its capacity and the rack floors, for live load."""
         budget = budget or _Budget(server_budget_kw(self._site))
         listed, waking = fleet.listed, _Waking(fleet, self._site, budget.kw, chosen)
         lacking = np.array([target.counts.get(name, 0) for name in listed.cluster_names], dtype=int) - waking.counts
@@ -107,7 +111,7 @@ class ServerSelection:
         return np.array(waking.rows, dtype=np.int64)
 
     def wake(self, rows: Ints, now: datetime) -> None:
-        """As many as the stagger allows. One that is still draining takes nothing from it."""
+        """Mark servers as booting, up to `wakes_per_minute`. One that is still draining does not count against that."""
         memory = self._memory
         memory.wakes, woken = _recent(memory.wakes, now, timedelta(minutes=1))
         off = self._phases.phase[rows] == OFF
@@ -116,7 +120,7 @@ class ServerSelection:
         self._phases.enter(np.concatenate([rows[~off], starting]), BOOTING, now)
 
     def stop_surplus(self, fleet: FleetState, target: ServerTarget, now: datetime) -> None:
-        """The most worn first, and only while what still serves carries the plan, the load and the pods."""
+        """Begin to drain surplus servers, the most worn first, while the rest carry the plan, load and pods."""
         memory, settings, listed = self._memory, self._settings, fleet.listed
         memory.stops, stopped = _recent(memory.stops, now, timedelta(hours=1))
         draining = int(np.count_nonzero(self._phases.phase == DRAINING))
@@ -165,7 +169,7 @@ class _Waking:
         self.rows: list[int] = []
 
     def racks(self) -> Ints:
-        """How many are awake in each."""
+        """How many servers are awake in each rack."""
         return self._fleet.listed.by_rack(self.awake)
 
     def within(self, rows: Ints, budget_kw: float) -> Ints:
@@ -208,7 +212,7 @@ class _Waking:
 
 
 def _each_kw(fleet: FleetState, site: SiteSettings) -> list[float]:
-    """One full server of each cluster of the list; zero for those that the fleet does not hold."""
+    """What one fully loaded server of each listed cluster draws; zero for a cluster outside this fleet."""
     clusters = [fleet.clusters.get(name) for name in fleet.listed.cluster_names]
     return [loaded_kw(cluster, site) if cluster else 0.0 for cluster in clusters]
 

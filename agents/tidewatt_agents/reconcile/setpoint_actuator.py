@@ -1,4 +1,4 @@
-"""Setting one number and reading it back; and the number for a battery."""
+"""An actuator that takes one number, and the power to ask of a battery."""
 
 import math
 from collections.abc import Callable
@@ -37,7 +37,7 @@ class SetpointActuator:
             self._journal.drift(self._actuator, f"it is {reads}, not at {self._sent[0]:g} {self._unit}")
 
     def turn(self, value: float, now: datetime, *, at_least: bool = False) -> None:
-        """A small change is not worth sending, unless it is a rise and the value must be `at_least` this."""
+        """Send `value`. A small change waits for the next repeat, unless it is a rise and `at_least` is set."""
         sent = self._sent
         near = sent and _near(value, sent[0]) and not (at_least and value > sent[0])
         if sent and near and not self._drifted and timedelta(0) <= now - sent[1] < _REPEAT:

@@ -1,4 +1,4 @@
-"""From a plan, or the lack of one, to what the site does now."""
+"""Checking a plan, and reading from it what the site should do now."""
 
 import math
 from collections.abc import Sequence
@@ -44,7 +44,7 @@ def broken_limit(assignment: Assignment, rules: Rules, observation: Observation 
 
 
 def has_services_of(assignment: Assignment, rules: Rules) -> bool:
-    """A plan from before the site's services changed says nothing of their load."""
+    """Whether the plan was made for the services that the site runs now."""
     planned = {(name, share.pool, share.work_per_request) for name, share in assignment.shares.items()}
     return planned == {(one.name, one.pool, one.work_per_request) for one in rules.all_services}
 
@@ -74,7 +74,7 @@ def planned_setpoint(assignment: Assignment, step: int, time: datetime) -> Setpo
 
 
 def setpoint_at(assignments: Sequence[Assignment], time: datetime, timing: Timing) -> Setpoint | None:
-    """From the newest of `assignments` that holds at `time`."""
+    """The set-point at `time`, from the newest of `assignments` that covers it."""
     for assignment in assignments:
         if (step := assignment.step_at(time)) is not None:
             return planned_setpoint(assignment, step, timing.floor(time))
@@ -84,10 +84,10 @@ def setpoint_at(assignments: Sequence[Assignment], time: datetime, timing: Timin
 def present_setpoints(
     assignments: Sequence[Assignment], now: datetime, timing: Timing, boot: timedelta | None = None
 ) -> tuple[Setpoint | None, Setpoint | None]:
-    """For now, and for the step that is being planned. The first has the servers of both, as they boot ahead.
+    """The set-points for now and for the coming step. The first has the servers of both, as they boot ahead.
 
-    That step's own plan is about to come, and may want fewer. So given the time of a `boot`, an older plan is held
-    back for half of what the lead has to spare.
+    The coming step's own plan is about to arrive, and may want fewer servers. So if the `boot` time is given, an older
+    plan wakes none for that step until half of the lead's spare time has passed.
     """
     setpoint = setpoint_at(assignments, now, timing)
     if (coming := timing.window_start(now)) <= now:
@@ -100,7 +100,7 @@ def present_setpoints(
 
 
 def with_newest(assignments: Sequence[Assignment], newest: Assignment) -> list[Assignment]:
-    """A plan arrives before its first step, and until then the one before it holds."""
+    """The plans to keep: `newest`, and the one that holds until its first step begins."""
     return [newest, *[kept for kept in assignments if kept.start < newest.start][:1]]
 
 

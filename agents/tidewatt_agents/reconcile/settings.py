@@ -92,9 +92,9 @@ class ControlSettings(Record):
         return min(self.stops_per_hour, self.most_drains_per_hour(cycle))
 
     def most_drains_per_hour(self, cycle: timedelta) -> float:
-        """A drain takes a cycle at least."""
+        """The most drains that fit in an hour, since each takes at least a cycle."""
         return self.drains_at_once * (_HOUR / cycle)
 
     def most_wakes_per_hour(self, cycle: timedelta) -> float:
-        """A cycle that is longer than a minute still wakes only one minute's servers."""
+        """The most wakes in an hour. A cycle longer than a minute still wakes only one minute's servers."""
         return self.wakes_per_minute * (_HOUR / max(cycle, timedelta(minutes=1)))

@@ -1,4 +1,8 @@
-"""The shadow: the same reconciler on a simulated plant, which takes its servers, jobs and load from the real site."""
+"""The shadow: the same reconciler on a simulated plant, which takes its servers, jobs and load from the real site.
+
+The plant has its own phases, charge and backlog, which survive a restart. Its servers empty within a cycle and boot in
+the site's `boot_minutes`. Its battery follows the plan but not PV, and its backlog grows by each queue's arrivals.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -86,11 +90,11 @@ class ShadowSite:
             self.memory.plans = with_newest(self.memory.plans, plan)
 
     def has_plan(self, now: datetime) -> bool:
-        """Whether it takes part in a shadow plan for other sites. The last one outlives their handover to control."""
+        """Whether a shadow plan covers `now`, and the coordinator still makes such plans."""
         return self.still_planned and any(plan.step_at(now) is not None for plan in self.memory.plans)
 
     def needed(self, now: datetime) -> bool:
-        """A site that is wholly in control runs its shadow only for the other sites' estimates, and to wind it up."""
+        """Whether the shadow must run. A site wholly in control runs it only for other sites, or to wind it up."""
         streams, phase = self.reconciler.streams, self.reconciler.phases.phase
         memories = [stream.memory for stream in streams.values()]
         resting = {*map(routing_actuator, streams), *map(batch_actuator, self.levers.queues)}
@@ -151,7 +155,7 @@ class ShadowSite:
             inflows[BATTERY], outflows[BATTERY] = max(0.0, -metered.battery_kw), max(0.0, metered.battery_kw)
 
     def _follow_real_servers(self, now: datetime) -> None:
-        """A server that cannot work at the real site cannot in the shadow."""
+        """Mark as down in the shadow every server that cannot work at the real site."""
         servers, phases, real = self._servers, self.reconciler.phases, self._real.fleet
         phases.align(real.listed.index)
         if not servers.index.matches(phases.index):

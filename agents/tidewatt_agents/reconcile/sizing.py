@@ -25,7 +25,7 @@ def sized_counts(
     site: SiteSettings,
     budget_kw: float = math.inf,
 ) -> dict[str, int]:
-    """Servers that carry `firm_rps`, which cannot yield, through failures. Batch that yields counts as margin."""
+    """The servers of each cluster needed to carry `firm_rps` despite failures. Batch that yields counts as margin."""
     clusters = [fleet.clusters[name] for name in leeway.order if name in fleet.clusters and name in planned]
     most = [fleet.wakeable.get(cluster.name, 0) for cluster in clusters]
     least = [min(n, max(one.min_active, pins.get(one.name, 0))) for one, n in zip(clusters, most, strict=True)]
@@ -73,7 +73,7 @@ class _Mix:
         return counts
 
     def within(self, counts: list[int], each_kw: list[float], budget_kw: float) -> list[int]:
-        """The plan knows of PV and the battery, so only the servers beyond it give way to the grid limit."""
+        """`counts`, cut to `budget_kw`. Only servers beyond the plan are cut, as the plan counts on PV and battery."""
         counts = list(counts)
         for place in reversed(range(len(counts))):
             if (excess_kw := sum(map(mul, counts, each_kw)) - budget_kw) > 0 and each_kw[place]:
@@ -82,15 +82,16 @@ class _Mix:
         return counts
 
     def _change(self, counts: list[int], place: int, by: int) -> float:
-        """The capacity that it gained."""
+        """Change one cluster's count within its bounds. Returns the capacity gained."""
         before, counts[place] = counts[place], min(max(counts[place] + by, self._least[place]), self._most[place])
         return (counts[place] - before) * self._each_rps[place]
 
 
 def _reserve_rps(clusters: list[tuple[int, float, float]], reserve: Reserve) -> float:
-    """For each cluster: its servers, their chance to fail, and what one carries.
+    """The capacity to keep for failures, given each cluster's servers, failure probability and capacity each.
 
-    A pool is taken as servers of its mean chance and its largest capacity, which can only lose more.
+    With a reserve for the whole site, all servers count with the mean probability and the largest capacity, which errs
+    on the safe side.
     """
     risky = [one for one in clusters if one[0] and one[1]]
     if risky and reserve.scope == "site":
@@ -101,7 +102,7 @@ def _reserve_rps(clusters: list[tuple[int, float, float]], reserve: Reserve) -> 
 
 
 def _rounded_up(chance: float) -> float:
-    """By at most 1%, so that few are ever looked up."""
+    """`chance`, rounded up by at most 1%, so that the cache of `_backups` stays small."""
     return min(1.01 ** math.ceil(math.log(chance, 1.01)), (1 + chance) / 2)
 
 

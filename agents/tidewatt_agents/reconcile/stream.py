@@ -60,6 +60,6 @@ class Stream:
 
     @property
     def sent_shares(self) -> dict[str, float]:
-        """The most that may be leaving, by what was asked and by what was read."""
+        """The largest share that may be going to each site, by what was set and by what was read back."""
         legs, asked = self.routes.legs or {}, self.memory.shares
         return asked | {to: max(leg.most_share, asked.get(to, 0.0)) for to, leg in legs.items()}

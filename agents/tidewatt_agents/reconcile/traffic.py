@@ -1,6 +1,7 @@
-"""The handshake between sites. A source claims capacity, the destination grants what serves, and only then it moves.
+"""The handshake between sites: a source claims capacity, the destination grants it, and then traffic moves.
 
-A destination keeps servers for every claim, and a claim falls only once the traffic has been read back as gone.
+A destination keeps servers for every claim, and a claim falls only once the traffic has been read back as gone. Traffic
+that another site sends here is called a guest. A leg is the router's entry for one destination.
 """
 
 import math
@@ -20,7 +21,7 @@ _NONE: Mapping[str, float] = MappingProxyType({})
 
 
 def merged(old: Peers, new: Peers) -> Peers:
-    """The latest word, with the last one of the sites that have gone silent."""
+    """The newest heartbeats, keeping the last known one of each site that has gone silent."""
     silent = set(new.silent)
     return new.replace(
         claims={site: claim for site, claim in old.claims.items() if site in silent} | new.claims,
@@ -41,16 +42,16 @@ class Limits(NamedTuple):
     """What holds a site's traffic back, whatever its plan says."""
 
     movable_share: float = 1.0
-    delivered: float = 1.0  # what leaves, as a multiple of what the legs say
-    shunned: frozenset[str] = frozenset()  # their grants count for nothing
+    delivered: float = 1.0  # the traffic that leaves, over what the weights imply
+    shunned: frozenset[str] = frozenset()  # sites whose grants are ignored
     reluctant: bool = False  # traffic comes home only if it has to
-    peak_rps: float | None = None  # of the arrivals, where claims and shares go by it and not by the plan's surge
-    barred: frozenset[str] = frozenset()  # what goes there comes home at once, whether or not it fits
+    peak_rps: float | None = None  # the forecast peak of arrivals; with None, claims follow the plan's surge
+    barred: frozenset[str] = frozenset()  # sites whose traffic comes home at once, whether or not it fits
     neighbours: Neighbours = Neighbours()
 
 
 class Juniors(NamedTuple):
-    """The guests of the pool's services that choose later, in this service's requests."""
+    """The guests of the pool's services of lower rank, converted to this service's requests."""
 
     sent_rps: float = 0.0
     promised_rps: float = 0.0
@@ -71,7 +72,7 @@ class Traffic:
         trusted: bool,
         limits: Limits = _NO_LIMITS,
     ) -> None:
-        """Without being `trusted`, the readings and the peers' word justify sending no more than now."""
+        """Unless the readings and heartbeats are `trusted`, no share may rise."""
         self._memory = memory
         self._legs = legs
         self._routing = routing
@@ -98,11 +99,15 @@ class Traffic:
         self.home_rps = max(self.home_now_rps, arrivals_rps * (1 - sum(self._goal.values()) * leaves))
 
     def _current(self, to: str) -> float:
-        """What was asked, which a reloaded router has forgotten; unless clearly more is being sent."""
+        """The share that counts as sent: the one last set, unless the router clearly sends more.
+
+        A router that was reloaded may have forgotten its weights, so a lower reading is not believed.
+        """
         asked, share = self._memory.shares.get(to, 0.0), self._legs[to].share
         return share if share > asked + SHARE_TOLERANCE else asked
 
     def _allowed(self, to: str) -> float:
+        """The share that the plan, the grant and the link allow to go to that site."""
         peers, claim = self._memory.peers, self._memory.claims.get(to)
         grant = peers.grants.get(to)
         if grant is None or claim is None:
@@ -131,14 +136,14 @@ class Traffic:
         return min(share * peak_rps, self._memory.link_rps.get(to, math.inf))
 
     def _link_left_rps(self, to: str, own_rps: float, others_rps: Mapping[str, float]) -> float:
-        """What the other services leave of a link. Where it cannot carry all, each gives way by the same share."""
+        """What the other services leave of a link. If it cannot carry all, each gives way by the same share."""
         link_rps = self._memory.link_rps.get(to, math.inf)
         if not (taken_rps := others_rps.get(to)):
             return link_rps
         return link_rps - taken_rps * min(1.0, link_rps / (own_rps + taken_rps))
 
     def home_peak_rps(self, peak_rps: float, coming: Routing) -> float:
-        """What stays here of such arrivals, now or in the coming step. Only room that is granted counts."""
+        """How much of `peak_rps` stays at home, now or in the coming step. Only granted room counts as away."""
         now_rps, coming_rps = self._routing.split(peak_rps), coming.split(peak_rps)
         sure = {to: min(self._have[to], leg.least_share if leg.share_range else 1.0) for to, leg in self._legs.items()}
         shares = {to: min(sure[to], self._goal[to]) * min(1.0, self._limits.delivered) for to in self._legs}
@@ -155,7 +160,7 @@ class Traffic:
         return max(self.home_rps, peak_rps - sum(sent_rps))
 
     def _promises(self) -> dict[str, float]:
-        """What each site may send without asking again. It may still go by a grant that we have since lowered."""
+        """What each site may send without asking again. It may still act on a grant that has since been lowered."""
         peaks, claims = self._memory.peaks, self._memory.peers.claims
         return {
             site: max(claim.sent_rps, min(claim.rps, max(peaks.get(site, (0.0, 0.0)))))
@@ -177,9 +182,10 @@ class Traffic:
         return {site for site, rps in self._promises().items() if rps}
 
     def guests_rps(self, served_rps: float | None, heard: Collection[str]) -> float:
-        """For a site that is taking its own traffic back.
+        """The other sites' traffic to leave room for while this site takes its own back.
 
-        A promise to a site that is `heard` holds until that site gives it up. Of the others only readings can tell.
+        A promise to a site that is `heard` holds until that site gives it up. What the others send is inferred from
+        `served_rps`.
         """
         claims, promises = self._memory.peers.claims, self._promises()
         held_rps = sum(promises[site] for site in heard)
@@ -194,14 +200,15 @@ class Traffic:
         return sum(max(claim.sent_rps, min(claim.wanted_rps, _rps(grants.get(site)))) for site, claim in claims)
 
     def claimed_rps(self, welcome: bool) -> float:
-        """What servers are kept for. A site that wants no guests keeps them until its grants are withdrawn."""
+        """The guests' load to keep servers for: all claims if they are `welcome`, or else only what was promised."""
         return sum(claim.rps for claim in self._memory.peers.claims.values()) if welcome else self.promised_rps
 
     def grant(self, spare_rps: float, tripped: bool, standby_rps: float = 0.0, juniors: Juniors = _NO_JUNIORS) -> None:
-        """Share out `spare_rps`. What flows comes first, then what was granted.
+        """Share `spare_rps` out among the claims: first to traffic that flows, then to what was already granted.
 
-        A grant rises only on what is free, and not on the part that is on `standby_rps` for the site's own peak.
-        A site that cannot vouch for its room answers no round: its grants keep what flows, and permit no more.
+        A grant rises only into free capacity, and not into `standby_rps`, which is kept for the site's own peak. A site
+        that is unsure of its room, or whose guard has tripped, answers with `NO_ROUND`. Its grants then let traffic
+        stay, but let no share rise.
         """
         vouches = self._trusted and not tripped
         memory, claims, promises = self._memory, self._memory.peers.claims, self._promises()
@@ -230,9 +237,9 @@ class Traffic:
         memory.grants, memory.peaks = grants, peaks
 
     def room_at_peak_rps(self, room_rps: float, margins_rps: float = 0.0) -> float:
-        """The part of the room that may be filled, if it is to carry the peak and other services' `margins_rps` too.
+        """How much of `room_rps` returning traffic may fill, leaving room for its peak and for `margins_rps`.
 
-        A grant that was cut cannot wait.
+        If a grant was cut, the traffic cannot wait, and may fill all of the room.
         """
         peak_rps = self._limits.peak_rps
         if (
@@ -246,9 +253,10 @@ class Traffic:
         )
 
     def next_shares(self, room_rps: float, stride: float, risen_rps: Mapping[str, float] = _NONE) -> dict[str, float]:
-        """One step towards the goal. No more comes home than there is `room_rps` for, but for a link's cap or a bar.
+        """The shares after one step of at most `stride` towards the goal.
 
-        `risen_rps` is what other services have added to each link in this cycle.
+        No more comes home than fits in `room_rps`, unless a link is over its capacity or a site is barred. `risen_rps`
+        is what other services have added to each link in this cycle.
         """
         self._memory.link_rps |= {route.to: route.capacity_rps for route in self._routing.routes}
         caps = {to: self._cap(to, risen_rps.get(to, 0.0)) for to in self._memory.link_rps}
@@ -289,7 +297,7 @@ class Traffic:
         return max(0.0, sum(self._have.values()) - sum(shares.values())) * self._rps
 
     def claim(self, coming: Routing, guessed: bool) -> None:
-        """Call it after the router has been told, as a claim covers both what was read and what was asked."""
+        """Renew the claims. Call it after the router is set, as a claim covers both the old and the new weights."""
         peak_rps = self._limits.peak_rps
         planned_rps: dict[str, float] = {}
         for routing in (self._routing, coming):

@@ -18,7 +18,7 @@ class HttpUplink:
         self.degraded: list[str] = []  # what the last stored report lost, because the coordinator is older
 
     def send(self, report: Report) -> None:
-        """InputError means that the report itself is refused, so that sending it again will not help.
+        """Send a report, without any feature that the coordinator lacks. InputError means that it was refused.
 
         Nothing is assumed from earlier replies. A booked step is final, and after a takeover or a rollback the very
         next answer may come from an older coordinator.
@@ -37,7 +37,7 @@ class HttpUplink:
         self.degraded = losses
 
     def _post(self, report: Report, needs: list[str]) -> Reply:
-        """Version 0.1 would skip `needs`, so they go to a route that it does not have."""
+        """Post the report. One that `needs` features goes to /v2, since version 0.1 would ignore them on /v1."""
         path, params = (f"/v2/{self._path}/report", {"needs": needs}) if needs else (f"/v1/{self._path}/report", None)
         return self._client.call("POST", path, params=params, json=report.model_dump(mode="json"))
 
@@ -57,7 +57,7 @@ class HttpUplink:
 
 
 def _lacking(reply: Reply, needs: list[str]) -> set[str]:
-    """The features among `needs` for want of which the report was not stored."""
+    """The features among `needs` that the coordinator lacks, according to its reply."""
     if reply.status == 409:
         return set(needs) & set(FeatureRefusal.parse(reply.json(), "the refusal", tolerant=True).lacking)
     return set(needs) if reply.status == 404 else set()

@@ -25,7 +25,7 @@ class AwaitedIntensities:
             self._keep(sorted(time for time in times if time > now - _AWAITED))
 
     def send(self) -> None:
-        """Only once the rows themselves are booked, since the coordinator skips an intensity that has no row."""
+        """Send the intensities that have come. It waits for an empty outbox, as one without a booked row is skipped."""
         state = self._memory.state
         if not self._ends or not state.without_intensity or state.outbox:
             return

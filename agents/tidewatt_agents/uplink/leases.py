@@ -44,7 +44,7 @@ class Leases:
         return [f"its clock is {minutes:.0f} minutes {way} the coordinator's, so no plan is followed"]
 
     def hear(self, plan: Assignment, asked: Moment) -> None:
-        """The coordinator has answered. An older plan may be a stale answer, so its age is not believed."""
+        """Compare clocks with the coordinator's answer, and note the plan's age unless a newer plan is known."""
         now, served_at = self._clock.now(), plan.served_at or asked.time
         self._ahead = min(max(served_at, asked.time), now) - served_at
         self._answer = Moment(served_at, asked.monotonic)
@@ -52,7 +52,7 @@ class Leases:
             self._issued = {plan.rank: Moment(plan.issued_at, asked.monotonic - plan.age_seconds)}
 
     def hear_no_time(self) -> None:
-        """The coordinator has no share for us, and will make none while we hold our outlook back."""
+        """Forget any clock difference, since the coordinator makes no plan for a site that withholds its forecast."""
         self._ahead = timedelta(0)
 
     def running(self) -> list[Assignment]:
@@ -84,7 +84,7 @@ class Leases:
     def _shortened(
         self, lease: PlanLease | None, plan: Assignment, now: Moment, answer: Moment | None
     ) -> PlanLease | None:
-        """To the soonest that any clock has put the plan's end. Only a plan whose age is known gets a lease."""
+        """The plan's lease, ending at the earliest expiry by any clock. None if the plan's age is unknown."""
         issued = self._issued.get(plan.rank)
         if lease is None and issued is None:
             return None

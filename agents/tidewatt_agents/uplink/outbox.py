@@ -60,8 +60,11 @@ class Outbox:
                 self._memory.remember(outbox=outbox, withheld=state.withheld[len(due) :], recorded_until=until)
 
     def rewind(self, now: datetime) -> None:
-        """Steps recorded beyond `now` are false if the clock was ahead, and true if it is behind. So they are kept,
-        and read again when their time comes."""
+        """Withhold the steps recorded beyond `now`, after the clock went back.
+
+        They are false if the clock was ahead, and true if it is now behind. So they are kept, and read again when their
+        time comes.
+        """
         state, end = self._memory.state, self._timing.floor(now)
         if state.recorded_until is not None and state.recorded_until > end:
             self._withhold([record for record in state.outbox if record.time >= end], recorded_until=end)
@@ -90,7 +93,7 @@ class Outbox:
         return [record for record, clusters in zip(steps, sizes, strict=True) if clusters <= _CLUSTERS_AT_ONCE]
 
     def _deliver(self, report: Report, steps: list[StepRecord]) -> str | None:
-        """Why it was refused, if it was."""
+        """Send the report with `steps`. Returns the reason if it was refused."""
         try:
             self._uplink.send(report.replace(steps=steps))
         except InputError as error:
@@ -105,6 +108,7 @@ class Outbox:
         return None
 
     def _narrow(self, steps: list[StepRecord], refusal: str, now: datetime) -> None:
+        """After a refusal, halve the batch. A single refused step is withheld, or dropped once it is too old."""
         self._at_once = max(1, len(steps) // 2)
         if len(steps) > 1:
             return
@@ -132,7 +136,7 @@ class Outbox:
 
 
 def _checked(record: StepRecord) -> StepRecord:
-    """An impossible reading would make the whole state file unreadable."""
+    """`record`, or an unmeasured step if it has an impossible reading, which would make the state file unreadable."""
     try:
         return StepRecord.parse(record.model_dump(warnings=False), f"the step at {stamp(record.time)}")
     except InputError as error:
@@ -141,7 +145,7 @@ def _checked(record: StepRecord) -> StepRecord:
 
 
 def _best(records: Iterable[StepRecord]) -> list[StepRecord]:
-    """Oldest first. Of two for one step, the one with more readings, or else the later."""
+    """One record for each step, oldest first. Of two, the one with more readings wins, or else the later."""
     best: dict[datetime, StepRecord] = {}
     for record in records:
         if record.time not in best or _readings(record) >= _readings(best[record.time]):

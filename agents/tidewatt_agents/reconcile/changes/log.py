@@ -38,7 +38,7 @@ class ChangeLog:
     def look(
         self, paused: bool, shadow_runs: bool, latency_ms: Mapping[str, float], since: datetime, now: datetime
     ) -> None:
-        """Call it just after both sites have been read back. What holds now is taken to have held `since`."""
+        """Tally the present changes as if they had held from `since`. Call it just after both sites are read back."""
         hours, up = (now - since) / timedelta(hours=1), self._real.fleet.servers.up
         off = _off(self._real) if up is None else _off(self._real) & ~up
         self._off.look(self._real.fleet.listed, off)
@@ -86,7 +86,7 @@ class ChangeLog:
         return record.replace(imagined=ShadowStep()) if self._shadow.differs else record
 
     def _measured_rps(self, service: ServiceUse, time: datetime) -> dict[str, float]:
-        """To the sites that tidewatt sent traffic. Readings lag, so the end of a flow shows in the next step."""
+        """The measured flows to sites that tidewatt sent traffic in this step or the last, since readings lag."""
         steps = (self._memory.real.of(time - back * self._timing.step, self._timing) for back in (0, 1))
         steered = {to for activity in steps if activity for to in of_service(activity.shares, service.name)}
         return {to: rps for to, rps in (service.sent_rps or {}).items() if to in steered}
@@ -121,7 +121,7 @@ class ChangeLog:
         )
 
     def _shadow_step(self, real: Activity, shadow: Activity, record: StepRecord) -> ShadowStep:
-        """A battery or queue that the shadow does not simulate runs in it as it really did."""
+        """The step as the shadow ran it. A battery or queue that it does not simulate counts as it really ran."""
         own = _steered(shadow)
 
         def queue(use: QueueUse) -> QueueUse:
@@ -175,12 +175,12 @@ def _services(record: StepRecord) -> list[ServiceUse]:
 
 
 def _off(reconciler: Reconciler) -> Flags:
-    """Not those that have failed or are held by somebody else, nor those that draw power to stop or to boot."""
+    """Flags the servers that tidewatt keeps off. Those that have failed, are held, stop or boot are left out."""
     return np.asarray(reconciler.fleet.off & reconciler.drivers.in_control.servers)
 
 
 def _routing_and_dials(reconciler: Reconciler) -> dict[str, dict[str, float]]:
-    """The traffic that it sends away, and the queues and battery that it runs."""
+    """The shares that the reconciler sends away, and the queues and battery that it runs."""
     levers, memory = reconciler.drivers.in_control, reconciler.memory
     steered = [batch_actuator(name) for name in levers.queues if reconciler.queues[name].rate_rps is not None]
     steered += ["battery"] if levers.battery and "battery" in memory.touched else []
@@ -190,7 +190,7 @@ def _routing_and_dials(reconciler: Reconciler) -> dict[str, dict[str, float]]:
 
 
 def _shares(stream: Stream) -> Mapping[str, float]:
-    """What was asked, as far as the router is seen to do it."""
+    """The shares that were set, as far as the router is seen to send them."""
     asked, legs = stream.memory.shares, stream.routes.legs
     if legs is None:
         return asked

@@ -19,7 +19,7 @@ def flow_key(service: str, site: str) -> str:
 
 
 def of_service(by_flow: Mapping[str, float], service: str) -> dict[str, float]:
-    """By the other site. Neither name can hold a slash."""
+    """One service's entries of `by_flow`, keyed by the other site. Neither name can hold a slash."""
     parts = ((key.rpartition("/"), value) for key, value in by_flow.items())
     return {site: value for (own, _, site), value in parts if (own or DEFAULT) == service}
 
@@ -53,7 +53,7 @@ _UNWATCHED = StepActivity()
 
 
 class Tallies(Record):
-    """Its table changes in place."""
+    """The activity of each step of the last day. `steps` is changed in place."""
 
     steps: dict[Time, StepActivity] = Field(default_factory=dict)
 
@@ -67,7 +67,7 @@ class Tallies(Record):
             del self.steps[old]
 
     def of(self, step: datetime, timing: Timing) -> Activity | None:
-        """None unless most of the step was watched."""
+        """The step's mean activity, or None unless at least half of the step was watched."""
         tally = self.steps.get(step)
         return tally.means if tally and tally.seconds >= _LEAST_COVERAGE * timing.step.total_seconds() else None
 

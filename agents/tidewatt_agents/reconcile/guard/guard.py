@@ -1,4 +1,4 @@
-"""It trips on a breach, holds until readings have long been good, and then lets go slowly."""
+"""One service's guard. It trips on a breach, holds until readings have long been good, and then lets go slowly."""
 
 import logging
 from collections.abc import Collection, Mapping
@@ -85,7 +85,7 @@ class Guard:
     def _trip(
         self, breached: Mapping[Sign, str], legs: Mapping[str, str], vitals: Vitals, was_tripped: bool, now: datetime
     ) -> None:
-        """The site's own breach takes the place of one that it had from another site."""
+        """Start a new trip. A breach at this site replaces a trip that another site caused."""
         memory, settings, last = self._memory, self._settings, self._memory.trip
         repeats = last.repeats if last and was_tripped else 0
         if last and last.ended_at and now - last.ended_at <= settings.release + settings.hold:
@@ -97,7 +97,7 @@ class Guard:
         logger.warning("guard: %s: %s%s", "tripped" if vitals.acts else "would have tripped", self._for, cause)
 
     def _hold(self, breaches: dict[Key, Breach], readings: Mapping[Key, str | None], now: datetime) -> None:
-        """A reading that is missing is not a good one. The hold doubles for a trip that soon came back."""
+        """Record new breaches, and drop those whose hold is over. A missing reading does not count as good."""
         breaches |= {key: Breach(seen_at=now) for key, words in readings.items() if words}
         repeats = self._memory.trip.repeats if self._memory.trip else 0
         hold = self._settings.hold * 2 ** min(repeats, _MOST_DOUBLINGS)
@@ -108,7 +108,10 @@ class Guard:
                 del breaches[key]
 
     def _judge_help(self, trip: Trip, breached: bool, vitals: Vitals, now: datetime) -> bool:
-        """Whether batch has to yield. It has deadlines, so it waits for one hold at most once yielding is of no use."""
+        """Note whether waking helped, and return whether batch must yield.
+
+        Batch has deadlines, so once yielding is of no use, it waits for at most one more hold.
+        """
         if not self._memory.signs:
             return False
         seen_at = max(breach.seen_at for breach in self._memory.signs.values())
@@ -161,7 +164,7 @@ class Guard:
 
 
 def _widen(trip: Trip, breached: Mapping[Sign, str]) -> None:
-    """A further sign is news, so it is told, and what did not help against the first is tried again."""
+    """Add a new kind of breach to the trip, and judge afresh whether waking helps."""
     trip.cause = "; ".join(breached.values())[:MAX_SENTENCE_LENGTH]
     trip.breached = sorted(breached)
     trip.undone_at = trip.unhelped_at = None

@@ -1,4 +1,4 @@
-"""The guards of a site's services, and what they come to together."""
+"""The guards of all a site's services."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -21,7 +21,7 @@ class Guards:
         }
 
     def trusted(self, clusters: Sequence[Cluster], now: datetime) -> list[Cluster]:
-        """The clusters, with the capacity that the wariest guard on their pool trusts them to have."""
+        """The clusters, with their capacity lowered to what the most distrustful guard of their pool allows."""
         shares: dict[str, float] = {}
         for name, guard in self.each.items():
             pool = self._pools[name]
@@ -40,7 +40,7 @@ class Guards:
 
     @property
     def gravest(self) -> GuardReport:
-        """With the trips of all, and the service's name before the cause."""
+        """The report of the guard in the worst state, with its service's name and the count of all guards' trips."""
         reports = self.reports
         name, report = max(reports.items(), key=lambda item: _gravity(item[1]))
         if not self._named:

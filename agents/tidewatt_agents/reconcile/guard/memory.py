@@ -13,7 +13,7 @@ Lever = Literal["servers", "routing", "batch"]
 
 class Timed(MutableRecord):
     def move(self, by: timedelta) -> None:
-        """Follow a step of the clock."""
+        """Shift all times after a step of the clock."""
         for name, value in list(vars(self).items()):
             if isinstance(value, datetime):
                 setattr(self, name, value + by)

@@ -9,7 +9,10 @@ from tidewatt_models.wording import counted, number
 
 
 def own_signs(load: Load, stranded_pods: int | None, limits: GuardSettings) -> dict[Sign, str | None]:
-    """A server that tidewatt closed could take the `stranded_pods`, so no limit excuses them."""
+    """The site's own readings against their limits.
+
+    `stranded_pods` could run on a server that tidewatt closed, so any of them is a breach.
+    """
     signs: dict[Sign, str | None] = {}
     if load.error_share is not None:
         signs["errors"] = _failing(load.error_share, "requests", limits)
@@ -42,7 +45,7 @@ def leg_breaches(
 
 
 def still_asked(load: Load, has_scheduler: bool, limits: GuardSettings) -> set[Sign]:
-    """The signs that the settings may give a reading of."""
+    """The signs that a query or a drain is still configured to read."""
     queries: dict[Sign, str] = {"errors": "error_share", "latency": "latency_ms", "pods": "unschedulable_pods"}
     asked = {sign for sign, query in queries.items() if load.queries is None or query in load.queries}
     if has_scheduler:

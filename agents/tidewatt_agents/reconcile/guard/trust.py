@@ -24,7 +24,7 @@ class Trust:
 
     @property
     def share(self) -> float:
-        """A lower calibration takes the place of as much distrust."""
+        """The share of the calibrated rate that is believed. It rises as far as the calibration was lowered."""
         if (distrust := self._memory.distrust) is None:
             return 1.0
         lowered = distrust.capacity_rps / self._capacity_rps if self._capacity_rps else 1.0
@@ -43,6 +43,7 @@ class Trust:
             self._memory.onset = Onset(time=now, believed_rps=vitals.serving_rps, trusted_share=self.share_in_force)
 
     def watch(self, vitals: Vitals, error_share: float | None, breached: bool, well: bool, now: datetime) -> None:
+        """Note the load during a breach. If as much is later carried well for a whole hold, the breach is forgotten."""
         memory = self._memory
         if (onset := memory.onset) and not breached and not onset.relieved:
             eased_rps = _AS_HIGH * onset.load_rps * vitals.serving_rps / onset.believed_rps

@@ -19,11 +19,11 @@ class Vitals(NamedTuple):
 
 
 class Caution(NamedTuple):
-    """The default asks nothing."""
+    """What the guard asks of the reconciler. The default asks nothing."""
 
     tripped: bool = False  # wake everything, and stop nothing
     unwell: bool = False  # by the site's own readings, so it takes no other site's traffic
-    failing: bool = False  # or lately, so traffic that is served elsewhere stays there
+    failing: bool = False  # requests fail or lately did, so traffic that is served elsewhere stays there
     batch_yields: bool = False
     shunned: frozenset[str] = frozenset()  # the sites that are to be sent nothing
     kept_share: float = 0.0  # of the servers that the plan does not want, which still stay on
@@ -31,7 +31,7 @@ class Caution(NamedTuple):
 
 
 def gravest(cautions: Collection[Caution]) -> Caution:
-    """For a pool, whose servers all its services share. Each service shuns sites for itself."""
+    """The strictest of the cautions of a pool's services. `shunned` is left out, as each service has its own."""
     return Caution(
         tripped=any(one.tripped for one in cautions),
         unwell=any(one.unwell for one in cautions),
