@@ -12,7 +12,7 @@ from tidewatt_runtime.http.tls import lenient
 
 
 def tls_context(ca_file: Path | None, ca_text: str | None = None) -> ssl.SSLContext:
-    """Trusts the given authority, or else the system's. Certificates are always verified."""
+    """A context that verifies certificates against the given authority, or else against the system's."""
     try:
         return lenient(ssl.create_default_context(cafile=ca_file, cadata=ca_text))
     except OSError as error:

@@ -199,7 +199,7 @@ class _Backends:
             raise errors[0]
 
     def access_warnings(self) -> list[str]:
-        """A socket that only reads is enough for shadow."""
+        """A warning for each socket below `level admin`. In control, such a socket raises instead."""
         weak = [one.address for one in self._all if one.level() in ("user", "operator")]
         warnings = [f"control needs level admin on the socket {address}" for address in weak]
         if warnings and self._in_control:
@@ -219,7 +219,7 @@ class _Backends:
 
 
 class HaproxyRouter:
-    """The back end has a server `to_SITE` for each site, this one included."""
+    """Splits traffic by the weights of a back end that has a server `to_SITE` for each site, this one included."""
 
     def __init__(self, settings: HaproxySettings, site: str) -> None:
         self._backends = _Backends(settings)
@@ -272,7 +272,7 @@ class HaproxyRouter:
 
 
 class HaproxyDrain:
-    """The back end's servers go by their names in the inventory. One without a health check is never stopped."""
+    """Drains a back end's servers, by their names in the inventory. One without a health check never stops."""
 
     def __init__(self, settings: HaproxySettings) -> None:
         self._backends = _Backends(settings)
@@ -295,7 +295,7 @@ class HaproxyDrain:
         return self._backends.access_warnings()
 
     def _presence(self, rows: tuple[_ServerState, ...]) -> Presence:
-        """A server that is open in only some HAProxies neither serves nor is empty, so its last command is repeated."""
+        """A server's status over all HAProxys. If only some have drained it, it is busy, so the drain is repeated."""
         drained = {row.drained for row in rows}
         return Presence(
             open=True not in drained,

@@ -1,4 +1,4 @@
-"""What a job's owner wrote on it. A mark that cannot be read counts as absent."""
+"""Parses the sizes and times in a job's annotations or comment. A value that cannot be read counts as absent."""
 
 from datetime import datetime
 

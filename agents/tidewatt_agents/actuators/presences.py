@@ -22,7 +22,7 @@ class _Bits(dict[tuple[object, ...], int]):
 
 @dataclass(frozen=True, eq=False)
 class Presences(Mapping[str, Presence]):
-    """A drain that holds its servers in arrays answers with this. Every flag is false for a server not `known`."""
+    """A drain's answer as arrays. Every flag is false for a server that is not `known`."""
 
     index: ServerIndex
     known: Flags

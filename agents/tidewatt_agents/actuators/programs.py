@@ -71,7 +71,7 @@ class _Child:
 
 
 class Runner:
-    """It uses no thread, so a daemon that is interrupted leaves no child. Its errors never quote an argument."""
+    """Runs programs without threads, so an interrupted daemon leaves no child. Its errors never quote an argument."""
 
     def __init__(self, environment: Mapping[str, str], deadline_seconds: float, most_mib: int = 1) -> None:
         self._environment = environment
@@ -111,7 +111,7 @@ class Runner:
                 child.close()
 
     def _result(self, child: _Child) -> Output | DriverError | None:
-        """None while it runs. Its exit counts as the end, since a helper that it left behind may hold the pipes."""
+        """The child's result, or None while it runs. It ends at its exit, even if a grandchild holds the pipes."""
         status = child.process.poll()
         try:
             child.receive(self._most_bytes)

@@ -102,7 +102,7 @@ class Job:
 @runtime_checkable
 class Router(Protocol):
     def read(self) -> Mapping[str, Leg]:
-        """By the name of each other site that can be reached."""
+        """The route to each other site that can be reached, by the site's name."""
 
     def route(self, shares: Mapping[str, float]) -> None:
         """Send no more than these shares away, and keep the rest."""
@@ -113,7 +113,7 @@ class Router(Protocol):
 
 @runtime_checkable
 class Marked(Protocol):
-    """A `Router` may also be this, if it marks its changes in the load balancer, where they outlast our state."""
+    """An optional part of a `Router` that marks its changes in the load balancer, where they outlast our state."""
 
     def holds_changes(self) -> bool:
         """Whether the last `read` found something to restore."""
@@ -121,7 +121,7 @@ class Marked(Protocol):
 
 @runtime_checkable
 class Restorable(Protocol):
-    """A `Router` may also be this, so that `tidewatt check` finds where a pause would send traffic."""
+    """An optional part of a `Router`, which lets `tidewatt check` find where a pause would send traffic."""
 
     def restored_shares(self) -> Mapping[str, float]:
         """The most that each other site would get after `restore`. It changes nothing."""
@@ -141,7 +141,7 @@ class Drain(Protocol):
 
 @runtime_checkable
 class Scheduler(Protocol):
-    """A `Drain` may also be this, if its work needs room on other servers. Only `close` changes anything.
+    """An optional part of a `Drain` whose work needs room on other servers. Only `close` changes anything.
 
     Each cycle begins with the drain's `read`. A server that the program does not know needs no room.
     """
@@ -170,7 +170,7 @@ class Power(Protocol):
 
 @runtime_checkable
 class ParallelPower(Protocol):
-    """A `Power` may also be this, so that one slow controller does not delay the others."""
+    """An optional part of a `Power`, so that one slow controller does not delay the others."""
 
     def switch_all(self, servers: Sequence[str], on: bool) -> Mapping[str, Exception]:
         """Switch them all at once, and return the error of each server that could not be switched."""
@@ -191,7 +191,7 @@ class JobGate(Protocol):
 
 @runtime_checkable
 class StrayFinder(Protocol):
-    """A `JobGate` may also be this, if a job names its queue in free text."""
+    """An optional part of a `JobGate` whose jobs name their queue in free text, which may be misspelt."""
 
     def strays(self) -> Mapping[str, Sequence[Job]]:
         """The held jobs of the last `read` that no actuator would ever admit, by the queue that they name."""
@@ -199,15 +199,18 @@ class StrayFinder(Protocol):
 
 @runtime_checkable
 class Inspectable(Protocol):
-    """Any driver may also be this, so that `tidewatt check` finds what would fail only at the first command."""
+    """An optional part of any driver, which lets `tidewatt check` find what would fail at the first command."""
 
     def setup_warnings(self, servers: Sequence[str], boot_minutes: float) -> Sequence[str]:
-        """It raises if its commands cannot work, and changes nothing. The first `servers` matter most."""
+        """Return warnings about the setup, or raise if commands cannot work. The first `servers` matter most.
+
+        It must change nothing.
+        """
 
 
 @runtime_checkable
 class Dial(Protocol):
-    """One number: a queue's rate in requests/s, or a battery's power in kW with discharge positive."""
+    """An actuator for one set-point: a queue's rate, or a battery's power in kW with discharge positive."""
 
     def read(self) -> float | None:
         """The number in effect, or None if tidewatt has set none."""

@@ -157,7 +157,7 @@ class RedfishPower:
         return successful(self._call("GET", url), "its controller").json()
 
     def _call(self, method: str, url: str, **options: Any) -> Reply:
-        """It follows redirects, since HPE's iLO redirects each path to one that ends in a slash."""
+        """Make a call and follow its redirects, since HPE's iLO redirects each path to one that ends in a slash."""
         for _ in range(_MOST_REDIRECTS + 1):
             reply = call(method, url, self._tls, self._settings.deadline_seconds, auth=self._auth, **options)
             if reply.status not in _REDIRECTS or "Location" not in reply.headers:

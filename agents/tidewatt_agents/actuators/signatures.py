@@ -12,7 +12,7 @@ Keys = Sequence[bytes]
 
 
 def signing_forms(secret: str) -> list[Keys]:
-    """The keys of each form, the likelier first.
+    """The keys for each form of the signature header, with the form to try first at the front.
 
     Standard Webhooks decodes the secret, and takes any one of several signatures. A receiver that is keyed with the
     secret's text may compare the whole header, so it needs its signature alone.

@@ -65,7 +65,7 @@ class _Node(NamedTuple):
 
     @property
     def held(self) -> bool:
-        """Somebody else took it out of service."""
+        """Whether somebody else has taken the node out of service."""
         if "drain" not in self.flags:
             return bool(self.flags & _SET_ASIDE)
         # Powering up keeps the drain but clears its reason. An administrator must give one.
@@ -89,7 +89,7 @@ class _Slurm:
         return done.stdout.decode(errors="replace")
 
     def _rows(self, command: list[str], fields: list[str]) -> list[list[str]]:
-        """Users write comments and reasons, so the separator is one that they cannot know."""
+        """The given fields of each row. The separator is random, so that no user's comment can hold it."""
         separator = f"|{secrets.token_hex(8)}|"
         layout = ",".join(f"{field}:0{separator}" for field in fields)
         cells = [cell.strip() for cell in self._run(*command, "--noheader", f"--Format={layout}").split(separator)]
@@ -116,7 +116,7 @@ class _Slurm:
 
 
 class SlurmDrain(_Slurm):
-    """Running jobs finish. None is killed."""
+    """Drains nodes, and lets their running jobs finish."""
 
     def read(self) -> dict[str, Presence]:
         controllers = set(_CONTROLLER.findall(self._run("scontrol", "show", "config")))
@@ -139,7 +139,7 @@ class SlurmDrain(_Slurm):
 
 
 class SlurmPower(_Slurm):
-    """Slurm runs its SuspendProgram and ResumeProgram."""
+    """Switches nodes through Slurm's power saving, which runs its SuspendProgram and ResumeProgram."""
 
     def read(self, servers: Collection[str]) -> dict[str, PowerState]:
         return {
@@ -205,7 +205,7 @@ class SlurmJobs(_Slurm):
     def _job(
         self, job_id: str, state: str, reason: str, cpus: str, limit: str, submit: str, start: str, comment: str
     ) -> tuple[str, Job] | None:
-        """The queue that it names, and the job."""
+        """The queue that a row's comment names, and its job. None if tidewatt must leave the job alone."""
         first, *words = comment.split() or [""]
         notes = {key: value for key, _, value in (word.partition("=") for word in words)}
         if first != _REASON or reason == "JobHeldAdmin" or not _JOB_ID.fullmatch(job_id):

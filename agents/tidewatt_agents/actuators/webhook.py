@@ -60,7 +60,7 @@ class _Server(Record):
     protected: Flag = False
 
     def presence(self) -> Presence:
-        """A healthy server counts as empty only if the receiver says so."""
+        """The server's status. A healthy server counts as busy unless the receiver says otherwise."""
         busy = self.healthy if self.busy is None else self.busy
         return Presence(self.open, self.healthy, busy, self.held, self.protected)
 
@@ -73,7 +73,7 @@ class _State(Record):
 
 
 def _given(table: dict[str, Entry] | None, key: str) -> dict[str, Entry]:
-    """A missing table is not an empty one: no `legs` would read as no traffic sent away."""
+    """The table, which must be in the reply. Missing `legs` would otherwise read as no traffic sent away."""
     if table is None:
         raise DriverError(f"the receiver's state has no {key!r}")
     return table

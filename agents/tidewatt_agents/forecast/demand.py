@@ -1,4 +1,4 @@
-"""What one service's headroom learns from: each step's forecast, the room that its plan left, and what came."""
+"""Feeds one service's headroom with each step's forecast, planned spare capacity and actual arrivals."""
 
 from datetime import datetime
 from typing import Any

@@ -29,7 +29,7 @@ class ErrorScale:
     dip: float = 0.0
 
     def expected(self, hours: Ints) -> Floats:
-        """The scale at each of `hours`, of which the first is that of the next step."""
+        """The expected size of the error at each of `hours`. The first is the hour of the next step."""
         usual = self._by_hour()[hours]
         scales = usual * (1 + _DAYS_SHARE * (self.last_days - 1))
         # A dip pulls the next forecast down, and the load usually comes straight back.

@@ -131,7 +131,7 @@ class Sunlight:
 
 
 def _weekly_profile(series: Floats, week: int) -> Floats:
-    """A first pass finds the odd weeks, and a second limits their pull."""
+    """The weekly profile, with the influence of unusual weeks limited by a second pass."""
     rough = profile(series, week, _WEEKLY_MEMORY_WEEKS, doubt=1)[: len(series)]
     misses = series - rough
     limit = _ODD_WEEK_LIMIT * fading_mean(np.abs(misses), 4 * week)

@@ -78,7 +78,7 @@ class Forecaster:
             features = self._features(series, first)
 
     def _repeated(self, values: Floats, length: int) -> Floats:
-        """With less than a day: the last value. PV repeats what was seen, since any other time may be night."""
+        """The forecast from less than a day of history: the last value, or for PV the same time of day or else zero."""
         if self._kind != "pv":
             return np.full(length, values[-1])
         return repeat_days(np.pad(values, (0, length), constant_values=np.nan), self._day)
@@ -98,11 +98,11 @@ class Forecaster:
         return Rhythm(series, self._day, first, human=self._kind == "demand")
 
     def _importance(self, series: Floats) -> Floats:
-        """An error in the logarithm of demand costs in proportion to the demand."""
+        """Each step's weight in the fit. Demand is fitted as a logarithm, so its errors are weighted by the demand."""
         return np.exp(series) if self._kind == "demand" else np.ones(len(series))
 
     def _encode(self, values: Floats) -> Floats:
-        """Demand varies by ratios, and prices have spikes of either sign."""
+        """The values as they are fitted: a logarithm for demand, and arcsinh for prices, which spike either way."""
         if self._kind == "demand":
             return np.log1p(values / _QUIET_DEMAND)
         return np.arcsinh(values) if self._kind == "price" else values

@@ -19,7 +19,7 @@ class StoredHistory(Record):
 
 
 def clean(signals: Signals, start: datetime, step: timedelta) -> tuple[dict[str, Floats], list[str]]:
-    """The signals as arrays, with NaN for gaps and for impossible values, and a sentence for the last of those."""
+    """The signals as arrays with NaN for gaps and impossible values, and a message for each signal that had one."""
     arrays, faults = {}, {}
     for name, values in signals.items():
         arrays[name] = np.full(len(values), np.nan)
@@ -65,7 +65,7 @@ class History:
         self.signals = moved | {name: self._shifted(name, shift) for name in self.signals if name not in moved}
 
     def revise(self, judge: Callable[[Signals, datetime], Signals]) -> None:
-        """Keep only what `judge` gives back, when it is given the signals and their start."""
+        """Replace the signals by what `judge` returns for them and their start time."""
         if self.end is not None:
             given = {name: values.tolist() for name, values in self.signals.items()}
             judged = judge(given, self.end - self._length * self._step)

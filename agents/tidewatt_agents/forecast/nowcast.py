@@ -11,10 +11,12 @@ _LEAST_DEMAND_SHARE = 0.5  # of the forecast; traffic that has vanished may be b
 
 
 def revised(forecast: Floats, before: float, so_far: float, elapsed_share: float, step_hours: float) -> Floats:
-    """`before` is the mean of the step before, and `so_far` that of the first step's `elapsed_share`. NaN is unknown.
+    """The forecast, corrected by the mean that its first step has had so far.
 
-    The first part of a step lies nearer to the step before than its mean does, as PV at dawn shows. Only what that
-    cannot explain is a departure. It fades with the lead, and shrinks with the forecast, so that the night stays dark.
+    `before` is the mean of the previous step, and `so_far` that of the first step's `elapsed_share`. NaN is unknown.
+    The early part of a step lies nearer to the previous step than its mean does, as with PV at dawn, so only the rest
+    of the difference counts. The correction fades with the lead, and shrinks with the forecast, so that PV stays zero
+    at night.
     """
     first = float(forecast[0])
     on_the_ramp = first if math.isnan(before) else first + (before - first) * (1 - elapsed_share) / 2
@@ -29,7 +31,7 @@ def revised(forecast: Floats, before: float, so_far: float, elapsed_share: float
 
 
 def with_surge_kept(forecast_rps: Floats, headroom: Floats, revised_rps: Floats) -> tuple[Floats, Floats]:
-    """The demand and headroom to plan on. A lower load moves less, but gives up none of the capacity for its surge."""
+    """The demand and headroom to plan on. If demand was revised down, headroom rises to keep the same capacity."""
     rps = np.maximum(revised_rps, _LEAST_DEMAND_SHARE * forecast_rps)
     fall = np.divide(forecast_rps, rps, out=np.ones(len(rps)), where=rps < forecast_rps)
     return rps, np.where(fall > 1, (1 + headroom) * fall - 1, headroom)

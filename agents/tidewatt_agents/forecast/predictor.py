@@ -27,7 +27,7 @@ _KINDS: dict[str, Literal["carbon", "pv", "price"]] = {CARBON: "carbon", PV: "pv
 
 
 class PredictorState(DemandState):
-    """The default service's demand stands at the top, and the others' under `services`."""
+    """The predictor's stored state. Its own fields are the default service's, and `services` has the others."""
 
     history: StoredHistory | None = None
     services: dict[str, DemandState] = Field(default_factory=dict, exclude_if=lambda services: not services)
@@ -77,7 +77,7 @@ class Predictor:
         return PredictorState(**dict(own), history=self._history.stored(), services=services)
 
     def note_room(self, time: datetime, rooms_rps: Mapping[str, float]) -> None:
-        """The plan for the step at `time` leaves each service this much capacity beyond the load that cannot yield."""
+        """Record each service's spare capacity in the plan for the step at `time`, for its headroom to learn from."""
         # A plan made on a revised forecast has seen some of the error that the room is set against.
         if not (self._revision and self._revision[0].start == time):
             for service, room_rps in rooms_rps.items():
@@ -128,7 +128,7 @@ class Predictor:
         return sure_kw
 
     def _revised(self, prediction: Prediction, now: datetime) -> Prediction:
-        """With what the step under way has shown so far. Scores and headroom stay those of the first forecast."""
+        """The prediction, corrected by the current step's readings so far. Its scores do not change."""
         start, step = prediction.start, self._timing.step
         seen, _ = clean(self._source.history(start, start + step), start, step)
         signals, headrooms = dict(prediction.signals), dict(prediction.headrooms)
@@ -179,7 +179,7 @@ class Predictor:
         return None if missing.all() else np.where(missing, np.nanmean(values), values)
 
     def _forecast(self, name: str, past: Floats, start: datetime) -> Floats:
-        """Made again only when its history or its window has changed."""
+        """Our own forecast of a signal, which is cached until its history or its window changes."""
         given = start, past.tobytes()
         if name not in self._forecasts or self._forecasts[name][0] != given:
             self._forecasts[name] = given, self._forecaster(name).forecast(past, start, self._timing.steps)
@@ -192,5 +192,5 @@ class Predictor:
 
 
 def _as_bytes(signals: dict[str, Floats]) -> dict[str, bytes]:
-    """So that gaps compare as equal."""
+    """The signals as bytes, which compare as equal even where they have NaN."""
     return {name: values.tobytes() for name, values in signals.items()}

@@ -27,10 +27,11 @@ def planned_queues(
     *,
     may_be_late: bool = False,
 ) -> list[BatchQueue]:
-    """The queue, planned to finish with slack. Preemptible work that has used up its slack becomes a firm queue.
+    """The planner's queues for one of the site's queues, with its work due early by the queue's slack.
 
-    `elapsed_share` is of the first step, and is below zero before that begins. During a grid event, preemptible work
-    `may_be_late`, and so never becomes firm.
+    Preemptible work that has used up its slack goes into a second, firm queue, unless it `may_be_late`, as during a
+    grid event. `elapsed_share` is the part of the first step that has passed, and is below zero before that step
+    begins.
     """
     steps, step_length = timing.steps, timing.step
     allowed_steps = deadline_steps(queue.deadline_hours, timing.step_hours)

@@ -13,14 +13,14 @@ _SPAN = timedelta(hours=24)
 
 
 class Score(NamedTuple):
-    """Sums of errors over the sum of the actual values, so that a night without PV divides nothing by zero."""
+    """A forecast's error and bias, each as a share of the summed actual values, so that zeros at night do no harm."""
 
     error: float
     bias: float  # positive when forecasts were too high
 
 
 class Scorecard:
-    """It keeps each step's first forecast for a day, in memory."""
+    """Keeps each step's first forecast in memory for a day, and compares it with the actual value."""
 
     def __init__(self, step: timedelta, demands: Iterable[str] = (DEMAND,)) -> None:
         self._scored = (*demands, CARBON, PV, PRICE)
@@ -31,7 +31,7 @@ class Scorecard:
         self._forecasts.setdefault(start, {name: float(signals[name][0]) for name in self._scored if name in signals})
 
     def scores(self, history: History, now: datetime) -> dict[str, Score]:
-        """Of the steps that have ended within the last day, and whose actual value is known."""
+        """Each signal's score over the steps that ended within the last day and have a known value."""
         self._forecasts = {time: row for time, row in self._forecasts.items() if time + self._step > now - _SPAN}
         ended = {time: row for time, row in self._forecasts.items() if time + self._step <= now}
         scores = {}

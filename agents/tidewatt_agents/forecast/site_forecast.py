@@ -31,10 +31,10 @@ def site_forecast(
     *,
     in_event: bool = False,
 ) -> tuple[Site | None, list[str]]:
-    """A report's `outlook`, or None if too little is known to plan on; and what is wrong.
+    """The site as the planner needs it, or None if too little is known, and the reasons why it is degraded.
 
-    A pool with `peaks` for all its services sizes itself, and the plan need only expect the margin that those usually
-    take.
+    If all of a pool's services have `peaks`, the agent sizes that pool each minute. Its planned headroom is then only
+    the usual margin of those forecasts.
     """
     settings = rules.site
     signals = {name: values.tolist() for name, values in prediction.signals.items()}
@@ -98,7 +98,7 @@ def _demand(
 
 
 def planned_rooms_rps(assignment: Assignment, outlook: Site, services: Sequence[ServiceSettings]) -> dict[str, float]:
-    """Each service's part of its pool's room in a plan's first step, which goes by the surges that were planned."""
+    """Each service's spare capacity in a plan's first step: its pool's, divided by the services' planned surges."""
     shares, rooms_rps = assignment.shares, {}
     for service in services:
         surges = {
@@ -122,7 +122,7 @@ def _room_rps(site: SitePlan, outlook: Site, pool: str) -> float:
 
 
 def _battery(settings: SiteSettings, soc: float | None) -> tuple[Battery | None, list[str]]:
-    """A battery whose charge is unknown is left out of the plan, and so stays idle."""
+    """The battery to plan with, and any fault. One whose charge is unknown is left out, and so stays idle."""
     if settings.battery is None:
         return None, []
     if soc is None:

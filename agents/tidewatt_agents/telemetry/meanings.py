@@ -1,4 +1,4 @@
-"""A stored history of load must not go on under a name that now stands for another load or unit."""
+"""Drops a stored load history when its name has come to stand for another query or unit."""
 
 import logging
 from pathlib import Path
@@ -18,7 +18,11 @@ class _Stored(Record):
 
 
 def load_meanings(live: LiveSettings) -> dict[str, str]:
-    """A whole site's load stays what it is if its query is mended. A service is whatever its query selects."""
+    """For each load signal, a text that changes when its history no longer applies.
+
+    That is a service's query, and the unit of a queue or of a whole site's load. Correcting a whole site's query
+    therefore keeps its history.
+    """
     services = {demand_signal(name): one.queries["arrivals_rps"] for name, one in live.services.items()}
     queues = {batch_signal(queue.name): live.all_pools[queue.pool].work_unit for queue in live.site.queues}
     return (services or {DEMAND: live.work_unit}) | queues

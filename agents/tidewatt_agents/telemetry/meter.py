@@ -13,21 +13,21 @@ from tidewatt_models.physics.tariff import QUARTER, month_of
 
 
 def meter_queries(live: LiveSettings) -> list[str]:
-    """Those that together give the draw. The site may lack some of them."""
+    """The names of the queries that together give the draw from the grid. The site may lack some of them."""
     if "grid_kw" in live.queries:
         return ["grid_kw"]
     return ["power_kw", *(["pv_kw"] if live.pv else []), *(["battery_kw"] if live.site.battery else [])]
 
 
 def draw_kw(live: LiveSettings, readings: Mapping[str, float | None]) -> float | None:
-    """None unless all that it needs was read. An export counts as no draw."""
+    """The draw from the grid, or None if a reading that it needs is missing. An export counts as no draw."""
     values = [readings.get(name) for name in meter_queries(live)]
     known = [value for value in values if value is not None]
     return max(0.0, known[0] - sum(known[1:])) if len(known) == len(values) else None
 
 
 def slot_length(live: LiveSettings) -> timedelta:
-    """Metering intervals and steps are made of whole slots, in every time zone."""
+    """The length of a slot: a period that divides both metering intervals and steps, in every time zone."""
     return min(timedelta(minutes=metering_minutes(live.site)), QUARTER)
 
 
@@ -52,14 +52,14 @@ class IntervalMeter:
         return fmean(known) if len(known) == len(draws) else None
 
     def this_month(self, now: datetime) -> Iterator[tuple[datetime, float | None]]:
-        """Each finished interval, by its start on the site's clock."""
+        """The local start and the mean draw of each metering interval that has ended this month."""
         site, minutes = self._live.site, metering_minutes(self._live.site)
         zone, length = ZoneInfo(site.timezone), timedelta(minutes=minutes)
         for start in interval_starts(month_start(self._live, now), now, site.timezone, minutes):
             yield start.astimezone(zone), self.interval_kw(start, length)
 
     def peaks_kw(self, now: datetime) -> dict[str, dict[str, float]]:
-        """By month and charge. Only this month is there, and only the charges in whose hours anything was read."""
+        """This month's peak draw, by month and demand charge. A charge with no reading in its hours is left out."""
         peaks: dict[str, dict[str, float]] = {}
         charges = self._live.site.tariff.demand_charges if self._live.site.tariff else []
         for local, kw in self.this_month(now):

@@ -1,4 +1,4 @@
-"""Reading beside the agent's cycle, so that no slow service holds it up."""
+"""Reads a source on a background thread, so that a slow service does not delay the agent's cycle."""
 
 import logging
 import math
@@ -64,7 +64,7 @@ class Poll:
 
 
 def refresh(polls: Iterable[Poll], now: datetime, patience_seconds: float) -> None:
-    """Start those that are due, and wait a moment for all together, but not for any that was slow last time."""
+    """Start the polls that are due, and wait up to `patience_seconds` for those that were quick last time."""
     ends_at = time.monotonic() + patience_seconds
     started = [(poll.took_seconds <= patience_seconds, poll.start_if_due(now)) for poll in polls]
     for quick, thread in started:

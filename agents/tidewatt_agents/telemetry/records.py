@@ -1,4 +1,4 @@
-"""A finished step for the ledger: readings where there are any, else the power model, else unknown."""
+"""Builds the ledger's record of a finished step, from readings or else from the power model."""
 
 from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime
@@ -78,7 +78,7 @@ def _tariffs_price(live: LiveSettings, time: datetime) -> float | None:
 
 
 def _grid_metered(live: LiveSettings, means: Mapping[str, float]) -> bool:
-    """Without the query pv_kw, the PV's figure comes from the weather."""
+    """Whether the draw from the grid rests on readings alone, with no PV figure from the weather."""
     pv_read = not live.pv or "pv_kw" in live.queries
     return "grid_kw" in means or ("power_kw" in means and pv_read)
 
@@ -92,7 +92,7 @@ def _of_all_queues(live: LiveSettings, means: Mapping[str, float], name: str) ->
 
 
 def pool_loads(live: LiveSettings, rps: Mapping[str, float | None]) -> dict[str, float | None]:
-    """The services' requests as each pool's work. It is unknown if that of one of its services is."""
+    """Each pool's load, from its services' requests. It is None if the load of one of those is unknown."""
     parts: dict[str, list[float | None]] = {pool: [] for pool in live.all_pools}
     for service in live.all_services:
         own = rps.get(service.name)
@@ -123,7 +123,7 @@ def _pool_uses(live: LiveSettings, means: Mapping[str, float], usage: StepUsage 
 
 
 def _violated(pools: Iterable[PoolUse]) -> bool | None:
-    """One pool that was short is enough, whatever is known of the others."""
+    """Whether any pool's firm load exceeded its capacity. None if none is known to have, and one is unknown."""
     short = {
         None if pool.firm_rps is None or pool.capacity_rps is None else pool.firm_rps > pool.capacity_rps
         for pool in pools

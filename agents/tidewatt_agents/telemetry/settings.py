@@ -1,4 +1,4 @@
-"""All that a live source needs to know, and what its parts demand of each other."""
+"""The settings of a real site's sources, and the checks that they fit together."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -92,7 +92,7 @@ class LiveSettings:
 
     @cached_property
     def views(self) -> dict[str, "LiveSettings"]:
-        """By service, the site as if it had only that service's queries. A site without services is its own view."""
+        """By service, the site's settings with only that service's queries. Without services there is one view."""
         site = self.site.replace(battery=None, queues=[])
         return {
             name: replace(self, site=site, prometheus=self.prometheus.replace(queries=one.given, queues={}), only=one)

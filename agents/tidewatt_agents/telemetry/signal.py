@@ -1,4 +1,4 @@
-"""Average and marginal intensity must not meet in one history."""
+"""Drops the stored carbon history when a site changes between average and marginal intensity."""
 
 import logging
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A live site as control sees it, with the servers that may stop."""
+"""A real site's servers and load as the reconciler needs them, and which of the servers may stop."""
 
 import socket
 from collections.abc import Collection, Iterable
@@ -53,7 +53,7 @@ class LiveInventory:
 
 
 def stoppable(fleet: LiveFleet, settings: ControlSettings, vital_hosts: Iterable[str]) -> set[str]:
-    """The servers that may stop: those that opted in, but for this machine and the `vital_hosts` that it needs."""
+    """The servers that may stop: those that opted in, except this machine and the `vital_hosts`."""
     vital = {fleet.names.find(host) for host in (socket.gethostname(), *vital_hosts)}
     return {name for name in opted_in(fleet.inventory, settings) if name not in vital}
 

@@ -116,7 +116,7 @@ class LiveSource:
         return draw_kw(self.settings, believed)
 
     def peaks_kw(self, now: datetime) -> Mapping[str, Mapping[str, float]]:
-        """They are worked out again when the recorder has read, which is once a minute."""
+        """This month's peak draw for each demand charge. It is recomputed after each read of the recorder."""
         live, slots = self.settings, self.recorder.slots
         if self._peaks[0] is not slots:
             self._peaks = slots, IntervalMeter(live, slots).peaks_kw(now) if has_demand_charges(live) else {}
@@ -126,6 +126,7 @@ class LiveSource:
         return self.fleet.limits.of(query, self.fleet.fewest_running(step))
 
     def _lately(self, query: str) -> float:
+        """The query's highest mean in this step and the one before."""
         timing, means = self.settings.timing, self.readers.means.get(query, {})
         step = timing.floor(self._clock.now())
         return max(means.get(time, 0.0) for time in (step - timing.step, step))
@@ -204,6 +205,7 @@ class LiveSource:
         return pasts
 
     def loading(self) -> set[str]:
+        """The signals whose history is still being read for the first time."""
         polls = {name: feed.poll for name, feed in self.feeds.items()}
         polls |= {demand_signal(name): reader.recorder.poll for name, reader in self.readers.services.items()}
         polls |= {batch_signal(queue.name): self.recorder.poll for queue in self.settings.site.queues}
@@ -261,7 +263,7 @@ class LiveSource:
         return records
 
     def _record(self, time: datetime, means: Mapping[str, float]) -> StepRecord:
-        """Its samples have been judged one by one. Here they meet each other, and the servers that ran."""
+        """The step's record, without the means that contradict each other or the number of running servers."""
         limits, usage, sent_rps = self.fleet.limits, self.fleet.usage(time), {}
         running = sum(count for _, count in usage.running()) if usage else self.fleet.fewest_running(time)
         objections = limits.step_objections(means, running, SPACING / timedelta(hours=1))

@@ -1,4 +1,4 @@
-"""Values over intervals, checked, as means over the steps of a plan."""
+"""Checks values over intervals, and averages them over the steps of a plan."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -31,7 +31,7 @@ SIGNED = Bounds(-LARGEST_NUMBER)
 
 
 def possible(intervals: Iterable[Interval], bounds: Bounds) -> tuple[list[Interval], str | None]:
-    """The intervals that have a possible value, and a sentence on the last that has an impossible one."""
+    """The intervals whose value is within `bounds`, and a message about the last one that is not."""
     kept, fault = [], None
     for interval in intervals:
         if interval.value is None or math.isnan(interval.value):

@@ -54,7 +54,7 @@ def kinds_of(inventory: Inventory, groups: Texts) -> dict[tuple[str, Group], Int
 
 
 def _kept(inventory: Inventory, groups: Texts, previous: Mapping[str, str]) -> Texts:
-    """The earlier cluster of each server that still belongs there, else ""."""
+    """Each server's previous cluster, or an empty text if it is new or its group or model has changed."""
     clusters = np.full(len(inventory), "", dtype=object)
     for cluster, rows in rows_by_value([previous.get(name, "") for name in inventory.names]).items():
         if "/" in cluster and model_of(cluster) is None:  # it was named after a pool

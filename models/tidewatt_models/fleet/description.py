@@ -78,5 +78,5 @@ def _outlook(
 
 
 def _mean(values: Floats) -> float:
-    """The same in any order, and 0.1 for many of 0.1."""
+    """The mean, rounded so that it does not depend on the order and equal values give exactly that value."""
     return float(f"{fsum(values.tolist()) / len(values):.{_DIGITS}g}")

@@ -27,7 +27,7 @@ _COLUMN_TYPES = {
 
 @dataclass(frozen=True, eq=False)
 class Inventory:
-    """Every array has one entry per server."""
+    """A site's servers. Every array has one entry for each server."""
 
     names: Texts
     models: Texts
@@ -59,7 +59,7 @@ class Inventory:
         )
 
     def take(self, rows: Ints) -> Self:
-        """Only the servers in these rising rows."""
+        """The inventory of only the servers in `rows`, which must be in ascending order."""
         if len(rows) == len(self):
             return self
         return replace(
@@ -87,7 +87,7 @@ class Inventory:
 
 
 def rows_by_value(values: list[str]) -> dict[str, Ints]:
-    """Where each value stands, in the order of the values."""
+    """The positions of each distinct value, with the values sorted."""
     rows: dict[str, list[int]] = {}
     for row, value in enumerate(values):
         rows.setdefault(value, []).append(row)

@@ -74,7 +74,7 @@ def fit_weibull(lifetimes: Lifetimes) -> Weibull:
 
 
 def learn_weibull(lifetimes: Lifetimes, prior: Weibull) -> Weibull:
-    """The most probable fit under a log-normal prior. Any data will do, even none."""
+    """The most probable Weibull under a log-normal prior. Without any data it is the prior."""
     from scipy.optimize import minimize
 
     likelihood = _Likelihood(lifetimes)

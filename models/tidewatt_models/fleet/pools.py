@@ -24,7 +24,7 @@ class Pool(NamedTuple):
 def assign_pools(
     inventory: Inventory, pools: Mapping[str, Pool], previous: Mapping[str, str] | None = None
 ) -> dict[str, str]:
-    """As `assign_clusters`. Every server is in one of `pools`. If that is the default one alone, names stay plain."""
+    """Each server's cluster, within its pool. Names have no prefix if the only pool is the default one."""
     if list(pools) == [DEFAULT]:
         return assign_clusters(inventory, pools[DEFAULT].settings, previous)
     parts = {name: inventory.take(pool.rows) for name, pool in pools.items()}

@@ -132,7 +132,7 @@ class FleetSettings(Record):
         return site.replace(**_given(self) | {"hardware": hardware})
 
     def without_rates(self) -> "FleetSettings":
-        """What still holds when work is counted in another unit."""
+        """These settings without `rate_rps` and the delay bound, for a pool that counts work in another unit."""
         hardware = {model: Hardware(**_given(own, but=["rate_rps"])) for model, own in self.hardware.items()}
         return self.replace(hardware=hardware, delay_bound_seconds=None)
 

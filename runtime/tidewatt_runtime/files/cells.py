@@ -26,9 +26,10 @@ _TO_PLAIN = {".": str.maketrans("", "", ", "), ",": str.maketrans(",", ".", ". "
 
 
 def read_numbers(column: Column, decimal: DecimalMark | None = None, advice: str = "") -> Floats:
-    """NaN where a cell is empty or says so. The decimal mark is `decimal`, or else whichever the file proves.
+    """The column's numbers, with NaN where a cell is empty or marked as missing.
 
-    `advice` ends the error for a cell that is no number under either mark.
+    The decimal mark is `decimal`, or else the one that the file shows. `advice` is added to the error for a cell that
+    is no number under either mark.
     """
     spellings = {cell: _undecorated(cell) for cell in dict.fromkeys(column.cells) if not is_missing(cell)}
     mark = decimal or _decimal_mark(column, spellings)

@@ -34,7 +34,7 @@ def count_rises(numbers: Floats) -> int:
 
 
 def looks_cumulative(name: str, times: Ints, numbers: Floats, is_energy: bool) -> bool:
-    """Whether values only rise, but for resets. The less their column's name says, the longer they must."""
+    """Whether the values look like a running counter. A column whose name suggests one needs fewer rises."""
     rises, said = count_rises(numbers), set(name_words(name))
     if rises and (said & _SURE_WORDS or name.endswith("_total")):  # as Prometheus names a counter
         return True

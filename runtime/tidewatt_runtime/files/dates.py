@@ -39,7 +39,7 @@ class _Parts(NamedTuple):
 
 
 def read_stamps(column: Column, order: DateOrder | None = None) -> list[Stamp | None]:
-    """None where a cell is empty. Day and month come in `order`, or else in the order that the column proves."""
+    """Each cell's time, or None if it is empty. Day and month come in `order`, or else as the column shows."""
     parts: dict[str, _Parts] = {}
     stamps: dict[str, Stamp] = {}
     days: dict[str, date] = {}
@@ -68,7 +68,7 @@ def read_stamps(column: Column, order: DateOrder | None = None) -> list[Stamp | 
 
 
 def _whole(cell: str) -> Stamp | None:
-    """The spellings that leave no doubt: ISO 8601 and counts of time."""
+    """The time in a cell that is ISO 8601 or a count of time. None for any other spelling."""
     if count := _COUNT.fullmatch(cell):
         return _counted(count[1], float(cell.replace(",", ".")))
     try:

@@ -17,7 +17,7 @@ KEPT = "kept the"  # how a note begins that rows were left out unasked
 def server_rows(
     table: Table, mapping: Mapping[Field, str], wanted: Mapping[Field, list[str] | None]
 ) -> tuple[Table, Mapping[Field, str]]:
-    """The rows with the `wanted` values, and the fields' columns. A register of all equipment is filtered unasked."""
+    """The rows with the `wanted` values, and the fields' columns. NetBox and Snipe-IT default to servers in use."""
     register = recognise_netbox(table) or recognise_snipe_it(table)
     if register:
         mapping = {**register.columns, **mapping}
@@ -52,7 +52,7 @@ def _chosen(
 
 
 def _named(names: Column, spares: Column | None) -> Table:
-    """A server without a name takes its spare one, or else is left out, since no series or alert could refer to it."""
+    """The table with each unnamed server given its spare name, or else left out, since nothing could refer to it."""
     table = names.table
     unnamed = [row for row, name in enumerate(names.cells) if name.casefold() in _NO_NAME]
     if spares and (renamed := [row for row in unnamed if spares.cells[row]]):
@@ -73,5 +73,5 @@ def _servers_at(table: Table, rows: list[int]) -> str:
 
 
 def all_counted(field: str) -> str:
-    """How the note begins that no value of `field` was left out."""
+    """The start of the note which says that the rows were not filtered by `field`."""
     return f"servers of every {field} were counted"

@@ -51,7 +51,7 @@ class Issue(NamedTuple):
     values: Floats
 
     def means(self, step_minutes: int) -> "pd.Series[float]":
-        """By the start of each step that it covers."""
+        """The forecast's mean in each step that it covers, by the step's start."""
         starts, ends = (pd.to_datetime(edge, unit="us", utc=True) for edge in (self.starts, self.ends))
         return slot_means(starts, ends, self.values, step_minutes).dropna()
 
@@ -109,7 +109,7 @@ def _without(table: Table, name: str) -> Table:
 
 
 def _forecast_column(table: Table, spec: IssuedFile, taken: list[str]) -> Column:
-    """Actual values are never taken unasked, since they would pass for a perfect forecast."""
+    """The column of forecasts. Actual values are used only if named, since they would pass for a perfect forecast."""
     if spec.column:
         return find_value_column(table, spec.column, taken)
     actual = _named(table, _ACTUAL_WORDS)
@@ -121,7 +121,7 @@ def _forecast_column(table: Table, spec: IssuedFile, taken: list[str]) -> Column
 
 
 def _instants(column: Column, spec: IssuedFile) -> Ints:
-    """Each text is read once, so that the rows of one issue get one time even in an hour that the clocks repeat."""
+    """Each row's time of issue. Equal texts get the same time, even in an hour that the clocks repeat."""
     first_rows = {cell: row for row, cell in reversed(list(enumerate(column.cells)))}
     rows = sorted(first_rows.values())
     texts = Column(column.table.only(rows), column.name, [column.cells[row] for row in rows])

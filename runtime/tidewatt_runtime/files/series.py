@@ -119,7 +119,7 @@ class Series:
 
 
 def read_series(spec: SeriesFile, folder: Path, step_minutes: int = 60) -> Series:
-    """Time-weighted means where the file is finer than a step, and held values where it is coarser."""
+    """The series by step: time-weighted means where the file is finer than a step, and held values where coarser."""
     layout = _layout(read_source(folder / spec.file, spec), spec)
     defaults = {name: value for name, value in layout.defaults.items() if getattr(spec, name) is None}
     spec = spec.replace(**defaults, **layout.options)
@@ -212,7 +212,7 @@ def _check_possible(column: Column, numbers: Floats, unit: Unit | None) -> None:
 
 
 def _without_sentinels(column: Column, numbers: Floats, unit: Unit | None) -> Floats:
-    """A logger's mark for a missing value, unless the column has real numbers that low. A price always may."""
+    """The numbers with NaN for marks such as -999, unless they are prices or the column has real values that low."""
     marked = np.isin(numbers, _SENTINELS)
     if not marked.any() or (unit and unit.kind == "price") or (numbers[~marked] < -100).any():
         return numbers

@@ -47,7 +47,7 @@ def slot_means(starts: Instants, ends: Instants, values: ArrayLike, step_minutes
 
 
 def microseconds(instants: Instants) -> Ints:
-    """Since 1970. Times without a zone are refused, because they would be taken for UTC."""
+    """The times in microseconds since 1970. Times without a zone are refused, since they would be taken for UTC."""
     naive = instants.tz is None if isinstance(instants, pd.DatetimeIndex) else any(not t.tzinfo for t in instants)
     if naive and len(instants):
         raise InputError("a time has no offset or time zone")

@@ -153,7 +153,7 @@ def _folded(cell: str) -> str:
 
 
 def _comparable(cell: str) -> str | Decimal:
-    """1 and 1.0 are the same, as a spreadsheet may save either."""
+    """The cell in a form for comparing. 1 and 1.0 are equal, since a spreadsheet may save either."""
     return Decimal(cell) if _PLAIN_NUMBER.fullmatch(cell) else _folded(cell)
 
 
@@ -279,7 +279,7 @@ def _header_scores(
 
 
 def _count_data(cells: list[str]) -> int:
-    """A cell such as `5 kW` could be a column's name, so it counts only beside a date."""
+    """How many cells are dates or numbers. One such as `5 kW` could be a name, so it counts only beside a date."""
     dates = sum(map(looks_like_date, cells))
     return dates + sum(
         map(looks_like_quantity if dates else looks_like_number, (c for c in cells if not looks_like_date(c)))

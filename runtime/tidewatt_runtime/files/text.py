@@ -71,7 +71,7 @@ def replacing(path: Path, *, private: bool = False) -> Iterator[BinaryIO]:
 
 
 def _sync_folder(path: Path) -> None:
-    """Or a power cut could bring the old file back."""
+    """Flush the folder to disk, so that a power cut cannot bring the old file back."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

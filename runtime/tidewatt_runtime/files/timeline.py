@@ -30,7 +30,7 @@ class Intervals(NamedTuple):
 
 
 def read_intervals(columns: TimeColumns, options: TimeOptions, empty: Sequence[bool]) -> Intervals:
-    """The interval of each row, but for those that are `empty` and lie in an hour that the clocks skipped."""
+    """The interval of each row, except those that are `empty` and lie in an hour that the clocks skipped."""
     column = columns.stamps
     edge = columns.edge or options.stamps or ("end" if says(column.name, "end") else "start")
     at_end = edge == "end" and not columns.ends

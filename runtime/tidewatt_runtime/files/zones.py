@@ -118,7 +118,7 @@ def _never_happened(stamp: Stamp, declared: tzinfo | None, readings: list[Readin
 
 
 def _end_readings(column: Column, row: int, stamp: Stamp, declared: tzinfo | None, plain: Readings) -> Readings:
-    """An interval that ends as the clocks change is named by the new time in some files, and by the old in others."""
+    """The instants that an interval's end can mean. Where the clocks change, files give the old time or the new."""
     if stamp.zone and len(plain) == 1:
         return plain
     before = _readings(column, row, Stamp(stamp.wall - _MOMENT, stamp.zone), declared)

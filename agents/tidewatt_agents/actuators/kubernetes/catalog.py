@@ -12,7 +12,7 @@ from tidewatt_runtime.http.client import CallError
 
 
 class Catalog:
-    """A list that cannot be read leaves only the pods that need it unjudged."""
+    """Looks up volumes and namespaces. If a list cannot be read, only the pods that need it cannot be judged."""
 
     def __init__(self, items: Callable[[str, Any], Iterable[Any]]) -> None:
         self._items = items

@@ -51,7 +51,7 @@ class PluginCredentials:
         self._due_at = self._replaceable_at = -math.inf
 
     def current(self) -> Credential:
-        """While the plugin fails, the last credential is used until it expires."""
+        """The credential, renewed if that is due. While the plugin fails, the last one is used until it expires."""
         with self._lock:
             if time.monotonic() >= self._due_at:
                 self._renew()
@@ -95,7 +95,7 @@ _shared: WeakValueDictionary[tuple[ExecPlugin, str, str | None], PluginCredentia
 
 
 def credentials_of(context: Context, deadline_seconds: float) -> FixedCredentials | PluginCredentials:
-    """It runs no plugin yet. As with kubectl, a token or a certificate in the file comes before a plugin."""
+    """The user's credentials, without running a plugin yet. As with kubectl, a token or certificate comes first."""
     try:
         if not context.user.get("exec") or any(map(context.user.get, _FIXED_KEYS)):
             return FixedCredentials(context)

@@ -102,7 +102,7 @@ class ExecPlugin:
         return PurePath(self.command[0]).name
 
     def run(self) -> Status:
-        """An error begins with the plugin's name. It quotes none of the plugin's output, which may hold secrets."""
+        """Run the plugin and return its credential. An error never quotes its output, which may hold secrets."""
         try:
             output = Runner({**os.environ, **dict(self.variables)}, self.deadline_seconds).run(self.command)
         except NotRunnableError as error:

@@ -108,7 +108,7 @@ class HttpRouter:
             raise DriverError(f"no share rises while a backendRef is unresolved: {unresolved[0]}")
 
     def restore(self) -> None:
-        """A restore counts as done only once the gateways have accepted it."""
+        """Put the original weights back, and raise unless the gateways accept them in time."""
         route, rules = self._get()
         if changes := self._stored_changes(route):
             self._write(route, rules, [rule.without(changes) for rule in rules], [])
@@ -233,5 +233,5 @@ def _place(rule: Rule) -> str:
 
 
 def _mentions(complaint: str, backend: str) -> bool:
-    """A condition has no field for the backendRef that it is about, so its message is searched for the name."""
+    """Whether a condition's message names the backendRef. A condition has no field for that."""
     return re.search(rf"(?<![\w-]){re.escape(backend.partition('/')[2])}(?![\w-])", complaint) is not None

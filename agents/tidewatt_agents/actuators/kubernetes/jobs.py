@@ -94,7 +94,7 @@ class KubernetesJobs:
         self._api.patch(f"/apis/batch/v1/namespaces/{part(namespace)}/jobs/{part(name)}", change)
 
     def _job(self, job: JobObject, past_hours: Mapping[str, float]) -> Job:
-        """An annotation wins even if it cannot be read, since its author did not want the estimate."""
+        """The Job's size and times. An annotation replaces the estimate even if it cannot be read."""
         about, notes = job.metadata, job.metadata.annotations
         return Job(
             id="/".join((about.namespace, about.name, about.uid)),

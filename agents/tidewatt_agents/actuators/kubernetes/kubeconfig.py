@@ -35,7 +35,7 @@ class Context:
         return certificate and f"{certificate}\n{self._pem(self.user, 'client-key') or ''}"
 
     def token(self) -> str | None:
-        """A file is read each time, since a service account's token is rotated."""
+        """The user's token. A token file is read each time, since a service account's token is rotated."""
         file = self.user.get("tokenFile")
         return read_text(self.folder / file).strip() if file else self.user.get("token")
 

@@ -107,7 +107,7 @@ class KueueQuota:
         raise DriverError("the ClusterQueue has no flavor {!r} with the resource {!r}".format(*wanted))
 
     def _write(self, queue: Any, notes: dict[str, str], changes: dict[str, Any]) -> None:
-        """`changes` are by path. A list's item must be replaced, since adding would insert it."""
+        """Patch the queue, with `changes` by path. A list's item is replaced, since adding would insert it."""
         patch = [
             {"op": "test", "path": "/metadata/resourceVersion", "value": queue["metadata"]["resourceVersion"]},
             {"op": "add", "path": "/metadata/annotations", "value": notes},

@@ -33,7 +33,7 @@ Term = tuple[str, Peers]  # with the node label whose value is shared with them,
 
 
 class Needs:
-    """Replicas share one, so that it is worked out once and can serve as a key."""
+    """A pod's requests and placement constraints. Replicas share one object, which also serves as a key."""
 
     def __init__(self, namespace: str, labels: Labels, spec: PodSpec, held: Iterable[ContainerStatus]) -> None:
         self.namespace, self.labels = namespace, labels

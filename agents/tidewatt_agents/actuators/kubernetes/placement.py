@@ -180,7 +180,7 @@ class Placement:
             yield self._in_domain(key, counts) == 0
 
     def _spread(self, untainted: Flags, pod: Pod) -> Iterator[Flags]:
-        """By default a closed node still counts as a domain, and an empty one holds all the others down."""
+        """The nodes that each topology spread allows. By default a cordoned node still counts as a domain."""
         nodes, needs = self.nodes, pod.needs
         labelled = nodes.matching(tuple(Requirement(one.topology_key, "Exists") for one, _ in needs.spread))
         for constraint, peers in needs.spread:

@@ -1,4 +1,4 @@
-"""Listing pods. The list of all of them is by far the dearest call, so a large cluster is asked for it less often."""
+"""Lists pods. The list of all pods is by far the costliest call, so a large cluster is asked for it less often."""
 
 import time
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ _RETRY_FACTOR = 5  # times as long as a list took to fail
 
 
 class PodLists:
-    """Finished pods are left out of each."""
+    """The lists of pods that a drain needs, each without finished pods."""
 
     def __init__(self, api: Api) -> None:
         self._api = api
@@ -31,7 +31,7 @@ class PodLists:
         return [pod for pod in self.on("") if pod.unplaced]
 
     def all(self) -> Sequence[Pod] | None:
-        """None if it is too soon to ask again."""
+        """All the cluster's pods, or None if it is too soon to ask again."""
         if (start := time.monotonic()) < self._next_at:
             return None
         try:

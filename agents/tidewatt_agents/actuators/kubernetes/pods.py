@@ -43,7 +43,7 @@ class Pod:
 
     @property
     def kind(self) -> Hashable:
-        """Pods of one kind fit on the same nodes."""
+        """A key that is equal for pods that fit on the same nodes."""
         return self.needs, self.claims, self.drivers, self.doubt
 
     @property
@@ -112,12 +112,12 @@ def _marked_safe(marks: PodMarks) -> bool:
 
 
 def _undisturbed(marks: PodMarks) -> bool:
-    """Karpenter also takes a duration, which counts here as for ever."""
+    """Whether Karpenter's annotations forbid eviction. A duration counts as forbidding it for ever."""
     return marks.do_not_disrupt != "false" or marks.do_not_evict != "false"
 
 
 def _evictable(marks: PodMarks, owner: Owner, local_volumes: set[str]) -> bool:
-    """One with no owner would not come back, a Job's would lose its work, and one with local volumes its data."""
+    """Whether a pod may be evicted. Unless it is marked as safe, it must be replicated and have no local data."""
     if marks.safe_to_evict not in ("", "true"):
         return False
     if _marked_safe(marks):

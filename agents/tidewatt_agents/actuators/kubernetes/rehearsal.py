@@ -20,7 +20,7 @@ def largest_first(nodes: NodeTable, pods: Iterable[Pod]) -> list[Pod]:
 
 
 class Rehearsal:
-    """Drains build on each other: moved pods take up room, and move again if their new node is drained too."""
+    """Simulates one drain after another. Moved pods take up room, and move again if their new node is drained too."""
 
     def __init__(
         self, placement: Placement, pods: Iterable[Pod], waiting: Iterable[Pod], returning: Collection[str]

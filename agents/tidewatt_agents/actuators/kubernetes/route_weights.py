@@ -35,7 +35,7 @@ class Rule(NamedTuple):
         return self.weights[self.away[site]] / (sum(self.weights.values()) or 1)
 
     def for_shares(self, shares: Mapping[str, float]) -> Weights:
-        """No site gets more than its share. Home's weights stay as they are if they can, for a canary tool's sake."""
+        """Weights that give no site more than its share. Local ones are kept if possible, for canary tools."""
         asked = {ref: shares.get(site, 0.0) for site, ref in self.away.items()}
         if not (away := sum(asked.values())):
             return self.weights | dict.fromkeys(asked, 0)

@@ -20,7 +20,7 @@ def equal_to(labels: Mapping[str, str]) -> Selector:
 
 
 def selector_of(selector: LabelSelector | None) -> Selector | None:
-    """An empty selector matches everything, and an absent one nothing."""
+    """The selector's requirements. An empty selector matches everything, and an absent one (None) nothing."""
     return None if selector is None else equal_to(selector.match_labels) + selector.match_expressions
 
 
@@ -29,7 +29,7 @@ def matches(selector: Selector | None, labels: Mapping[str, str]) -> bool:
 
 
 def holds(requirement: Requirement, value: str | None) -> bool:
-    """`value` is None where the label is absent."""
+    """Whether a label's value meets the requirement. `value` is None where the label is absent."""
     match requirement.operator:
         case "In":
             return value in requirement.values

@@ -45,7 +45,7 @@ class Survey:
 
     @cached_property
     def snapshot(self) -> Snapshot | None:
-        """None if all pods cannot be listed now. Nodes must still be opened then."""
+        """All the cluster's pods, or None if they cannot be listed now. Nodes must still be uncordoned then."""
         try:
             pods = self._lists.all()
         except (DriverError, CallError) as error:

@@ -1,4 +1,4 @@
-"""The load to keep servers for: a regression, held steady, and raised until it misses as rarely as was asked."""
+"""Forecasts the peak load of the next minutes: a smoothed regression, plus a margin that meets the SLA."""
 
 import math
 from collections import deque
@@ -25,7 +25,10 @@ _MOST_CAUTION = 3.0
 
 
 class PeakForecaster:
-    """Arrivals exceed the lowest of its last `horizon` forecasts in at most `violation_share` of the slots."""
+    """Forecasts the highest arrivals within one boot time. A slot is the time between two readings.
+
+    Arrivals should exceed the lowest of the last `horizon` forecasts in at most `violation_share` of the slots.
+    """
 
     def __init__(self, violation_share: float, slot_minutes: float, window: int, horizon: int) -> None:
         """A reading is a mean over `window` slots. A server woken now serves in the last of `horizon` slots."""
@@ -40,14 +43,14 @@ class PeakForecaster:
         self._usual = 0.0, 0.0  # the load, and the margin above it
 
     def learn(self, readings: Iterable[float]) -> None:
-        """Take slots for which no forecast was made, oldest first and NaN in gaps."""
+        """Add past readings without forecasting. They are oldest first, with NaN in gaps."""
         for reading in readings:
             self._terms.add(reading)
             self._refit_in -= 1
             self._recent.clear()
 
     def observe(self, reading: float) -> float | None:
-        """Take the slot that has just ended. Gives the peak to be ready for, unless too little is known."""
+        """Add the latest slot's reading. Return the peak to be ready for, or None if the history is too short."""
         true = self._terms.add(reading)
         self._refit_in -= 1
         if self._refit_in <= 0:
@@ -104,5 +107,5 @@ class PeakForecaster:
 
 
 def _hold(held_rps: float, fitted_rps: float, swing_rps: float) -> float:
-    """It rises at once, and falls only as far as it lies more than the band above."""
+    """The smoothed forecast. It rises with the fit at once, and falls only when it is more than a band above it."""
     return fitted_rps if fitted_rps > held_rps else min(held_rps, fitted_rps + _BAND * swing_rps)

@@ -1,4 +1,4 @@
-"""A quantile regression whose forecast also pays for moving, since every rise starts servers."""
+"""A quantile regression that also penalises changes in its forecast, since every rise starts servers."""
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -12,10 +12,9 @@ _SMOOTHING = 0.1  # of the usual error, within which the loss is a parabola
 
 
 def fit_weights(terms: Floats, moves: Floats, peaks: Floats, quantile: float, start_slots: float) -> Floats:
-    """Weights of no less than zero, so that more load never asks for fewer servers.
+    """The weight of each term, by reweighted least squares. None is negative, so more load never lowers the forecast.
 
     `moves` are the terms' changes from the slot before. A rise costs as much as holding it for `start_slots`.
-    It is solved by reweighted least squares.
     """
     unit = float(peaks.mean())
     if unit <= 0:

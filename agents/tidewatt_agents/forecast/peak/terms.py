@@ -1,4 +1,4 @@
-"""What the readings so far say of the next minutes. Each term is a load, and none looks ahead."""
+"""The features of the peak forecast. Each is a load, and is computed from past readings only."""
 
 import math
 from array import array
@@ -64,7 +64,7 @@ class Terms:
         return rows, np.where(np.array(self._true), rows[:, SHARP], np.nan)
 
     def add(self, reading: float) -> bool:
-        """NaN is a gap. Whether the row rests on the reading itself."""
+        """Add a slot, with NaN for a gap. Return False in a gap or an outage, where other values stand in for it."""
         levels = self._levels
         if math.isnan(reading):
             if levels:
@@ -79,12 +79,12 @@ class Terms:
         return max(1, round(minutes / self._slot_minutes))
 
     def _days_ago(self, series: list[float], days: int, ahead: int = 0) -> list[float]:
-        """Its values at this time of day, newest first."""
+        """The values of `series` at this time on earlier days, newest first."""
         newest = len(self._levels) + ahead - self.day
         return series[newest :: -self.day][:days] if 0 <= newest < len(series) else []
 
     def _in_outage(self, reading: float, usual: float) -> bool:
-        """Users come back faster than servers boot, so the usual load stands in while they are away."""
+        """Whether load has collapsed or is just recovering. Users come back faster than servers boot."""
         recent = math.inf if self._recovery else self._means[1] if self._means else 0.0
         if reading < _COLLAPSE * min(recent, usual) and self._outage < self._slots(_LONGEST_OUTAGE_MINUTES):
             self._outage, self._recovery = self._outage + 1, self._slots(_RECOVERY_MINUTES)

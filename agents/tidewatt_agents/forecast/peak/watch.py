@@ -27,7 +27,7 @@ class PeakWatch:
         self._peak_rps: float | None = None
 
     def peak_rps(self, arrivals_rps: float | None, now: datetime) -> float | None:
-        """None without a reading, or while too little is known."""
+        """The forecast peak within one boot time. None without a reading, or while the history is too short."""
         slot = int(now.timestamp() // self._spacing.total_seconds())
         if self.forecaster is None:
             self._learn_past(slot)

@@ -79,7 +79,11 @@ class CarbonAware:
         return {point.time: None if point.rating == _MISSING else point.rating for point in points}
 
     def _offers_none(self, error: StatusError) -> bool:
-        """The only argument is the location, so a 400 for that shows when the past is read."""
+        """Whether the error means that the SDK has no forecast to offer.
+
+        It answers a missing forecast source with 400, and a route outside the key's plan with a bare 500, so these are
+        faults only once there has been a forecast. A 400 for a wrong location shows when the past is read.
+        """
         if error.status == 501 or (error.status == 400 and "not configured" in str(error)):
             return True
         return not self._has_forecast and (error.denied or error.status in (400, _UNEXPLAINED))

@@ -60,7 +60,7 @@ class ElectricityMaps:
         return Forecast(reply.intervals(), reply.updated_at) if reply else None
 
     def _if_in_plan(self, route: str, **params: Any) -> _ZoneReply | None:
-        """`history` has just accepted the token, so a denial means that the plan lacks this route."""
+        """The reply, or None if the subscription lacks this route. `history` has just accepted the token."""
         try:
             return self._get(route, **params)
         except StatusError as error:

@@ -1,4 +1,4 @@
-"""One provider's data, cached, checked, and judged by its own age."""
+"""Caches one provider's data, checks its values, and falls back when it is too old."""
 
 import math
 from collections.abc import Iterable
@@ -21,7 +21,7 @@ _HOUR, _DAY = timedelta(hours=1), timedelta(days=1)
 
 @dataclass(frozen=True)
 class Role:
-    """What a feed is to its site."""
+    """A feed's name, its possible values, and how its gaps are filled."""
 
     name: str
     bounds: Bounds
@@ -83,7 +83,7 @@ class Feed:
         )
 
     def _unsettled_from(self, known_until: datetime, now: datetime) -> datetime:
-        """The latest values, and any gap that is young enough for the provider to fill it yet."""
+        """The time from which to read again, so as to get revised values and any gap that may still be filled."""
         past, revised_from = self.cached.past, min(known_until, now) - _REVISED
         first = max(self._timing.floor(now - self._max_age), min(past, default=revised_from))
         return next((time for time in step_starts(first, revised_from, self._timing) if time not in past), revised_from)

@@ -77,7 +77,7 @@ class OpenMeteo:
         return _WeatherReply.parse(data, "the reply", tolerant=True)
 
     def _intervals(self, hourly: _Hourly) -> list[Interval]:
-        """Radiation is the mean of the hour before its stamp."""
+        """The array's power in each hour. Open-Meteo stamps radiation with the end of its hour."""
         power_kw = _power_kw(self._settings, hourly).tolist()
         return [Interval(end - _HOUR, end, kw) for end, kw in zip(hourly.time, power_kw, strict=True)]
 

@@ -1,4 +1,4 @@
-"""What each feed is to its site, whether its provider is real or replayed."""
+"""The bounds and fallbacks of the carbon, PV and price feeds, for both real and replayed providers."""
 
 from tidewatt_agents.telemetry.feeds.feed import Role
 from tidewatt_agents.telemetry.steps import SIGNED, Bounds

@@ -1,4 +1,4 @@
-"""Failures and repairs as others tell of them: Alertmanager's webhook, and plain events."""
+"""The requests that report failures and repairs: Alertmanager's webhook, and plain events."""
 
 from typing import Annotated, Literal
 

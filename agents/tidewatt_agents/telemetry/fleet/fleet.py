@@ -1,4 +1,4 @@
-"""A real site's servers: what the agent, its event routes and its actuators share."""
+"""The state of a real site's servers, which the agent's cycle, failure routes and actuators share."""
 
 import threading
 from collections import Counter
@@ -334,7 +334,10 @@ class LiveFleet:
             return clusters, {name: count for name, count in self._roster.count(failed).items() if count}
 
     def counts_by_state(self) -> dict[str, dict[str, int]]:
-        """How many servers of each cluster are failed, else up, else off, else down. Up and down may be unknown."""
+        """The number of servers by state and cluster. Each has the first that applies of failed, up, off and down.
+
+        While the query `up` is unknown, the states up and down are left out.
+        """
         with self._lock:
             up, failed, off = self.flags()
             states = {"failed": failed, "off": off & ~failed}

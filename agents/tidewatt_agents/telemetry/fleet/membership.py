@@ -24,7 +24,7 @@ class Membership(NamedTuple):
 
 
 def membership(inventory: Inventory, pools: Mapping[str, tuple[Wanted, FleetSettings]], file: str) -> Membership:
-    """Refuses a server that two pools match, and a pool that matches none."""
+    """Divide the inventory among the pools. A server that matches two pools, or a pool with none, is refused."""
     members = {name: _matching(inventory, wanted, f"{file}: the pool {name!r}") for name, (wanted, _) in pools.items()}
     matches = np.sum(list(members.values()), axis=0)
     if len(shared := np.flatnonzero(matches > 1)):

@@ -97,7 +97,7 @@ class Outages:
         return self._columns.off.copy()
 
     def take(self, event: Event, now: datetime) -> Outcome:
-        """Take an event that carries its own time, so that it may come late or more than once."""
+        """Apply an alert. It has its own start time, so it may arrive late or more than once."""
         known = self._servers[event.server].alarms.get(event.cause)
         if known and event.since < known.since:
             return "repeat"  # overtaken on its way
@@ -112,7 +112,7 @@ class Outages:
         return "repaired" if event.over else "failed"
 
     def report(self, server: str, cause: str, kind: FailureKind, now: datetime, *, over: bool = False) -> Outcome:
-        """Take an event that has no time of its own. Being off excuses the server, but booting does not."""
+        """Apply an event that has no time of its own. It is ignored while the server is off, but not in a boot."""
         known = self._servers[server].alarms.get(cause)
         ongoing = known if known and known.open else None
         if ongoing and (over or (ongoing.kind, kind) != ("software", "hardware")):
@@ -134,7 +134,11 @@ class Outages:
             self._changed(name)
 
     def _judged_at(self, event: Event, now: datetime) -> datetime:
-        """A hardware fault that shows in a boot, such as a dead disk, is excused only until the boot is over."""
+        """The time at which to ask whether the server was off or booting.
+
+        That is the event's start, except for a hardware fault that began in a boot, such as a dead disk. Such a fault
+        counts if it is still reported once the boot is over.
+        """
         woken_at = self._servers[event.server].woken_at
         lasts = event.kind == "hardware" and not event.over and woken_at is not None and event.since > woken_at
         return max(now, event.since) if lasts else event.since

@@ -120,7 +120,7 @@ class Roster:
         }
 
     def _lifetimes(self, group: Group, hardware: Sequence[tuple[Group, float]]) -> Lifetimes:
-        """The ages between which servers were watched. A repair keeps the age, so a failure has no length."""
+        """The group's periods of observation. A repair keeps the age, so each failure is a period of no length."""
         members = self._members[group]
         ended = np.array([spell[1:] for spell in self._ended_spells if spell[0] == group]).reshape(-1, 2)
         failures = np.array([age_days for own, age_days in hardware if own == group])
@@ -141,7 +141,10 @@ class Roster:
 
 
 def _ages(listed: Inventory, known: Sequence[Tracked | None], days: int) -> tuple[Floats, Floats, Floats, Floats]:
-    """Calendar and operating age, `days` after they were tracked. Then the operating and entry age as tracked."""
+    """Four arrays: today's calendar and operating ages, and the stored operating and entry ages.
+
+    `days` have passed since the ages were stored. An age that was corrected in the file replaces the stored one.
+    """
     earlier = np.array([entry[1:] if entry else [np.nan] * 5 for entry in known], dtype=float).reshape(-1, 5)
     calendar, operating, entry, listed_calendar, listed_operating = earlier.T
     keeps_calendar = _uncorrected(listed.calendar_age_days - listed_calendar, days)
@@ -151,7 +154,7 @@ def _ages(listed: Inventory, known: Sequence[Tracked | None], days: int) -> tupl
 
 
 def _kept_outside(unpooled: Inventory, before: RosterMemory, days: int) -> dict[str, Tracked]:
-    """A server that has left its pool keeps its wear until it joins one again."""
+    """The stored entries of servers that are now in no pool, so that they keep their wear until they join one."""
     names = unpooled.names.tolist()
     known = [before.servers.get(name) for name in names]
     calendar, operating, *_ = _ages(unpooled, known, days)

@@ -1,1 +1,1 @@
-"""Judging every reading against what the site can do, before it reaches a forecast, a plan or the ledger."""
+"""The plausibility checks, which refuse impossible readings before they reach a forecast, a plan or the ledger."""

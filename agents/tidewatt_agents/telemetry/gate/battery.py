@@ -1,4 +1,4 @@
-"""A battery's meter against its charge."""
+"""Checks that a battery's power reading agrees with the change in its charge."""
 
 from collections.abc import Iterable
 from datetime import datetime
@@ -19,9 +19,10 @@ class BatteryStep(NamedTuple):
 
 
 def battery_objections(battery: BatterySpec, steps: Iterable[BatteryStep]) -> dict[datetime, str]:
-    """Why the meter is not believed, by step. `steps` are oldest first.
+    """For each step in which the power reading is refused, the reason. `steps` are oldest first.
 
-    Small flows add up until they tell. A sign found swapped stays so until meter and charge agree.
+    Small flows are added up until they are large enough to compare. Once the sign is found to be swapped, every step is
+    refused until power and charge agree again.
     """
     objections, swapped = {}, False
     metered = gauged = 0.0  # shares of the capacity, lost since the last verdict

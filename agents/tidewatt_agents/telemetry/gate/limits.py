@@ -63,7 +63,7 @@ def pv_range(capacity_kw: float) -> Range:
 
 
 class Limits:
-    """By the names of the queries. Every server of the inventory counts, since a failed one may be back."""
+    """The range of each query at one site. Failed servers count too, since they may be back at any time."""
 
     def __init__(
         self,
@@ -132,7 +132,7 @@ class Limits:
         return self._full_rates_rps.get(name[: name.rfind(".") + 1], LARGEST_NUMBER)
 
     def _of_queue(self, name: str, hours: float) -> Range:
-        """A day's work may be handed in at once, so batch arrivals are judged by the work that they bring."""
+        """The range of a queue's query. It bounds the amount of work, since a day's work may be submitted at once."""
         for queue in self.site.queues:
             if name == queue_quantity(queue.name, "arrivals_rps"):
                 return Range.between(0.0, SLACK * self._full_rate_rps(name) * max(24.0, queue.deadline_hours) / hours)
@@ -161,7 +161,7 @@ class Limits:
         return f"{total_rps:,.7g} in all, which is impossible: it is not a part of what arrives; check the query"
 
     def step_objections(self, means: Mapping[str, float], running: float, hours: float) -> dict[str, str]:
-        """Why each impossible one of a step's `means` is so. `running` is the mean count of servers that were on."""
+        """For each of a step's `means` that is impossible, the reason. `running` is the mean count of servers on."""
         objections = {}
         for name, value in means.items():
             allowed = self.of(name, running, hours)

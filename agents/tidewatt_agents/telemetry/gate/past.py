@@ -1,4 +1,4 @@
-"""The gate for means of steps, where the samples behind them are out of reach."""
+"""Plausibility checks on the means of past steps, for when their single samples are not available."""
 
 from collections.abc import Callable, Mapping
 from datetime import datetime, timedelta
@@ -69,7 +69,7 @@ def judge_signals(
 
 
 def means_of(record: StepRecord) -> dict[str, float]:
-    """By query."""
+    """The record's known means, by the name of their query."""
     means = {name: getattr(record, fields[0]) for name, fields in _FIELDS.items()}
     for service in record.services:
         means["arrivals_rps"] = means["served_rps"] = None  # these are only sums

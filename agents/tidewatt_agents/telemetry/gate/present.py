@@ -1,4 +1,4 @@
-"""The gate for a site's present readings."""
+"""Plausibility checks on a site's current readings."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping

@@ -1,4 +1,4 @@
-"""Any source and inventory behind the gate. A live source has the gate within it, where it sees single samples."""
+"""Adds the plausibility checks to any source, such as a simulated site. `LiveSource` has them built in."""
 
 from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime, timedelta
@@ -28,7 +28,7 @@ _LATELY_STEPS = 4
 
 
 class GatedSite:
-    """To the agent it is the source and the inventory. Each call of `observe` begins a new reading."""
+    """Wraps a source and an inventory, and removes their impossible readings. Each `observe` is a new reading."""
 
     def __init__(
         self,
@@ -97,7 +97,7 @@ class GatedSite:
         self._surges_rps = surges | {(name, step): max(rps, surges.get((name, step), 0.0))}
 
     def _surge_rps(self, name: str, step: datetime) -> float:
-        """One that began late in a step is believed in the next."""
+        """The highest believed surge in this step or the next, since a late one is believed only in the next."""
         return max(self._surges_rps.get((name, time), 0.0) for time in (step, step + self._timing.step))
 
     def _lately_rps(self, name: str, time: datetime) -> float:

@@ -1,1 +1,1 @@
-"""What Prometheus knows of a site."""
+"""Reading a site's current and past values from Prometheus."""

@@ -1,4 +1,4 @@
-"""The site as Prometheus sees it now."""
+"""Reads the current value of each of a site's queries."""
 
 import math
 from collections.abc import Iterator
@@ -80,7 +80,10 @@ class Gauges:
         return latest[1] if latest and fresh else Readings()
 
     def faults(self, readings: Readings) -> dict[str, str]:
-        """A preset may be there for its other queries, so it is no fault that its guard's have never matched."""
+        """The fault of each query, except a preset's guard query that has never matched a series.
+
+        The preset may have been chosen only for its other queries.
+        """
         faults = readings.faults.items()
         return {name: fault for name, fault in faults if not (name in self._never_read and fault == _NO_MATCH)}
 

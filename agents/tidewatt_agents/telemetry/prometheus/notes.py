@@ -1,4 +1,4 @@
-"""What a successful reply says of its own result. Too little load would switch servers off, so a part is no result."""
+"""Detects a partial result from a reply's warnings. It is refused, since too little load would stop servers."""
 
 import re
 from collections.abc import Iterable, Mapping

@@ -46,18 +46,18 @@ def _recent(counter: str, matchers: str = "") -> str:
 
 
 def _or_longer(query: str) -> str:
-    """A rate needs two samples, and Prometheus by default scrapes only once a minute."""
+    """The query with a fallback to `$window`, in case scrapes are too rare to give `$recent` two samples."""
     return f"({query}) or ({query.replace('$recent', '$window')})"
 
 
 def _sent(matchers: str = "") -> str:
-    """A server's responses leave out the errors that HAProxy gives in its place."""
+    """A query for the rate of responses from other sites, plus the errors that HAProxy gave in their place."""
     responses = _recent("server_http_responses", matchers + _AWAY)
     return f"{responses} + {_recent('server_connection_errors', _AWAY)} + {_recent('server_response_errors', _AWAY)}"
 
 
 def _own(matchers: str = "") -> str:
-    """All back ends count, since the one that routes gives the 503 once the pool has no server left."""
+    """A query for the rate of local responses. It includes the routing back end, which gives an empty pool's 503."""
     return f"(sum({_recent('backend_http_responses', matchers)}) - (sum({_sent(matchers)}) or vector(0)))"
 
 

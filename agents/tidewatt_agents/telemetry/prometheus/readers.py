@@ -1,4 +1,4 @@
-"""All that reads a site's Prometheus. Each service has its own threads, so that a slow query holds up no other."""
+"""A site's Prometheus readers. Each service has its own threads, so that a slow query delays no other service."""
 
 from collections.abc import Callable, Mapping
 from datetime import datetime
@@ -56,7 +56,7 @@ class Readers:
         return {one.prefix + name: steps for one in self.each for name, steps in one.recorder.means.items()}
 
     def take_over(self, old: "Readers", limits_changed: bool) -> None:
-        """Keep the caches of those whose settings are the same."""
+        """After a reload, keep the caches of the `old` readers whose settings have not changed."""
         before = {reader.prefix: reader for reader in old.each}
         self.site = _with_caches(self.site, old.site, limits_changed)
         self._own = {

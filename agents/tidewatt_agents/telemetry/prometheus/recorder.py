@@ -72,7 +72,7 @@ class Recorder:
         self.poll = Poll(self._read, _EVERY_SECONDS, live.timing, clock)
 
     def _read(self, now: datetime) -> None:
-        """A read that is cut short goes on from where it was."""
+        """Fetch and average each query's new samples. After a failure, the next call resumes where this one stopped."""
         faults, usual = {}, now - self._live.backfill
         for name, progress in self._progress.items():
             oldest = self._timing.floor(min(usual, month_start(self._live, now)) if name in self._billed else usual)
@@ -101,7 +101,10 @@ class Recorder:
         return bool(read_until and read_until >= end) and not any(a < end and start < b for a, b in partial)
 
     def _go_back_if_mended(self, name: str) -> None:
-        """Ask again for what came in part, newest first, so that a fault that lasts costs one query a read."""
+        """Retry the periods that had a partial result, and mark those that are now whole to be read again.
+
+        The newest comes first, so that a lasting fault costs only one query in each read.
+        """
         progress = self._progress[name]
         for start, end in reversed(progress.partial):
             try:
@@ -115,7 +118,7 @@ class Recorder:
         return self._prometheus.between(self._quantities[name].query, start + spacing, end, spacing)
 
     def _spacing(self, name: str, time: datetime) -> timedelta:
-        """A gauge, or a rate over a shorter window, must be sampled often for its mean to be the step's."""
+        """The time between a query's samples. A gauge or a short rate needs more of them than a five-minute rate."""
         query = self._quantities[name].query
         gauge = name.endswith(("_kw", "_soc", ".served_rps")) or self._live.prometheus.rate_window_seconds < 300
         if not gauge or "[5m]" in query or "[300s]" in query:
@@ -178,7 +181,7 @@ class Recorder:
 
 
 def _by_step(series: dict[str, Samples]) -> dict[datetime, dict[str, float]]:
-    """Not the steps in which any destination is unknown, since it would seem to have got nothing."""
+    """The flows by step and destination. A step with an unknown destination is left out, or that would read as zero."""
     steps: dict[datetime, dict[str, float]] = {}
     for destination, samples in series.items():
         for time, mean in samples.steps.items():

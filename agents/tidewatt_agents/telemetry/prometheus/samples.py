@@ -16,7 +16,7 @@ _KEPT_SECONDS = 3 * 3600  # the longest step, with the late samples and a surge'
 
 
 class Samples:
-    """A sample stands for the time before it, so one at the start of a step belongs to the step before."""
+    """One series' samples and step means. A sample at the boundary of two steps belongs to the earlier one."""
 
     def __init__(self, timing: Timing, slot: timedelta | None = None) -> None:
         """With a `slot`, it also keeps the means over each such part of a step that has ended."""
@@ -36,7 +36,7 @@ class Samples:
         allowed: Callable[[datetime], Range],
         spacing: Callable[[datetime], timedelta],
     ) -> str | None:
-        """Work out the steps from `start` afresh. Gives a sentence on the last sample that was left out."""
+        """Recompute the means of the steps from `start`. Return a message about the last refused sample, if any."""
         seconds = np.array(sorted(time for time in self._values if time > start.timestamp() - 2 * LASTING_SECONDS))
         values = np.array([self._values[time] for time in seconds.tolist()])
         lasted = believed(seconds, values, allowed(end)._replace(least=-np.inf))

@@ -55,7 +55,7 @@ def read_aemo_report(source: Source, column: str | None) -> Table | None:
 
 
 def recognise_aemo(table: Table, spec: TimeOptions) -> SeriesTable | None:
-    """None unless the table has AEMO's times. Other markets have a settlement date too, but it is a day."""
+    """The table with AEMO's options, or None if it is not AEMO's. Other markets' settlement dates have no time."""
     stamps = next((name for name in table.header if key(name) == key(_TIME)), None)
     if stamps is None:
         return None

@@ -25,12 +25,12 @@ def recognise_snipe_it(table: Table) -> AssetTable | None:
 
 
 def _servers(categories: list[str]) -> list[str]:
-    """An export of a single category was chosen by its user."""
+    """The categories that are servers. If the export has only one category, its user has already chosen it."""
     return categories if len(categories) == 1 else server_roles(categories)
 
 
 def _in_use(statuses: list[str]) -> list[str]:
-    """Those that say so. Where no asset is ever checked out, those that are ready."""
+    """The statuses that mean in use, or else those that mean ready, for a site that checks no asset out."""
     possible = [status for status in statuses if _NOT_IN_USE.isdisjoint(words(status))]
     in_use, ready = ([status for status in possible if signs & set(words(status))] for signs in (_IN_USE, _READY))
     return in_use or ready or possible or ["deployed"]
