@@ -24,7 +24,13 @@ lint: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python benchmarks/planner.py $(ARGS)
 
-# Needs uv.
+# Needs uv. CI uses the lock file, so try the lowest versions that pyproject.toml allows by hand:
+#   uv venv --python 3.11 /tmp/lowest
+#   uv pip install --python /tmp/lowest --resolution lowest-direct --only-binary :all: --editable '.[dask,postgres]'
+#   uv pip install --python /tmp/lowest pytest pytest-timeout pytest-xdist hypothesis trustme psutil standardwebhooks openpyxl
+#   PATH=/tmp/lowest/bin:$PATH pytest tests/files tests/store tests/ledger tests/report tests/live/test_feeds.py \
+#     tests/planner/test_behaviour.py tests/planner/test_command.py tests/security/test_access.py
+# Also run a command with --help, and one without its argument.
 lock:
 	uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 --no-annotate \
 		--custom-compile-command "make lock" --quiet --output-file requirements.lock

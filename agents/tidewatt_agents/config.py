@@ -40,27 +40,56 @@ class AgentConfig(DaemonConfig):
     """One site's agent."""
 
     cycle_seconds: Positive = 10.0
-    listen: ListenAddress | None = None  # for health, metrics and failures
-    reader_token: Secret | None = None  # if given, needed for metrics
-    work_unit: WorkUnit = "requests/s"  # what `rps` stands for, at every site; a pool may have its own
+    """The time between cycles. In each cycle the agent reads its site, reports, and applies the plan."""
+    listen: ListenAddress | None = None
+    """The `HOST:PORT` for health, status, metrics and failure events. Without it, the agent opens no port."""
+    reader_token: Secret | None = None
+    """If it is given, `/metrics` and `/v1/status` need it. It is required when `listen` is not a loopback address."""
+    work_unit: WorkUnit = "requests/s"
+    """What load is counted in, and so what `rps` stands for in every key. It must be the same at every site. A pool may
+    have its own."""
     backfill_days: Annotated[Count, Field(ge=1, le=90)] = 28
+    """How much history the agent reads at its start, so that it can forecast at once."""
     coordinator: Peer
+    """How the agent reaches the coordinator."""
     site: SiteSettings
+    """The site's name, overhead, battery, tariff and batch queues."""
     sla: Sla = Sla()
+    """How often load may exceed capacity. Give the coordinator and every site the same."""
     pools: dict[PlainName, PoolTable] = Field(default_factory=dict, max_length=MAX_POOLS_PER_SITE)
+    """The site's pools of servers. Without any, all servers form the pool `default`. A server in no pool is never
+    counted or stopped, and is woken if tidewatt had switched it off. A server that matches two pools is refused, and so
+    is a pool with no server or no service. The power actuator, the battery, `opt_in` and the budgets belong to the
+    whole site. If a reload changes the pools' names, that step is booked without services or a saving, and the clusters
+    get new names, so renew any pin."""
     services: dict[PlainName, ServiceTable] = Field(default_factory=dict, max_length=MAX_SERVICES)
+    """The site's services. Without any, the site runs one service, `default`. With services, each has its own router
+    and its own queries for load and the guard, so those are refused in `[actuators.routing]` and
+    `[prometheus.queries]`. A reload may add or change services. One whose query `arrivals_rps` has changed reads its
+    history afresh."""
 
     prometheus: PrometheusSettings | None = None
+    """Where load, server state and power are read. A real site needs it."""
     inventory: InventorySettings | None = None
+    """The table of the site's servers. A real site needs it."""
     fleet: FleetSettings = FleetSettings()
+    """What each hardware model carries and draws, and how servers are grouped into clusters."""
     failures: FailureSettings = FailureSettings()
+    """How the agent learns that a server has failed or been repaired."""
     carbon: CarbonSettings | None = None
+    """The feed of carbon intensity. A real site needs it."""
     pv: PvSettings | None = None
+    """The feed of solar power, if the site has panels."""
     price: PriceSettings | None = None
+    """The feed of energy prices. Leave it out if `[site.tariff]` has `price_per_kwh`."""
     actuators: ActuatorSettings = ActuatorSettings()
+    """What tidewatt may change at the site. Without any, it only plans and books."""
     control: ControlSettings = ControlSettings()
+    """Which servers may stop, how quickly things may change, and the guard's limits."""
     grid: GridSettings = GridSettings()
-    simulator: SimulatorSettings | None = None  # a simulated site, in place of the sources and actuators
+    """Limits on the site's draw from the grid, given once, on a schedule or by OpenADR."""
+    simulator: SimulatorSettings | None = None
+    """A simulated site, which takes the place of the sources and actuators. The demo uses it."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -133,7 +162,7 @@ class AgentConfig(DaemonConfig):
 
     @property
     def work_units(self) -> dict[str, WorkUnit]:
-        """By pool."""
+        """The unit of work of each pool."""
         return {name: pool.work_unit or self.work_unit for name, pool in self.all_pools.items()}
 
     @property

@@ -15,13 +15,22 @@ Priority = Annotated[int, Field(strict=True, ge=-1000, le=1000)]
 
 class ServicePolicy(Record):
     pool: PlainName = DEFAULT
+    """The pool that runs the service. The coordinator's `[[services]]` must name the same."""
     work_per_request: WorkPerRequest = 1.0
-    priority: Priority = 0  # in a short pool, the higher keeps its margin
-    movable_share: Share | None = None  # by default, the site's
-    allowed_sites: list[PlainName] | None = Field(default=None, max_length=MAX_SITES)  # whatever a plan says
-    max_latency_ms: NonNegative | None = None  # of a link; likewise
-    sla: Sla | None = None  # by default, the site's
-    guard: GuardSettings = GuardSettings()  # a key that is left out is as in the site's
+    """What one request costs in the pool's unit of work. The coordinator's `[[services]]` must give the same."""
+    priority: Priority = 0
+    """When a pool is short of capacity, the service with the higher priority keeps its margin."""
+    movable_share: Share | None = None
+    """The largest share of the service's arrivals that other sites may serve. By default it is the site's."""
+    allowed_sites: list[PlainName] | None = Field(default=None, max_length=MAX_SITES)
+    """The sites that this agent may send the service to, whatever a plan says. The coordinator's list applies too. An
+    empty list keeps the service at home."""
+    max_latency_ms: NonNegative | None = None
+    """The slowest round trip of a link that the service may take from here. The coordinator's limit applies too."""
+    sla: Sla | None = None
+    """How often this service's load may exceed capacity. By default it is the site's `[sla]`."""
+    guard: GuardSettings = GuardSettings()
+    """The service's own limits for the guard. A key that is left out is as in `[control.guard]`."""
 
     def allows(self, site: str) -> bool:
         return self.allowed_sites is None or site in self.allowed_sites

@@ -13,37 +13,69 @@ from tidewatt_models.formats.tariff import Tariff
 
 
 class QueueSettings(Record):
+    """A queue of batch work, which tidewatt may delay until its deadline."""
+
     name: PlainName
-    deadline_hours: Annotated[Positive, Field(le=24 * 31)] = 24.0  # of work that has yet to arrive
+    """The queue's name, which `[prometheus.queues.NAME]` and `[actuators.batch.NAME]` refer to."""
+    deadline_hours: Annotated[Positive, Field(le=24 * 31)] = 24.0
+    """How long work may take from its arrival. It applies to work that has yet to arrive, and to a job that states no
+    deadline."""
     preemptible: Flag = False
-    slack_hours: NonNegative = 1.0  # work is planned to end this long before its deadline
+    """Set it only if the work gives way to interactive load at once and by itself, as through a lower priority. It then
+    runs on the servers that stand by for a surge."""
+    slack_hours: NonNegative = 1.0
+    """Work is planned to end this long before its deadline. Without slack, any forecast error or slow boot makes work
+    late."""
     pool: PlainName = DEFAULT
+    """The pool that runs the work."""
 
 
 class SiteCalibration(Record):
     """What `tidewatt calibrate` fitted to the site's meter. It has its own table, so that it can be appended."""
 
     pue: Pue
+    """The fitted PUE."""
     base_load_kw: NonNegative
+    """The fitted power that does not depend on the servers."""
     metered: MeteredRange | None = None
+    """The conditions under which the meter was read for the fit."""
 
 
 class SiteSettings(Record):
+    """The facts of a site that no source can tell."""
+
     name: PlainName
-    timezone: Timezone = "UTC"  # the clock that the site's users live by
+    """The site's name, as in the coordinator's `[[sites]]`."""
+    timezone: Timezone = "UTC"
+    """The IANA time zone of the site's users, such as `Europe/Berlin`. Forecasts and the tariff follow it."""
     movable_share: Share = 1.0
+    """The largest share of the site's arrivals that other sites may serve."""
     pue: Pue
+    """The power usage effectiveness: the site's power divided by its servers' power, leaving out `base_load_kw`."""
     base_load_kw: NonNegative = 0.0
+    """The power that the site draws however many servers run."""
     overhead: Overhead = "it"
-    calibration: SiteCalibration | None = None  # takes the place of the three keys above it
+    """What the PUE applies to. With `it`, it multiplies what the servers draw. With `peak`, the paper's rule, each
+    running server is charged the overhead of a fully loaded one, which overstates what switching off saves."""
+    calibration: SiteCalibration | None = None
+    """The result of `tidewatt calibrate`. It replaces `pue` and `base_load_kw`, and sets `overhead` to `it`."""
     boot_minutes: BootMinutes = 10.0
-    boot_kwh: Annotated[NonNegative, Field(le=100)] = 0.0  # that one server's boot takes beyond its idle power
-    standby_kw: Annotated[NonNegative, Field(le=10)] = 0.0  # of one server that is off
+    """The time from power on to serving. `tidewatt check` warns if it exceeds `timing.lead_minutes` or
+    `failures.boot_minutes`."""
+    boot_kwh: Annotated[NonNegative, Field(le=100)] = 0.0
+    """The energy that one server's boot takes beyond its idle power, without overhead. The ledger takes it off the
+    saving, but plans and backtests leave it out."""
+    standby_kw: Annotated[NonNegative, Field(le=10)] = 0.0
+    """What one server draws while it is off, without overhead. The ledger takes it off the saving, but plans and
+    backtests leave it out."""
     grid_limit_kw: NonNegative | None = None
+    """A constant limit on the site's draw from the grid. Plans keep to it even if they must leave load unserved."""
     battery: BatterySpec | None = None
+    """The site's battery, if it has one."""
     tariff: Tariff | None = None
     """What the utility charges. Energy prices are given either here or in `[price]`."""
     queues: list[QueueSettings] = Field(default_factory=list, max_length=MAX_QUEUES_PER_SITE // 2)
+    """The site's queues of batch work."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

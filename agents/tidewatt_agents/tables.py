@@ -22,15 +22,24 @@ from tidewatt_models.fleet import FleetSettings
 class PoolTable(Record):
     """Servers that can stand in for each other."""
 
-    # Inventory column -> values; every column must match. A site's only pool may leave it out, to have every server.
     servers: dict[Name, Annotated[list[Name], Field(min_length=1)]] = Field(default_factory=dict)
-    work_unit: WorkUnit | None = None  # by default, the file's
-    fleet: FleetSettings = FleetSettings()  # a key that is left out is as in [fleet]
-    queries: ServerQueries = ServerQueries()  # likewise, as in [prometheus]
-    drain: list[DrainDriver] = Field(default_factory=list)  # the programs that give only these servers work
+    """The pool's members, as inventory columns and their values, such as `{ role = ["web", "api"] }`. Every column must
+    match, and letter case counts. `name`, `model` and `rack` go by these words, whatever the file calls them. A site's
+    only pool may leave this out, and then has every server."""
+    work_unit: WorkUnit | None = None
+    """What this pool's load is counted in. It must be the same at every site. By default it is the file's
+    `work_unit`."""
+    fleet: FleetSettings = FleetSettings()
+    """The pool's own figures. A key that is left out is as in `[fleet]`, except that a pool with another unit of work
+    takes neither `rate_rps` nor `delay_bound_seconds` from there."""
+    queries: ServerQueries = ServerQueries()
+    """The pool's own queries for single servers. One that is left out is as in `[prometheus]`."""
+    drain: list[DrainDriver] = Field(default_factory=list)
+    """The programs that give work to only these servers. If neither the pool nor its services have one,
+    `[[actuators.drain]]` applies. With no drain at all, the servers count while they are up, and never stop."""
 
     def live(self, site_unit: WorkUnit, fleet: FleetSettings, prometheus: PrometheusSettings) -> LivePool:
-        """What the site states in `site_unit` does not hold for a pool that counts in another."""
+        """The pool's settings. It inherits the site's rates and load query only if it also counts in `site_unit`."""
         unit, own = self.work_unit or site_unit, self.queries
         if unit != site_unit:
             fleet, prometheus = fleet.without_rates(), _without_server_load(prometheus)
@@ -44,16 +53,22 @@ class ServiceTable(ServicePolicy):
     """A load with its own queries, limits and router."""
 
     presets: list[PresetName] = Field(default_factory=list)
-    selector: Selector = ""  # label matchers, beside the site's
+    """The ready-made queries that this service uses."""
+    selector: Selector = ""
+    """PromQL label matchers that pick this service's series, such as `proxy="shop"`. They are added to the site's."""
     queries: ServiceQueries = ServiceQueries()
+    """The service's own PromQL, which outranks the presets."""
     routing: RoutingDriver | None = None
-    drain: list[DrainDriver] = Field(default_factory=list)  # a server counts only if one of these knows it
+    """The service's router. Without one, its traffic stays at this site."""
+    drain: list[DrainDriver] = Field(default_factory=list)
+    """The programs that give servers this service's work. A server of the pool counts only if one of them knows it.
+    Several services may give the same drain."""
 
     def settings(self, name: str) -> ServiceSettings:
         return ServiceSettings(name=name, **{key: getattr(self, key) for key in ServicePolicy.model_fields})
 
     def live(self, name: str, pool_unit: WorkUnit, prometheus: PrometheusSettings, movable_share: float) -> LiveService:
-        """`movable_share` is the site's."""
+        """The service with its presets expanded into queries. `movable_share` is the site's, which is the default."""
         units: set[WorkUnit] = {"requests/s", pool_unit}
         if not self.queries.arrivals_rps:
             counted = next((PRESETS[one].work_unit for one in self.presets if PRESETS[one].work_unit in units), None)

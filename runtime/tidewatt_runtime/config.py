@@ -42,7 +42,9 @@ class Secret(Record):
     """Where a secret is kept: `{ env = "NAME" }` or `{ file = "PATH" }`. It never stands in the file itself."""
 
     env: Name | None = None
+    """The environment variable that holds the secret."""
     file: LocalPath | None = None
+    """The file that holds the secret, on one line."""
 
     @model_validator(mode="before")
     @classmethod
@@ -70,31 +72,50 @@ class Secret(Record):
 class Tls(Record):
     """The certificate that a daemon listens with. All files are PEM."""
 
-    cert_file: LocalPath  # with any intermediate certificates after it
+    cert_file: LocalPath
+    """The daemon's certificate, followed by any intermediate certificates. SIGHUP takes up a renewed one."""
     key_file: LocalPath
-    client_ca_file: LocalPath | None = None  # if given, a caller needs a certificate from it as well as a token
-    readers_need_certificate: Flag = True  # if not, Prometheus and browsers need only the reader's token
+    """The certificate's private key."""
+    client_ca_file: LocalPath | None = None
+    """If it is given, a caller needs a certificate from this authority as well as a token. Any such certificate is
+    accepted, and revocation lists are not read."""
+    readers_need_certificate: Flag = True
+    """If it is false, Prometheus and browsers need only the reader's token, even with `client_ca_file`."""
 
 
 class Limits(Record):
-    """What one caller may take of a daemon."""
+    """Limits that keep one faulty caller from starving the others. They are no defence against a flood."""
 
-    requests_per_second: Annotated[Positive, Field(ge=1)] = 100.0  # for each token
-    request_seconds: Annotated[Positive, Field(le=3600)] = 30.0  # for the headers to arrive, and again for the body
-    connections: Annotated[Count, Field(ge=8)] = 256  # besides one for each token
+    requests_per_second: Annotated[Positive, Field(ge=1)] = 100.0
+    """The rate allowed for each token, in bursts of up to five seconds' worth. Each 16 KiB of a body counts as one more
+    request. Beyond the rate, the reply is 429 with `Retry-After`."""
+    request_seconds: Annotated[Positive, Field(le=3600)] = 30.0
+    """The time allowed for a request's headers to arrive, and again for its body. After that, the reply is 408 or the
+    connection is closed."""
+    connections: Annotated[Count, Field(ge=8)] = 256
+    """The most open connections, besides one for each token. Beyond that, the caller that holds the most loses its
+    oldest."""
 
 
 class ServerConfig(Record):
     tls: Tls | None = None
+    """The certificate to listen with. Without it, the daemon speaks plain HTTP."""
     limits: Limits = Limits()
-    token_overlap_minutes: Annotated[NonNegative, Field(le=7 * 1440)] = 10.0  # how long a replaced token still holds
+    """Limits on each caller's requests and connections."""
+    token_overlap_minutes: Annotated[NonNegative, Field(le=7 * 1440)] = 10.0
+    """How long the old token stays valid after a token's file has changed."""
 
 
 class DaemonConfig(ServerConfig):
     state_dir: LocalPath
+    """The folder for the daemon's state. A second process on the same folder is refused. Its file `lock` holds the
+    process id."""
     timing: Timing = Timing()
+    """The length of a step and of a plan. It must be the same at the coordinator and at every site."""
     log: LogSettings = LogSettings()
-    clock_file: LocalPath | None = None  # simulated time, for the demo
+    """The log's format and level."""
+    clock_file: LocalPath | None = None
+    """A file that holds simulated time, which then replaces the system's clock. The demo uses it."""
 
     def clock(self) -> Clock:
         return FileClock(self.clock_file) if self.clock_file else SystemClock()
