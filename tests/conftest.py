@@ -11,13 +11,15 @@ from support.postgres import find_programs, running_postgres
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
+NO_REFERENCE = "needs the reference cases and data: set TIDEWATT_REFERENCE to their folder"
+
 
 @pytest.fixture(scope="session")
 def reference():
     """The folder of reference cases and data, which is not part of this repository."""
     folder = Path(os.environ.get("TIDEWATT_REFERENCE", Path(__file__).parents[2] / "shared"))
     if not (folder / "cases").is_dir():
-        pytest.skip("needs the reference cases and data: set TIDEWATT_REFERENCE to their folder")
+        pytest.skip(NO_REFERENCE)
     return folder
 
 
@@ -66,7 +68,9 @@ def pytest_collection_modifyitems(items):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
     report = yield
-    if report.skipped and os.environ.get("CI"):
+    # A clean clone has no reference folder. One that is named must be there.
+    excused = NO_REFERENCE in str(report.longrepr) and "TIDEWATT_REFERENCE" not in os.environ
+    if report.skipped and os.environ.get("CI") and not excused:
         report.outcome = "failed"
         report.longrepr = f"a skip fails in CI: {report.longrepr}"
     return report

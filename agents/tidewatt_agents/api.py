@@ -44,6 +44,7 @@ def build_api(
 
     @app.get("/metrics", dependencies=gate.readers(), response_class=Response, responses=METRICS_REPLY)
     def scrape(request: Request) -> Response:
+        """The agent's metrics, for Prometheus."""
         return metrics_response(registry, request)
 
     if agent:
@@ -73,5 +74,5 @@ def _add_failure_routes(app: FastAPI, fleet: LiveFleet, settings: FailureSetting
 
     @app.post("/v1/events", dependencies=reporter, openapi_extra=takes(PlainEvents))
     def events(body: Body) -> Taken:
-        """Failures and repairs from anything else. Success means that they are on disk."""
+        """Failures and repairs from any other source. Success means that they are on disk."""
         return acknowledge(PlainEvents.parse(body, "the events").apply(fleet))

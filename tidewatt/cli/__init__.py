@@ -29,6 +29,7 @@ from tidewatt_models.errors import InputError
 
 app = typer.Typer(
     help="Run several data centres on less carbon, without breaking the SLA.",
+    epilog="Exit status 0 means success, 1 that the command ran but fell short, and 2 bad input.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -68,7 +69,7 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Exit status: 0 done, 1 ran but fell short, 2 bad input."""
+    """The options that come before any command."""
 
 
 def main() -> None:

@@ -16,10 +16,14 @@ study = typer.Typer(help="Repeat published studies.", no_args_is_help=True)
 app.add_typer(study, name="study")
 
 Changes = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a value, as in sites.*.pue=1.2.")
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a value of the scenario, as in sites.*.pue=1.2."),
 ]
 Jobs = Annotated[
-    int | None, typer.Option("--jobs", min=1, metavar="N", help="Runs at once; by default one a core or Dask worker.")
+    int | None,
+    typer.Option(
+        "--jobs", min=1, metavar="N", help="How many runs go at once. By default, one for each core or Dask worker."
+    ),
 ]
 Dask = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
 
@@ -45,26 +49,37 @@ _SERVICE_HEADINGS = (
 @app.command()
 def backtest(
     scenario: Annotated[Path, typer.Argument(metavar="SCENARIO.toml")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For report.html, summary.json and the CSV files.")],
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The folder for report.html, summary.json and the CSV files.")
+    ],
     policy: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="always-on, autoscaler, static, shift, paper, greedy, tidewatt or oracle; by default all.",
+            help="A policy to run: always-on, autoscaler, static, shift, paper, greedy, tidewatt or oracle. "
+            "Repeatable. By default, all run.",
         ),
     ] = None,
-    days: Annotated[int | None, typer.Option(min=1, metavar="N", help="Instead of the scenario's.")] = None,
+    days: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="How many days to run, in place of the scenario's number.")
+    ] = None,
     changes: Changes = None,
     sweep: Annotated[
         list[str] | None, typer.Option(metavar="KEY=A,B,...", help="Run again for each value of one key.")
     ] = None,
     variant_days: Annotated[
         int | None,
-        typer.Option(min=0, metavar="N", help="Days of the runs that price each lever; 28, or 0 with --policy."),
+        typer.Option(
+            min=0,
+            metavar="N",
+            help="Days for the extra runs that show what each lever saves. By default 28, or 0 with --policy.",
+        ),
     ] = None,
     workers: Jobs = None,
     dask: Dask = None,
-    ticks: Annotated[bool, typer.Option("--ticks", help="Also write ticks.csv: each policy, tick and site.")] = False,
+    ticks: Annotated[
+        bool, typer.Option("--ticks", help="Also write ticks.csv, with a row for each policy, tick and site.")
+    ] = False,
     carbon_prices: Annotated[
         str | None, typer.Option(metavar="A,B,...", help="Draw carbon against cost, at these prices of a kg of carbon.")
     ] = None,
@@ -85,13 +100,17 @@ def backtest(
 
 @study.command()
 def paper(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For report.html and summary.json.")] = Path("paper-study"),
-    scenario: Annotated[Path | None, typer.Option(metavar="FILE", help="By default, two generated sites.")] = None,
-    days: Annotated[int, typer.Option(min=1, metavar="N")] = 7,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for report.html and summary.json.")] = Path(
+        "paper-study"
+    ),
+    scenario: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The scenario to study. By default, two generated sites.")
+    ] = None,
+    days: Annotated[int, typer.Option(min=1, metavar="N", help="How many days to run.")] = 7,
     workers: Jobs = None,
     dask: Dask = None,
 ) -> None:
-    """The three studies of Zhang, Song and Sahoo: carbon, backups and utilisation."""
+    """Repeat the three studies of Zhang, Song and Sahoo: carbon, backups and utilisation."""
     from tidewatt_simulation.output import REPORT
     from tidewatt_simulation.study.run import run_paper_study
 

@@ -12,21 +12,27 @@ app = typer.Typer()
 
 @app.command()
 def benchmark(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For benchmark.md, benchmark.json and finished runs.")],
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The folder for benchmark.md, benchmark.json and finished runs.")
+    ],
     folder: Annotated[
         Path | None,
-        typer.Argument(metavar="[FOLDER]", help="Holds suite/ and traces/. Without it, the traffic is generated."),
+        typer.Argument(
+            metavar="[FOLDER]", help="A folder with suite/ and traces/. Without it, the traffic is generated."
+        ),
     ] = None,
     only: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Only these scenarios, as in year, traces or 'llm*'.")
+        list[str] | None, typer.Option(metavar="NAME", help="Run only these scenarios, such as year, traces or 'llm*'.")
     ] = None,
-    days: Annotated[int | None, typer.Option(min=1, metavar="N", help="Cut each scenario to at most this.")] = None,
+    days: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Cut each scenario to at most this many days.")
+    ] = None,
     changes: Changes = None,
     hourly: Annotated[
         bool | None,
         typer.Option(
             "--hourly/--no-hourly",
-            help="Also run the suite with hourly sizing; by default where a tick is 5 minutes or more.",
+            help="Also run the suite with hourly sizing. By default, only where a tick is 5 minutes or more.",
         ),
     ] = None,
     reuse: Annotated[

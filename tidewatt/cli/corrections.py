@@ -33,12 +33,20 @@ _NO_ANSWER = "It may have been stored all the same: see `tidewatt corrections`. 
 def correct(
     remote: Remote,
     site: Annotated[str, typer.Argument(metavar="SITE")],
-    reason: Annotated[str, typer.Option(metavar="TEXT", help="For the record.")],
-    at: Annotated[str | None, typer.Option(metavar="TIME", help="The start of one step: 2026-01-05T13:00Z.")] = None,
-    start: Annotated[str | None, typer.Option(metavar="TIME", help="Or a period, from this UTC date or time.")] = None,
-    end: Annotated[str | None, typer.Option(metavar="TIME", help="Steps from then on are left as they are.")] = None,
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="Why, for the record.")],
+    at: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="The start of the one step to correct, such as 2026-01-05T13:00Z."),
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="In place of --at, correct a period from this UTC date or time.")
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option(metavar="TIME", help="The period's end. Steps from then on are left as they are.")
+    ] = None,
     figures: Annotated[
-        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A right reading, such as power_kw=1.65.")
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="A reading's right value, such as power_kw=1.65."),
     ] = None,
     missing: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="A reading whose right figure is not known.")
@@ -88,8 +96,10 @@ def correct(
 @remote_options
 def corrections(
     remote: Remote,
-    number: Annotated[int | None, typer.Argument(min=1, metavar="[NUMBER]", help="One, with its rows.")] = None,
-    site: Annotated[str | None, typer.Option(metavar="NAME", help="Only this one's.")] = None,
+    number: Annotated[
+        int | None, typer.Argument(min=1, metavar="[NUMBER]", help="Show only this correction, with its rows.")
+    ] = None,
+    site: Annotated[str | None, typer.Option(metavar="NAME", help="Show only this site's corrections.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Show the ledger's corrections: who made them, when and why, and the figures before and after."""

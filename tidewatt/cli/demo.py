@@ -14,8 +14,10 @@ app = typer.Typer()
 
 _MAX_STEP_SECONDS = 86_400
 
-ScenarioOption = Annotated[Path | None, typer.Option(metavar="FILE", help="By default, two generated sites.")]
-CompanyOption = Annotated[bool, typer.Option("--company", help="Three sites with three services on two pools.")]
+ScenarioOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The scenario to run. By default, two generated sites.")
+]
+CompanyOption = Annotated[bool, typer.Option("--company", help="Use three sites, with three services on two pools.")]
 HoursOption = Annotated[int, typer.Option(min=1, metavar="N", help="How many hours to simulate.")]
 
 
@@ -23,9 +25,12 @@ HoursOption = Annotated[int, typer.Option(min=1, metavar="N", help="How many hou
 def demo(
     scenario: ScenarioOption = None,
     hours: HoursOption = 48,
-    step_seconds: Annotated[float, typer.Option(metavar="S", help="Real seconds per hour; 0 is flat out.")] = 1.0,
+    step_seconds: Annotated[
+        float, typer.Option(metavar="S", help="Real seconds per simulated hour. 0 is as fast as possible.")
+    ] = 1.0,
     port: Annotated[
-        int | None, typer.Option(min=0, max=65535, metavar="P", help="The coordinator's; by default 9470 if free.")
+        int | None,
+        typer.Option(min=0, max=65535, metavar="P", help="The coordinator's port. By default, 9470 if it is free."),
     ] = None,
     state: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep state here, and resume from it.")] = None,
     company: CompanyOption = False,
@@ -49,13 +54,18 @@ def demo_world(
     state: Annotated[Path, typer.Option(metavar="DIR", help="Keep state here, and resume from it.")],
     scenario: ScenarioOption = None,
     hours: HoursOption = 48,
-    step_seconds: Annotated[float, typer.Option(metavar="S", help="Real seconds per hour.")] = 30,
-    listen: Annotated[str, typer.Option(metavar="HOST:PORT", help="The daemons take its host.")] = "127.0.0.1:9469",
+    step_seconds: Annotated[float, typer.Option(metavar="S", help="Real seconds per simulated hour.")] = 30,
+    listen: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Where the simulator listens. The daemons listen on the same host.")
+    ] = "127.0.0.1:9469",
     url: Annotated[
-        str | None, typer.Option("--url", metavar="URL", help="Where agents reach it, if not there.")
+        str | None, typer.Option("--url", metavar="URL", help="Where agents reach the simulator, if not at --listen.")
     ] = None,
     coordinator: Annotated[
-        str, typer.Option(metavar="URL", help="Where agents reach that. They listen on the next ports.")
+        str,
+        typer.Option(
+            metavar="URL", help="Where agents reach the coordinator. They listen on the ports after its port."
+        ),
     ] = "http://127.0.0.1:9470",
     company: CompanyOption = False,
 ) -> None:
@@ -78,7 +88,7 @@ def demo_world(
 def demo_fail(
     site: str,
     cluster: str,
-    servers: Annotated[int, typer.Argument(min=0, help="How many stay broken; 0 repairs them.")],
+    servers: Annotated[int, typer.Argument(min=0, help="How many servers stay broken. 0 repairs them all.")],
     state: Annotated[Path, typer.Option(metavar="DIR", help="The running demo's folder.")],
 ) -> None:
     """Fail or repair servers in a running demo."""

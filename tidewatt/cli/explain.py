@@ -29,15 +29,27 @@ _WIDEST = 120
 def explain(
     remote: Remote,
     file: Annotated[
-        Path | None, typer.Argument(metavar="[PROBLEM.json]", help="Without one, the coordinator's newest plan.")
+        Path | None,
+        typer.Argument(
+            metavar="[PROBLEM.json]", help="A problem to plan. Without one, the coordinator's newest plan is explained."
+        ),
     ] = None,
-    site: Annotated[str | None, typer.Option(metavar="NAME", help="By default, the first few.")] = None,
+    site: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The site to explain. By default, the first few.")
+    ] = None,
     at: Annotated[
-        str | None, typer.Option(metavar="TIME|STEP", help="Such as 2026-01-05T13:00Z, or 0; by default, now.")
+        str | None,
+        typer.Option(
+            metavar="TIME|STEP", help="A time such as 2026-01-05T13:00Z, or a step's number from 0. By default, now."
+        ),
     ] = None,
-    cluster: Annotated[str | None, typer.Option(metavar="NAME", help="Only this one, in more depth.")] = None,
+    cluster: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Explain only this cluster, in more depth.")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the sentences and figures as JSON.")] = False,
-    time_limit: Annotated[float, typer.Option(metavar="SECONDS", help="Then leave out what is not solved.")] = 120,
+    time_limit: Annotated[
+        float, typer.Option(metavar="SECONDS", help="What is not solved in this time is left out.")
+    ] = 120,
 ) -> None:
     """Say why the plan does what it does, and what one more unit of link, battery or servers would save."""
     check_time_limit(time_limit)

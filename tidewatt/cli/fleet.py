@@ -46,12 +46,18 @@ def cluster(
         list[str] | None,
         typer.Option(
             metavar="[MODEL:]FIELD=VALUE",
-            help="For what the file lacks, such as operating_share=0.7 or R640:peak_kw=0.4. Repeatable.",
+            help="A value that the file lacks, such as operating_share=0.7 or R640:peak_kw=0.4. Repeatable.",
         ),
     ] = None,
-    role: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Keep this role. Repeatable.")] = None,
-    status: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Keep this status. Repeatable.")] = None,
-    site: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Keep this site. Repeatable.")] = None,
+    role: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Keep only servers of this role. Repeatable.")
+    ] = None,
+    status: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Keep only servers of this status. Repeatable.")
+    ] = None,
+    site: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Keep only servers of this site. Repeatable.")
+    ] = None,
     pool: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME:COLUMN=VALUE", help="A pool's servers, such as gpu:role=llm+train. Repeatable."),
@@ -92,7 +98,7 @@ def cluster(
 def _pooled(
     file: Path, inventory: "Inventory", settings: "FleetSettings", flags: list[str]
 ) -> tuple["Inventory", dict[str, "Pool"]]:
-    """The servers that are in a pool, and the pools."""
+    """Return the servers that belong to some pool, and the pools themselves."""
     from tidewatt.onboarding.init_services import PoolOptions, pool_flags
     from tidewatt_agents.telemetry.fleet.membership import membership
     from tidewatt_models.formats.services import DEFAULT

@@ -44,12 +44,16 @@ def flex(
     site: str,
     hours: Annotated[float, typer.Option(metavar="H", help="How long the limit would last.")],
     file: Annotated[
-        Path | None, typer.Argument(metavar="[PROBLEM.json]", help="Without one, the coordinator's sites as they are.")
+        Path | None,
+        typer.Argument(
+            metavar="[PROBLEM.json]",
+            help="A problem to quote for. Without one, the coordinator's present state is used.",
+        ),
     ] = None,
     notice_minutes: Annotated[float, typer.Option(metavar="M", help="How long from now it would begin.")] = 0,
     as_json: AsJson = False,
     time_limit: Annotated[
-        float, typer.Option(metavar="SECONDS", help="For each of the two plans behind the cost.")
+        float, typer.Option(metavar="SECONDS", help="The time for each of the two plans whose difference is the cost.")
     ] = 60,
 ) -> None:
     """Quote the lowest limit that a site can keep without touching the SLA, and what that costs."""
@@ -99,9 +103,13 @@ class _Filter(Record):
 @remote_options
 def settlements(
     remote: Remote,
-    site: Annotated[str | None, typer.Option(metavar="NAME", help="Only this one.")] = None,
-    start: Annotated[str | None, typer.Option(metavar="TIME", help="A UTC date, or a time with an offset.")] = None,
-    end: Annotated[str | None, typer.Option(metavar="TIME", help="Events from then on are left out.")] = None,
+    site: Annotated[str | None, typer.Option(metavar="NAME", help="List only this site's events.")] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="The period's start: a UTC date, or a time with an offset.")
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option(metavar="TIME", help="The period's end. Events from then on are left out.")
+    ] = None,
     csv_file: Annotated[
         Path | None, typer.Option("--csv", metavar="FILE", help="Also write every figure here.")
     ] = None,

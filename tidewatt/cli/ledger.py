@@ -26,9 +26,11 @@ app = typer.Typer()
 
 _PARTS = ("servers", "traffic", "batch", "battery")
 
-Start = Annotated[str | None, typer.Option(metavar="TIME", help="A UTC date, or a time with an offset.")]
-End = Annotated[str | None, typer.Option(metavar="TIME", help="Steps from then on are left out.")]
-Site = Annotated[str | None, typer.Option(metavar="NAME", help="Only this one.")]
+Start = Annotated[
+    str | None, typer.Option(metavar="TIME", help="The period's start: a UTC date, or a time with an offset.")
+]
+End = Annotated[str | None, typer.Option(metavar="TIME", help="The period's end. Steps from then on are left out.")]
+Site = Annotated[str | None, typer.Option(metavar="NAME", help="Count only this site.")]
 
 
 class _Period(Record):

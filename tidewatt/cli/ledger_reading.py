@@ -20,7 +20,7 @@ _NO_SUMS = (404, 409)  # from version 0.1, and while rows from before an upgrade
 def read_ledger(
     remote: Remote, site: str | None, start: datetime | None, end: datetime | None, csv: Path | None
 ) -> LedgerSummary:
-    """`csv` is replaced only by a whole table, and only if there are rows."""
+    """Fetch a period's sums, and write its rows to `csv` once all have come. With no rows, `csv` is left alone."""
     reply = remote.call("GET", "/v1/ledger/summary", _NO_SUMS, params=period_query(site, start, end))
     if reply.status in _NO_SUMS:
         return _from_rows(remote, site, start, end, csv)
@@ -34,7 +34,7 @@ def read_ledger(
 def read_services(
     remote: Remote, site: str | None, start: datetime | None, end: datetime | None, csv: Path | None
 ) -> ServiceSummary:
-    """`csv` is replaced only by a whole table."""
+    """Write the services' shares to `csv`, which is replaced only once the whole table has come."""
     reply = remote.call("GET", "/v1/ledger/services", (404,), params=period_query(site, start, end))
     if reply.status == 404:
         raise InputError("the coordinator keeps no figures by service; upgrade it")

@@ -24,11 +24,13 @@ AgentFile = Annotated[Path, typer.Option("--config", metavar="FILE", help="The a
 AtSite = Annotated[
     Path | None, typer.Option("--config", metavar="FILE", help="An agent's TOML file, to act without the coordinator.")
 ]
-Hours = Annotated[float | None, typer.Option(metavar="H", help="End after this long; by default, never.")]
-Reason = Annotated[str, typer.Option(metavar="TEXT", help="For the record.")]
-By = Annotated[str | None, typer.Option(metavar="NAME", help="For the record; by default, your login.")]
-Start = Annotated[str | None, typer.Option(metavar="TIME", help="Such as 2026-01-05T13:00Z; by default, now.")]
-AnySite = Annotated[str | None, typer.Argument(help="Without one, every site.")]
+Hours = Annotated[float | None, typer.Option(metavar="H", help="End after this many hours. By default, it never ends.")]
+Reason = Annotated[str, typer.Option(metavar="TEXT", help="Why, for the record.")]
+By = Annotated[str | None, typer.Option(metavar="NAME", help="Who, for the record. By default, your login.")]
+Start = Annotated[
+    str | None, typer.Option(metavar="TIME", help="When it begins, such as 2026-01-05T13:00Z. By default, now.")
+]
+AnySite = Annotated[str | None, typer.Argument(help="The site. Without one, it applies to every site.")]
 
 
 @app.command()
@@ -37,7 +39,9 @@ def pause(
     hours: Hours = None,
     reason: Reason = "",
     by: By = None,
-    wait_minutes: Annotated[float, typer.Option(min=0, max=1440, metavar="M", help="For servers to boot.")] = 30,
+    wait_minutes: Annotated[
+        float, typer.Option(min=0, max=1440, metavar="M", help="How long to wait for servers to boot.")
+    ] = 30,
 ) -> None:
     """Pause this site and restore all that tidewatt changed. It needs no coordinator, and no running agent."""
     from tidewatt_agents.config import AgentConfig
@@ -88,8 +92,8 @@ def resume(config: AgentFile, by: By = None) -> None:
 def curtail(
     remote: Remote,
     limit_kw: Annotated[float, typer.Option(metavar="KW", help="The most that the site may draw from the grid.")],
-    hours: Annotated[float, typer.Option(metavar="H", help="For this long.")],
-    site: Annotated[str | None, typer.Argument(help="It may be left out with --config.")] = None,
+    hours: Annotated[float, typer.Option(metavar="H", help="How many hours the limit lasts.")],
+    site: Annotated[str | None, typer.Argument(help="The site. It may be left out with --config.")] = None,
     start: Start = None,
     firm: Annotated[bool, typer.Option("--firm", help="Outrank service, as far as the site's file allows.")] = False,
     reason: Reason = "",
@@ -191,7 +195,9 @@ def pin(
     remote: Remote,
     site: str,
     cluster: str,
-    servers: Annotated[int | None, typer.Option(min=0, metavar="N", help="By default, all.")] = None,
+    servers: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="How many servers stay on. By default, all.")
+    ] = None,
     start: Start = None,
     hours: Hours = None,
     reason: Reason = "",
@@ -213,7 +219,7 @@ def drain(
 
 
 def _drain_warnings(remote: Remote, made: dict[str, Any]) -> list[str]:
-    """The drain is stored by now, so a plan that cannot be read must not fail the command."""
+    """What a drain leaves at the site. The drain is already stored, so an unreadable plan is no error."""
     from tidewatt_controller.overview.records import PlannedProblem
     from tidewatt_controller.planning.drains import drain_warnings
     from tidewatt_models.formats.heartbeat import Override
@@ -247,7 +253,7 @@ def lift(remote: Remote, number: int, by: By = None, config: AtSite = None) -> N
 @remote_options
 def list_overrides(
     remote: Remote,
-    ended: Annotated[bool, typer.Option("--ended", help="Also those that are over.")] = False,
+    ended: Annotated[bool, typer.Option("--ended", help="Also list those that have ended.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     config: AtSite = None,
 ) -> None:

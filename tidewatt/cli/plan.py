@@ -26,14 +26,18 @@ class Formulation(StrEnum):
 
 @app.command()
 def plan(
-    file: Annotated[Path, typer.Argument(metavar="PROBLEM.json", help="Sites, links, costs and reserve.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="PROBLEM.json", help="The problem, with its sites, links, costs and reserve.")
+    ],
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole plan as JSON.")] = False,
     formulation: Annotated[
         Formulation, typer.Option(help="'paper' is the slow SOS2 and McCormick baseline.")
     ] = Formulation.TIDEWATT,
-    exact: Annotated[bool, typer.Option("--exact", help="Branch and bound in full; best with a time limit.")] = False,
+    exact: Annotated[
+        bool, typer.Option("--exact", help="Run branch and bound in full. Give a time limit with it.")
+    ] = False,
     time_limit: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="Then return the best verified plan so far.")
+        float | None, typer.Option(metavar="SECONDS", help="After this time, return the best verified plan so far.")
     ] = None,
 ) -> None:
     """Make one plan. Exit status 1 means that it has shortfalls, or that the solver had none for some site."""
@@ -85,7 +89,7 @@ def _summary(made: "Plan", problem: "Problem") -> Iterator[str]:
 
 
 def _site_table(made: "Plan", *, with_load: bool) -> Iterator[str]:
-    """Pools have units of their own, so a site with several has no one load."""
+    """The table of sites. It has no column of load where pools count in different units."""
     hours = made.step_minutes / 60
     width = max(len("site"), *(len(site.name) for site in made.sites))
     heading = f"{'mean load/s':>14}" if with_load else ""

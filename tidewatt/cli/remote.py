@@ -28,11 +28,15 @@ def _option(name: str, help: str) -> Any:
 
 
 _OPTIONS = {
-    "url": Annotated[list[str] | None, _option("url", f"The coordinator's, or {USUAL_URL}. Repeat it for standbys.")],
-    "token_file": Annotated[Path | None, _option("token-file", f"The token; or ${_READER} or ${_OPERATOR}.")],
-    "ca_file": Annotated[Path | None, _option("ca-file", "The authority behind the coordinator's certificate.")],
-    "cert_file": Annotated[Path | None, _option("cert-file", "A client certificate.")],
-    "key_file": Annotated[Path | None, _option("key-file", "Its key.")],
+    "url": Annotated[
+        list[str] | None, _option("url", f"The coordinator's URL, by default {USUAL_URL}. Repeat it for standbys.")
+    ],
+    "token_file": Annotated[
+        Path | None, _option("token-file", f"The token's file. Without it, ${_READER} or ${_OPERATOR} is used.")
+    ],
+    "ca_file": Annotated[Path | None, _option("ca-file", "The authority that signed the coordinator's certificate.")],
+    "cert_file": Annotated[Path | None, _option("cert-file", "A client certificate, if the coordinator asks for one.")],
+    "key_file": Annotated[Path | None, _option("key-file", "The client certificate's key.")],
 }
 
 
@@ -48,7 +52,7 @@ class Remote:
         return self.call("GET", path, **options).json()
 
     def call(self, method: str, path: str, allow: Container[int] = (), **options: Any) -> "Reply":
-        """A reply that is a success, or whose status is in `allow`. Any method but GET is the operator's."""
+        """Return a successful reply, or one whose status is in `allow`. Only GET may use the reader's token."""
         from tidewatt.onboarding.findings import printable
         from tidewatt_runtime.http.client import CallError
         from tidewatt_runtime.http.peer import PeerClient, plain_text_warnings
@@ -87,7 +91,7 @@ class Remote:
 
 
 def remote_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Shows a command's parameter `remote` to Typer as the options that it is made of."""
+    """Replace a command's parameter `remote` with the options --url, --token-file and those for TLS."""
 
     @wraps(command)
     def run(**given: Any) -> None:

@@ -14,11 +14,13 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
 DateOrder = Annotated[str | None, typer.Option(metavar="dmy|mdy|ymd", help="How to read a date such as 01/02/24.")]
 Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The decimal mark, for a number such as 1,234.")]
-Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="Of a text file, such as windows-1250.")]
-Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook that has several.")]
+Encoding = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The encoding of a text file, such as windows-1250.")
+]
+Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet to read, if a workbook has several.")]
 Where = Annotated[
     list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Keep only the rows with this value. Repeatable.")
 ]
@@ -43,16 +45,20 @@ def series(
     column: Annotated[str | None, typer.Option(metavar="NAME", help="The column of values.")] = None,
     time_column: Annotated[str | None, typer.Option(metavar="NAME", help="The column of times.")] = None,
     timezone: Annotated[
-        str | None, typer.Option(metavar="ZONE", help="For times that state none: UTC, Europe/Berlin.")
+        str | None,
+        typer.Option(metavar="ZONE", help="The zone of times that state none, such as UTC or Europe/Berlin."),
     ] = None,
     stamps: Annotated[
         str | None, typer.Option(metavar="start|end", help="Which end of its interval a time marks.")
     ] = None,
-    year: Annotated[int | None, typer.Option(metavar="YYYY", help="For a file with only months and days.")] = None,
+    year: Annotated[
+        int | None, typer.Option(metavar="YYYY", help="The year, if the file has only months and days.")
+    ] = None,
     date_order: DateOrder = None,
     decimal: Decimal = None,
     unit: Annotated[
-        str | None, typer.Option("--unit", metavar="UNIT", help="Of the values: g/kWh, lb/MWh, W, MW, USD/MWh.")
+        str | None,
+        typer.Option("--unit", metavar="UNIT", help="The values' unit, such as g/kWh, lb/MWh, W, MW or USD/MWh."),
     ] = None,
     signal: Annotated[
         str | None, typer.Option(metavar="average|marginal", help="The kind of carbon intensity.")
@@ -89,7 +95,7 @@ def series(
 
 
 def _points(found: "Series") -> tuple[str | None, dict[str, float | None]]:
-    """In a form that can be compared with the file."""
+    """The unit and the values to show, in a form that can be compared with the file."""
     unit, values = found.unit, found.values
     if found.written_unit and found.written_unit.kind != "intensity":
         unit, values = found.written_unit.name, values / found.written_unit.factor

@@ -24,47 +24,72 @@ ConfigsOption = Annotated[
 
 @app.command()
 def init(
-    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write.")] = Path(),
-    site: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Repeatable. [default: site-1]")] = None,
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="The folder to write the files to.")] = Path(),
+    site: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A site's name. Repeatable. [default: site-1]")
+    ] = None,
     prometheus: Annotated[
         list[str] | None,
-        typer.Option(metavar="[SITE=]URL", help=f"For all sites or one. Repeatable. [default: {_USUAL_PROMETHEUS}]"),
+        typer.Option(
+            metavar="[SITE=]URL",
+            help=f"The Prometheus of all sites, or of one. Repeatable. [default: {_USUAL_PROMETHEUS}]",
+        ),
     ] = None,
     prometheus_token_file: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A bearer token, sent to every Prometheus.")
+        Path | None,
+        typer.Option(metavar="FILE", help="A bearer token for every Prometheus. No other credential is supported."),
     ] = None,
     inventory: Annotated[
         list[str] | None,
         typer.Option(metavar="[SITE=]FILE", help="A table of servers, of all sites or of one. Repeatable."),
     ] = None,
     carbon: Annotated[
-        str, typer.Option(metavar="PROVIDER", help="file, electricity_maps, watttime, neso or carbon_aware_sdk.")
+        str,
+        typer.Option(
+            metavar="PROVIDER", help="The carbon feed: file, electricity_maps, watttime, neso or carbon_aware_sdk."
+        ),
     ] = "file",
     work_unit: Annotated[
-        str | None, typer.Option(metavar="requests/s|cores", help="What load is counted in. [default: by the series]")
+        str | None,
+        typer.Option(metavar="requests/s|cores", help="What load is counted in. By default, the series decide."),
     ] = None,
     coordinator: Annotated[
         str, typer.Option(metavar="URL", help="Where the agents will reach the coordinator.")
     ] = "http://127.0.0.1:9470",
     servers: Annotated[
-        int | None, typer.Option(metavar="N", help="At each site, to size its budgets. [default: as in the inventory]")
+        int | None,
+        typer.Option(
+            metavar="N", help="The servers at each site, to size its budgets. By default, the inventory tells."
+        ),
     ] = None,
     site_label: Annotated[
-        str | None, typer.Option(metavar="LABEL", help="It tells the sites apart. Without --site, each value is one.")
+        str | None,
+        typer.Option(
+            metavar="LABEL",
+            help="The Prometheus label that tells the sites apart. Without --site, each value becomes a site.",
+        ),
     ] = None,
     days: Annotated[
-        int, typer.Option(metavar="N", min=0, max=90, help="Of history, for the guard. 0 never calls Prometheus.")
+        int,
+        typer.Option(
+            metavar="N",
+            min=0,
+            max=90,
+            help="Days of history behind the guard's limits. With 0, Prometheus is not called at all.",
+        ),
     ] = 14,
     pool: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME:COLUMN=VALUE", help="Such as gpu:role=llm+train,work_unit=tokens/s. Repeatable."),
+        typer.Option(
+            metavar="NAME:COLUMN=VALUE", help="A pool, such as gpu:role=llm+train,work_unit=tokens/s. Repeatable."
+        ),
     ] = None,
     service: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME[:KEY=VALUE]",
-            help="Such as shop:pool=cpu,max_latency_ms=30,allowed_sites=berlin+paris. It also takes work_per_request, "
-            "priority and movable_share. Repeatable.",
+            help="A service, such as shop:pool=cpu,max_latency_ms=30,allowed_sites=berlin+paris. It also takes "
+            "work_per_request, priority and movable_share. Repeatable.",
         ),
     ] = None,
     where: Where = None,
@@ -143,7 +168,7 @@ def check(remote: Remote, config: ConfigsOption, as_json: AsJson = False) -> Non
 @app.command()
 def calibrate(
     config: Annotated[Path, typer.Option("--config", metavar="FILE", help="An agent's file.")],
-    days: Annotated[int, typer.Option(metavar="N", min=1, max=120, help="Of history to use.")] = 7,
+    days: Annotated[int, typer.Option(metavar="N", min=1, max=120, help="Days of history to fit.")] = 7,
     as_json: AsJson = False,
 ) -> None:
     """Estimate each hardware model's rate and power, and the site's overhead, as TOML to append to the site's file.
@@ -168,7 +193,7 @@ def calibrate(
 def export(
     config: ConfigsOption,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the scenario.")],
-    days: Annotated[int, typer.Option(metavar="N", min=2, max=400, help="How far back to look.")] = 90,
+    days: Annotated[int, typer.Option(metavar="N", min=2, max=400, help="Days of history to export.")] = 90,
 ) -> None:
     """Write a scenario for `tidewatt backtest` from the sites' own history.
 
@@ -186,7 +211,7 @@ def export(
 
 
 @app.command()
-def schema(daemon: Annotated[str, typer.Argument(metavar="agent|coordinator")]) -> None:
+def schema(daemon: Annotated[str, typer.Argument(metavar="agent|coordinator", help="Which daemon.")]) -> None:
     """Print the JSON Schema of a daemon's configuration file."""
     from tidewatt.onboarding.configs import KINDS, json_schema
 

@@ -28,10 +28,13 @@ def status(
     remote: Remote,
     as_json: Annotated[bool, typer.Option("--json", help="Print all as JSON.")] = False,
     agent: Annotated[str | None, typer.Option(metavar="URL", help="Ask this agent, and not the coordinator.")] = None,
-    site: Annotated[str | None, typer.Option(metavar="NAME", help="Only this site, with its clusters.")] = None,
-    service: Annotated[str | None, typer.Option(metavar="NAME", help="Only this service.")] = None,
+    site: Annotated[str | None, typer.Option(metavar="NAME", help="Show only this site, with its clusters.")] = None,
+    service: Annotated[str | None, typer.Option(metavar="NAME", help="Show only this service.")] = None,
 ) -> None:
-    """Say whether tidewatt is healthy, what is, and what is planned. Exit status 1 means degraded or unreachable."""
+    """Say whether tidewatt is healthy, what the sites are doing, and what is planned.
+
+    Exit status 1 means that it is degraded or cannot be reached.
+    """
     only = {name: value for name, value in {"site": site, "service": service}.items() if value is not None}
     if len(only) + bool(agent) > 1:
         raise InputError("give only one of --agent, --site and --service")
@@ -128,7 +131,7 @@ def _row(site: "SiteOverview") -> list[str]:
 
 
 def _clusters(sites: Sequence["SiteOverview"], every: bool) -> list[str]:
-    """Unless it is to be `every` one, those with failed servers."""
+    """The table of the clusters that have failed servers, or of `every` cluster."""
     counts = ["servers", "failed", "available", "serving", "down", "booting", "resting", "planned"]
     found = [
         (site.name, one) for site in sites if site.measured for one in site.measured.clusters if every or one.failed

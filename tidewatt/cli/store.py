@@ -21,7 +21,9 @@ _LEAST_TIMEOUT_SECONDS = 30.0  # these read and write whole tables
 @app.command()
 def backup(
     config: ConfigOption,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="An earlier backup of this name is replaced.")],
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="The backup's file. An earlier backup of this name is replaced.")
+    ],
 ) -> None:
     """Copy the coordinator's store to a file. The coordinator may be running."""
     from tidewatt_controller.store.backup import back_up
@@ -34,7 +36,9 @@ def backup(
 @app.command()
 def restore(
     config: ConfigOption,
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="From `tidewatt backup`, on either kind of database.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A file from `tidewatt backup`, of SQLite or PostgreSQL.")
+    ],
     replace: Annotated[
         bool, typer.Option("--replace", help="Restore over a store that is not empty. A copy of it is kept.")
     ] = False,

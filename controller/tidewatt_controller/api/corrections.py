@@ -21,7 +21,10 @@ def correction_routes(coordinator: Coordinator, access: Access) -> APIRouter:
 
     @router.post("/v1/ledger/corrections", dependencies=access.operator, openapi_extra=takes(CorrectionBody))
     def correct(body: Body) -> Correction:
-        """Correct booked rows. The reply has an `id` if the correction was stored."""
+        """Correct booked rows with `readings`, in which null means missing, or `revert` them to their first figures.
+
+        The reply has an `id` if the correction was stored. It is not `finished` while savings are being recomputed.
+        """
         fields = dict(CorrectionBody.parse(body, "the correction"))
         dry_run = fields.pop("dry_run")
         return coordinator.store.correct(CorrectionRequest(**fields), coordinator.clock.now(), dry_run=dry_run)
@@ -31,7 +34,7 @@ def correction_routes(coordinator: Coordinator, access: Access) -> APIRouter:
         site: Name | None = None,
         number: Annotated[int | None, Query(alias="id", ge=1, le=2**31)] = None,
     ) -> CorrectionList:
-        """Oldest first. With `id`, that one, with every figure that it changed."""
+        """The ledger's corrections, oldest first. With `id`, only that one, with each changed figure in `rows`."""
         found = coordinator.store.corrections(number)
         if number is not None and not found:
             raise HTTPException(404, f"there is no correction {number}")

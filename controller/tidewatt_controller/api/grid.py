@@ -39,7 +39,7 @@ def grid_routes(coordinator: Coordinator, access: Access) -> APIRouter:
         end: Time | None = None,
         limit: Annotated[int, Query(ge=1, le=MAX_LISTED)] = MAX_LISTED,
     ) -> SettledEvents:
-        """The grid events that touch the period, with those still to come."""
+        """The grid events that touch the period, oldest first, including future ones. `limit` keeps the newest."""
         sites, stored = coordinator.sites(), coordinator.store.settlements(site, start, end, limit + 1)
         if site and not stored and site not in sites:
             raise InputError(f"there is no site {site!r}")
@@ -56,7 +56,7 @@ def grid_routes(coordinator: Coordinator, access: Access) -> APIRouter:
 
     @router.get("/v1/flex", dependencies=access.readers, responses=_NO_QUOTE)
     def flex(site: Name) -> QuoteInputs:
-        """What `tidewatt flex` works a quote out from. The coordinator solves nothing for it."""
+        """The present problem and newest plan, from which `tidewatt flex` quotes. 409 if the site is not planned."""
         return _quote_inputs(coordinator, site)
 
     return router

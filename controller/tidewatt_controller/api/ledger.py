@@ -65,7 +65,11 @@ def ledger_routes(coordinator: Coordinator) -> APIRouter:
         limit: Annotated[int, Query(ge=1, le=MAX_LEDGER_ROWS)] = MAX_LEDGER_ROWS,
         opening: bool = True,
     ) -> Response:
-        """Realised carbon and savings for each site and step, oldest first."""
+        """The ledger's rows as `steps`, one for each site and step, oldest first.
+
+        `limit` keeps the newest rows, and `truncated` says whether any were left out. `opening=false` leaves out each
+        saving's `opening`, which lists all waiting work. `damaged` names any stored rows that cannot be read.
+        """
         booked = coordinator.store.ledger
         window = await run_in_threadpool(booked.window, site, start, end, limit)
         return StreamingResponse(await streamed(_json(booked, window, opening)), media_type="application/json")
@@ -77,7 +81,7 @@ def ledger_routes(coordinator: Coordinator) -> APIRouter:
         end: Time | None = None,
         limit: Annotated[int | None, Query(ge=1, le=MAX_LEDGER_ROWS)] = None,
     ) -> Response:
-        """The same as a table, of any length. It is refused, not cut, if there are more rows than a `limit`."""
+        """The ledger's rows as CSV, of any length. It is refused, not cut, if there are more rows than a `limit`."""
         booked = coordinator.store.ledger
         if (await run_in_threadpool(booked.window, site, start, end, limit)).truncated:
             raise InputError(f"there are more than {limit:,} rows; give a shorter period, or no limit")
@@ -86,14 +90,20 @@ def ledger_routes(coordinator: Coordinator) -> APIRouter:
 
     @router.get("/v1/ledger/summary", responses=_STILL_SUMMING)
     def summary(site: Name | None = None, start: Time | None = None, end: Time | None = None) -> LedgerSummary:
-        """The sums of a period, for each site and for all."""
+        """The sums of a period, for each site and for all, as `tidewatt ledger --json` prints them.
+
+        The reply is 409 while rows of the period from before an upgrade are still being summed.
+        """
         if (sums := coordinator.store.ledger.summary(site, start, end)) is None:
             raise HTTPException(409, _TRY_LATER)
         return sums
 
     @router.get("/v1/ledger/scope2", responses=_STILL_SUMMING)
     def scope2(site: Name | None = None, start: Time | None = None, end: Time | None = None) -> Scope2Report:
-        """Location-based Scope 2 emissions by site and month, with their factors, gaps and corrections."""
+        """Location-based Scope 2 emissions by site and month, with their factors, gaps and corrections.
+
+        `start` and `end` must be whole hours.
+        """
         report = coordinator.store.ledger.scope2(site, (start, end), coordinator.sites(), coordinator.clock.now())
         if report is None:
             raise HTTPException(409, _TRY_LATER)
@@ -101,7 +111,7 @@ def ledger_routes(coordinator: Coordinator) -> APIRouter:
 
     @router.get("/v1/ledger/scope2.html", response_class=HTMLResponse, responses=_STILL_SUMMING)
     def scope2_page(site: Name | None = None, start: Time | None = None, end: Time | None = None) -> HTMLResponse:
-        """The same as a page for an auditor."""
+        """The Scope 2 report as a page for an auditor."""
         return HTMLResponse(audit_page.render(scope2(site, start, end)), headers=audit_page.HEADERS)
 
     @router.get("/v1/ledger/services", dependencies=[Depends(place)])
@@ -120,7 +130,7 @@ def ledger_routes(coordinator: Coordinator) -> APIRouter:
 
     @router.get("/v1/ledger/services.csv", dependencies=[Depends(place)], response_class=CsvResponse)
     async def service_table(site: Name | None = None, start: Time | None = None, end: Time | None = None) -> Response:
-        """The same for each step, as a table of any length."""
+        """Each service's share of each step, as CSV of any length."""
         booked = coordinator.store.ledger
         parts = _joined(SERVICE_HEADER, map(service_csv_lines, booked.pages(booked.window(site, start, end, None))))
         headers = {"Content-Disposition": 'attachment; filename="services.csv"'}

@@ -55,22 +55,27 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
 
     @app.get("/readyz", responses=faults(503))
     async def readyz() -> dict[str, str]:
-        """There is a plan that has not expired."""
+        """200 while there is a plan that has not expired, and otherwise 503."""
         if coordinator.plan is None or coordinator.plan.expires_at <= coordinator.clock.now():
             raise HTTPException(503, "there is no plan in force")
         return {"status": "ok"}
 
     @app.get("/metrics", dependencies=reader, response_class=Response, responses=METRICS_REPLY)
     def scrape(request: Request) -> Response:
+        """The coordinator's metrics, for Prometheus."""
         return metrics_response(metrics.registry, request)
 
     @app.get("/v1/status", dependencies=reader)
     def status() -> Status:
+        """The last cycle in a sentence, why the coordinator or a site is degraded, and the state of each service."""
         return whole_status(coordinator)
 
     @app.get("/v1/plan", dependencies=reader, responses=faults(404))
     def plan() -> Published:
-        """The newest plan."""
+        """The newest plan, with a rising `id`, and `epoch`, `issued_at`, `expires_at`, `carbon_signal` and `shadow`.
+
+        In the minutes before a step, the plan already starts with that step. Before the first plan, the reply is 404.
+        """
         if coordinator.plan is None:
             raise HTTPException(404, "there is no plan yet")
         return coordinator.plan
@@ -97,7 +102,7 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
     def report_with_features(
         site: str, body: Body, needs: Annotated[list[Name], Query(default_factory=list, max_length=100)]
     ) -> dict[str, str] | Response:
-        """The same, but it is stored only if this coordinator has every feature that it `needs`."""
+        """A site's report that `needs` newer features. If any is lacking, 409 lists them and nothing is stored."""
         if lacking := [name for name in needs if name not in FEATURES]:
             refusal = FeatureRefusal(detail=f"this coordinator lacks {', '.join(lacking)}", lacking=lacking)
             return JSONResponse(refusal.model_dump(), 409)
@@ -107,7 +112,10 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
         "/v1/sites/{site}/intensities", dependencies=reporter, openapi_extra=takes(LateIntensities, tolerant=True)
     )
     def intensities(site: str, body: Body) -> LateIntensitiesReply:
-        """Carbon intensities for the site's rows that were booked without one. No other row changes."""
+        """Carbon intensities for the site's rows that were booked without one. No other row changes.
+
+        If the reply is not `stored`, send them again.
+        """
         late = LateIntensities.parse(body, f"intensities of site {site!r}", tolerant=True)
         if refusal := out_of_range(late):
             raise InputError(f"intensities of site {site!r}: {refusal}")
@@ -120,7 +128,7 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
 
     @app.post("/v1/sites/{site}/standing", dependencies=own_site, openapi_extra=takes(Heartbeat, tolerant=True))
     def standing(site: str, body: Body) -> HeartbeatReply:
-        """What the site claims and grants. The answer holds what the others do, and the overrides."""
+        """A site's heartbeat, with its claims and grants. The reply holds the other sites', and the overrides."""
         try:
             return coordinator.exchange(site, Heartbeat.parse(body, f"heartbeat of site {site!r}", tolerant=True))
         except InputError as error:
@@ -129,7 +137,7 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
 
     @app.get("/v1/overrides", dependencies=reader)
     def overrides(ended: bool = False) -> OverrideList:
-        """Those that hold now or will, oldest first. With `ended`, the whole record."""
+        """The overrides and curtailments that hold now or will, oldest first. With `ended`, also the past ones."""
         made = coordinator.overrides
         return OverrideList(overrides=made.all() if ended else made.open(), curtailments=made.curtailments(ended=ended))
 

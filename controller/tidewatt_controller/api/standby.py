@@ -95,7 +95,7 @@ def for_one_term(app: FastAPI, leadership: Leadership, held: Callable[[], bool],
 def _add_leaderz(app: FastAPI, leadership: Leadership) -> None:
     @app.get("/leaderz", responses=faults(503))
     async def leaderz() -> dict[str, str]:
-        """This coordinator is the leader. A standby answers 503."""
+        """200 on the leader, and 503 on a standby."""
         if not leadership.leads():
             raise HTTPException(503, "this coordinator is a standby", _RETRY)
         return {"status": "ok"}
