@@ -80,7 +80,7 @@ Time = Annotated[AwareDatetime, BeforeValidator(_written_time), AfterValidator(_
 
 
 def _stop_at_first_fault(schema: Any) -> None:
-    """Or a million bad values would make a million errors, each far larger than its value."""
+    """Make each list and table stop at its first fault. Otherwise a million bad values would make a million errors."""
     if isinstance(schema, dict):
         if schema.get("type") in ("list", "tuple", "dict"):
             schema["fail_fast"] = True

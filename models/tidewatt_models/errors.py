@@ -67,6 +67,9 @@ def _place(fault: ErrorDetails, data: Any) -> str:
 
 
 def _is_tag(key: int | str, table: dict[Any, Any], fault: ErrorDetails) -> bool:
-    """A table with `provider = "file"` has the label "file", and also a key of that name, which may be blameless."""
+    """Whether `key` is the tag of a union's member, and not the key at fault.
+
+    A table with `provider = "file"` has the tag "file", and may also have a valid key of that name.
+    """
     value = table[key]
     return key in table.values() and not isinstance(value, dict | list) and value is not fault["input"]

@@ -11,13 +11,13 @@ def kilowatts(kw: float) -> str:
 
 
 def limit_words(event: Settlement) -> str:
-    """A firm event that the site's file does not allow is kept as a voluntary one."""
+    """The event's limit in words. A firm event that the site's file does not allow is called voluntary."""
     kind = "firm" if event.firm_kw == event.limit_kw else "voluntary" if event.firm_kw is None else "partly firm"
     return f"{kind} limit of {kilowatts(event.limit_kw)} ({event.source}{f': {event.reason}' if event.reason else ''})"
 
 
 def outcome_words(event: Settlement) -> str:
-    """What the meter has shown."""
+    """What the meter has shown of the event, in words."""
     if event.kept is None:
         said = "there is no reading to judge it by"
     else:

@@ -16,7 +16,7 @@ def needs_guard(levers: Levers | None) -> bool:
 
 
 def guard_state(guard: GuardReport) -> str:
-    """A word or three, for a table."""
+    """The guard's state in a few words, for a table."""
     if guard.tripped:
         return "would have tripped" if guard.in_shadow else "tripped"
     if guard.releasing and not guard.in_shadow:

@@ -1,4 +1,4 @@
-"""Sites that no link or site-loss cover joins are separate problems, in which one's numbers cannot touch another's."""
+"""Splitting a problem into parts that no link or site-loss cover joins, and joining their plans."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,12 +13,12 @@ from tidewatt_models.rules.publish import gap_of
 
 
 def size_of(problem: Problem) -> int:
-    """Clusters x steps."""
+    """The problem's number of clusters times its number of steps."""
     return problem.steps * sum(len(site.clusters) for site in problem.sites)
 
 
 def independent_parts(problem: Problem) -> list[Problem]:
-    """The smallest comes first."""
+    """The parts that can be solved alone, with the smallest first."""
     if problem.reserve.site_loss_share:
         return [problem]
     number = {site.name: index for index, site in enumerate(problem.sites)}

@@ -41,7 +41,7 @@ def priced_quote(
     flexibility: Flexibility | None = None,
     time_limit_seconds: float | None = None,
 ) -> Quote:
-    """Without a `plan` it makes one. The cost is left unknown if the solver does not finish."""
+    """The quote with its cost, which stays unknown if the solver does not finish. Without a `plan`, it makes one."""
     if request.site not in (names := [site.name for site in problem.sites]):
         raise InputError(f"there is no site {request.site!r}, only {', '.join(names[:10])}")
 

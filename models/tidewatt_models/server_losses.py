@@ -1,4 +1,4 @@
-"""When so many servers have failed that a site is not healthy."""
+"""Whether so many servers have failed that a site is not healthy."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator

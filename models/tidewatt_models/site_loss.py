@@ -25,7 +25,10 @@ class _Credit(NamedTuple):
 
 
 class SiteLoss:
-    """Load is in each pool's unit of work, and capacity is expected capacity. Both are [pool or case, step]."""
+    """The regions and cases of a problem, and the cover that each case needs.
+
+    Load is in each pool's unit of work, and capacity is expected capacity. Both are [pool or case, step].
+    """
 
     def __init__(self, problem: Problem, topology: Topology, arrivals_rps: Floats, pinned_rps: Floats) -> None:
         """`arrivals_rps` is by stream, and `pinned_rps` by pool."""
@@ -60,7 +63,7 @@ class SiteLoss:
     def _loads(
         self, problem: Problem, topology: Topology, arrivals_rps: Floats, pinned_rps: Floats
     ) -> dict[str, dict[frozenset[int], dict[int, Floats]]]:
-        """By the pools' name, by region, and by the pool at which it arrives. This also finds what is stranded."""
+        """The load to cover, by pool name, region, and the pool at which it arrives. It also finds stranded load."""
         loads: dict[str, dict[frozenset[int], dict[int, Floats]]] = defaultdict(lambda: defaultdict(dict))
         pool_at = {(problem.sites[site].name, name): row for row, (site, name) in enumerate(topology.pools)}
         stream_at = {(problem.sites[one.site].name, one.service.name): row for row, one in enumerate(topology.streams)}
@@ -109,7 +112,7 @@ class SiteLoss:
         return np.asarray(totals[self.case_region] - self.case_inside[:, None] * running_rps[self.case_lost])
 
     def needed_share(self, running_rps: Floats) -> Floats:
-        """If every pool keeps its share of `running_rps`, whatever that covers stays covered."""
+        """The share of `running_rps` that each pool must keep, so that whatever is covered stays covered."""
         by_case = np.minimum(1.0, self.need_rps / np.maximum(self._surviving_rps(running_rps), 1e-9))
         shares = np.zeros_like(running_rps)
         for case in np.flatnonzero(by_case.any(axis=1)).tolist():

@@ -18,7 +18,7 @@ class Stream(NamedTuple):
 
 
 class Topology:
-    """A route is a link that a stream may use. A link that a service's rules forbid has no route, and so no flow."""
+    """A problem's pools, streams and routes. A route is a link that the service's rules allow a stream to use."""
 
     def __init__(self, problem: Problem) -> None:
         self.pools = [(index, name) for index, site in enumerate(problem.sites) for name in site.pools]

@@ -21,7 +21,10 @@ def wake_rps(demand: Demand) -> Floats:
 
 
 class WakeablePool:
-    """Figures are in the pool's unit. Under a grid limit, every pool of a site wakes the same share of its servers."""
+    """The capacity that one pool could wake, in its own unit.
+
+    Under a grid limit, every pool of a site wakes the same share of its servers.
+    """
 
     def __init__(self, name: str, arrays: SiteArrays, site: SiteArrays, problem: Problem) -> None:
         self.name, self.arrays, self.site = name, arrays, site
@@ -44,7 +47,7 @@ class WakeablePool:
 
     @cached_property
     def room_rps(self) -> Floats:
-        """For other sites' traffic. A site misses a voluntary limit only for its own surge."""
+        """The room for other sites' traffic. It keeps a voluntary limit, which a site misses only for its own surge."""
         return np.asarray(self.site.takes_flow * np.maximum(self._free_rps(self.site.lean_supply_kw), 0))
 
 

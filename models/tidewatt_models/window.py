@@ -92,7 +92,7 @@ class SiteArrays:
         self.backlog_cost = np.array([queue.backlog_cost_per_rps_hour for queue in site.batch], dtype=float)
 
     def _read_grid(self, site: Site, problem: Problem) -> None:
-        """A limit is infinite in a step that has none."""
+        """Read the site's limits and costs at the grid. A limit is infinite in a step that has none."""
         firm_kw = math.inf if site.grid_limit_kw is None else site.grid_limit_kw
         self.grid_limit_kw: Floats = np.full(site.steps, firm_kw)
         self.voluntary_limit_kw: Floats = np.full(site.steps, math.inf)
@@ -105,7 +105,7 @@ class SiteArrays:
 
     @cached_property
     def most_batch_rps(self) -> Floats:
-        """In a closed step a queue runs nothing, or at most what falls due. Open steps have no such limit."""
+        """The most that each queue may run: nothing or only what falls due in a closed step, and else infinity."""
         may_run = np.array([queue.runs_while_closed for queue in self.spec.batch], dtype=bool)[:, None]
         return np.where(self.closed, may_run * np.diff(self.due, prepend=0.0) / self.hours, np.inf)
 
@@ -122,7 +122,7 @@ class SiteArrays:
 
     @cached_property
     def lean_supply_kw(self) -> Floats:
-        """The same within the voluntary limit too."""
+        """What the grid and PV can give the servers and the battery, within the voluntary limit too."""
         return np.minimum(self.supply_kw, self.voluntary_limit_kw + self.pv_kw - self.spec.base_load_kw)
 
     def free_grid_kw(self, grid_kw: Floats) -> Floats:
@@ -137,7 +137,7 @@ class SiteArrays:
         return self.energy_weight * sum(added_cost(charge, grid_kw) for charge in self.spec.demand_charges)
 
     def cost_of_wear(self, battery_kw: Floats) -> float:
-        """Discharge is positive."""
+        """The cost of the battery's wear, where discharge in `battery_kw` is positive."""
         return self.wear_cost_per_kw and self.wear_cost_per_kw * float(np.maximum(battery_kw, 0).sum())
 
     @property
@@ -309,7 +309,7 @@ class Window:
         return np.concatenate([getattr(site, name) for site in self.sites])
 
     def sent(self, along_routes: Floats) -> Floats:
-        """The requests of each stream."""
+        """The requests that each stream sends along its routes."""
         return self._summed(along_routes, self.topology.route_stream, len(self.topology.streams))
 
     def carried(self, along_routes: Floats) -> Floats:

@@ -50,12 +50,12 @@ def some_sites(names: Sequence[str]) -> str:
 
 
 def when(time: datetime, now: datetime) -> str:
-    """With its date, unless the day of the week is enough."""
+    """A time in words, with its date unless the day of the week is enough."""
     return moment(time) if abs(now - time).days < 6 else f"{time:%Y-%m-%d %H:%M}"
 
 
 def moment(time: datetime) -> str:
-    """Times are in UTC, which whoever shows them says once."""
+    """A time as its weekday and clock in UTC. The caller says once that times are in UTC."""
     return f"{time:%a %H:%M}"
 
 
@@ -64,7 +64,7 @@ def dated(time: datetime) -> str:
 
 
 def in_unit(text: str, *, of_pool: bool, unit: str | None = None) -> str:
-    """A named pool has its own `unit` of work, which need not be a request."""
+    """`text` with "requests/s" replaced by the pool's own `unit`, if it is about a named pool."""
     return text.replace("requests/s", unit or "units/s") if of_pool else text
 
 
@@ -74,7 +74,7 @@ def load_unit(pool_unit: str | None, work_per_request: float) -> str:
 
 
 def one_of(unit: str) -> str:
-    """What carbon is given for."""
+    """The amount of work that carbon is given for, such as "request" or "core-second"."""
     return "core-second" if unit == "cores" else unit.removesuffix("s/s")
 
 
@@ -89,7 +89,7 @@ def given_up(kind: ShortfallKind, amount: float, *, of_pool: bool = False, unit:
 
 
 def alike(shortfalls: Iterable[Shortfall]) -> list[list[Shortfall]]:
-    """Grouped by kind, site, queue, pool and service."""
+    """The shortfalls, grouped by kind, site, queue, pool and service."""
     groups: dict[tuple[str | None, ...], list[Shortfall]] = {}
     for one in shortfalls:
         groups.setdefault((one.kind, one.site, one.queue, one.pool, one.service), []).append(one)
@@ -97,7 +97,7 @@ def alike(shortfalls: Iterable[Shortfall]) -> list[list[Shortfall]]:
 
 
 def shortfall_words(group: Sequence[Shortfall], work_units: Mapping[str, str]) -> str:
-    """For one group of `alike`. `work_units` are its site's, by pool, as far as they are known."""
+    """One group of `alike` in words. `work_units` are its site's, by pool, as far as they are known."""
     worst, first = max(group, key=lambda one: one.amount), min(one.time for one in group)
     what = given_up(worst.kind, worst.amount, of_pool=bool(worst.pool), unit=work_units.get(worst.pool or ""))
     if worst.service:
@@ -130,7 +130,7 @@ def sla_words(step: StepRecord) -> str:
 
 
 def pause_words(pause: SitePause | None) -> str:
-    """An agent of version 0.1 says only that it is paused."""
+    """Who paused a site and why, in words. An agent of version 0.1 says only that it is paused."""
     if pause is None:
         return "paused at the site itself, and its agent does not say by whom"
     end, reason = dated(pause.end) if pause.end else "it is resumed", f": {pause.reason}" if pause.reason else ""

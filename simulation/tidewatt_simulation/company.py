@@ -62,7 +62,7 @@ def write_company(folder: Path) -> Path:
 
 
 def _series(name: str, number: int) -> pd.DataFrame:
-    """Each service has the same daily rhythm, and noise of its own."""
+    """One site's generated series. Each service has the same daily rhythm, and noise of its own."""
     hours_behind, mean_g_per_kwh, size = _SITES[name]
     random = np.random.default_rng([_SEED, number])
     series = hourly_series(random, hours_behind, mean_g_per_kwh).drop(columns="demand_rps")

@@ -66,7 +66,7 @@ def _history_ticks(scenario: Scenario) -> int:
 
 
 def mean_of(rows: Floats) -> Floats:
-    """Over the first axis. Rows that are all the same give exactly that."""
+    """The mean over the first axis. If all rows are the same, it is exactly that row."""
     return np.asarray(np.clip(rows.mean(axis=0), rows.min(axis=0), rows.max(axis=0)))
 
 
@@ -224,7 +224,7 @@ class _Reader:
             raise InputError(f"{self._path}: {place}: is negative ({steps[first]:g}) at {self._stamp(first)}")
 
     def _raised_to_zero(self, ticks: Floats, place: str) -> Floats:
-        """An inverter reads a little below zero at dawn, in a step whose mean is above it."""
+        """`ticks` with negative values raised to zero, as when an inverter reads a little below zero at dawn."""
         if negative := int(np.count_nonzero(ticks < 0)):
             self.notes.append(f"{place}: {counted(negative, 'tick')} below zero counted as zero")
         return np.maximum(ticks, 0)

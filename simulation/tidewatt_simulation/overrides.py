@@ -24,7 +24,7 @@ def with_overrides(document: dict[str, Any], overrides: Mapping[str, Any], *, st
 
 
 def _assign(node: Any, path: list[str], value: Any, *, create: bool) -> int:
-    """How many places took the value."""
+    """Set `value` at `path`, and return how many places took it."""
     head, rest = path[0], path[1:]
     if isinstance(node, list) and rest:
         items = [

@@ -1,4 +1,4 @@
-"""A question about a plan, answered."""
+"""The answer to a question about a plan."""
 
 import math
 import time
@@ -34,9 +34,9 @@ def answer(
     restrictions: Mapping[str, Sequence[str]] | None = None,
     work_units: Mapping[str, Mapping[str, str]] | None = None,
 ) -> Explanation:
-    """Making a plan and explaining it each get the time limit.
+    """The explanation that `question` asks for. Making a plan and explaining it each get the whole time limit.
 
-    By site, `restrictions` say what shaped its problem, and `work_units` name its pools' units.
+    `restrictions` say, by site, what shaped its problem. `work_units` name the units of each site's pools.
     """
     plan = plan or planner.plan(problem, time_limit_seconds=time_limit_seconds)
     if faults := verify(problem, plan):
@@ -126,7 +126,11 @@ def _site_loss(window: Window, views: list[SiteView], trials: Trials) -> Iterato
 
 
 def _service_limits(window: Window, trials: Trials) -> Iterator[Finding]:
-    """What each limit on latency and residency costs, with the sites' own of that kind. The other stays in force."""
+    """What each limit on latency or on allowed sites costs.
+
+    The sites' own limits of the same kind are lifted with it, and the other kind stays in force. Each answer takes a
+    new model, so on a large problem they can use up the time limit.
+    """
     problem = window.problem
     for service in problem.services:
         limits = {}

@@ -23,7 +23,7 @@ class Question(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, site: str | None, at: datetime | int | str | None, cluster: str | None) -> Self:
-        """`at` is a step's number, from 0, or any time within the step."""
+        """The question for these options. `at` is a step's number, from 0, or any time within the step."""
         sites = [one for one in problem.sites if site in (None, one.name)]
         if not sites:
             raise InputError(f"the plan has no site {site!r}, only {_some([one.name for one in problem.sites])}")

@@ -20,7 +20,7 @@ MOST_SHOWN = 6  # links, clusters or queues of one site
 def finding(
     topic: Topic, kind: str, subject: str | None, fact: str, change: str = "", effect: Effect | None = None
 ) -> Finding:
-    """A `change` is named only if its effect is known."""
+    """A finding that states `fact`, and also what `change` would do if its effect is known."""
     text = f"{fact} {change} would {would(effect)}.".strip() if effect else fact
     return Finding(topic=topic, kind=kind, subject=subject, text=text, effect=effect)
 

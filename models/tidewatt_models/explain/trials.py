@@ -27,7 +27,10 @@ def nudge_rps(server_rps: float) -> float:
 
 
 class Trials:
-    """Without a relaxation, or past its time limit, no change has a known effect."""
+    """Solves a plan's relaxation again with one change, and gives the effect of that change.
+
+    Without a relaxation, or past its time limit, every effect is None.
+    """
 
     def __init__(self, problem: Problem, relaxation: Sensitivity | None) -> None:
         self.problem = problem
@@ -42,7 +45,7 @@ class Trials:
         return self._relaxation.totals() if self._relaxation else None
 
     def of_problem(self, size: float = 1.0, **changes: Any) -> Effect | None:
-        """For each unit of a change of `size`."""
+        """The effect of `changes` to the problem, divided by their `size`."""
         return self._effect(self.problem.replace(**changes), (), size)
 
     def of_site(self, index: int, size: float = 1.0, **changes: Any) -> Effect | None:
@@ -59,7 +62,7 @@ class Trials:
         return self.problem.replace(sites=sites)
 
     def of_limits(self, problem: Problem) -> Effect | None:
-        """With other limits on services, and so with other routes."""
+        """The effect of solving `problem`, which has other limits on services and so other routes."""
         if not (self.base and self._relaxation) or self._relaxation.budget.ran_out:
             return None
         return self._compared(self._relaxation.totals_afresh(problem), 1.0)
@@ -81,7 +84,7 @@ class Trials:
         return Bound(f"{variable}.upper", (row, step), self._value(variable, row, step))
 
     def one_more(self, variable: str, row: int, step: int, *bounds: Bound) -> Effect | None:
-        """Of a decision: a request/s of `flow` or `batch`, a kW of `discharge`, or an `active` server."""
+        """The effect of one more request/s of `flow` or `batch`, kW of `discharge`, or `active` server."""
         unit = self._server_rps(variable, row) if variable in ("flow", "batch") else 1.0
         size = nudge_rps(unit)
         least = self._value(variable, row, step) + size / unit
@@ -130,7 +133,7 @@ class Trials:
 
 
 def would(effect: Effect) -> str:
-    """What follows "... would": service first, then carbon, and then the money in brackets."""
+    """The words that follow "... would": service first, then carbon, and then the money in brackets."""
     service = [
         f"{'leave another' if amount > 0 else 'avoid'} "
         + given_up(kind, abs(amount), of_pool=effect.in_pool_units, unit=effect.work_unit)

@@ -35,7 +35,7 @@ class RouteView(NamedTuple):
 
 
 def routes_of(window: Window, plan: Plan, step: int) -> list[RouteView]:
-    """The busiest first."""
+    """Every route in `step`, with the busiest first."""
     topology, links = window.topology, window.problem.links
     carried = {(one.source, one.to, one.service or DEFAULT): (one.rps[step], one.surge_rps[step]) for one in plan.flows}
     link_rps: defaultdict[tuple[str, str], float] = defaultdict(float)
@@ -54,7 +54,10 @@ def routes_of(window: Window, plan: Plan, step: int) -> list[RouteView]:
 
 
 class SiteView:
-    """Arrays are [cluster or queue, step]. A `first_` is the site's first row among all sites' in the model."""
+    """One site's plan beside its problem. Arrays are [cluster or queue, step].
+
+    An attribute that begins with `first_` is the site's first row among the rows of all sites in the model.
+    """
 
     def __init__(
         self, window: Window, plan: Plan, index: int, step: int, routes: list[RouteView], work_units: Mapping[str, str]
@@ -103,7 +106,7 @@ class SiteView:
         }
 
     def surge_rps(self, pool: Pool) -> float:
-        """The work that would land there."""
+        """The work that a surge would bring to `pool`."""
         received, sent = (
             sum(one.surge_rps * one.service.work_per_request for one in routes if one.service.pool == pool.name)
             for routes in (self.inbound, self.outbound)

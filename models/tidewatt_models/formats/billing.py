@@ -56,14 +56,14 @@ class StepBilling(Record):
 
     @property
     def peak_kw(self) -> float | None:
-        """Of the intervals that were read."""
+        """The highest of the intervals that were read, or None if none was."""
         return max((kw for kw in self.interval_kw if kw is not None), default=None)
 
 
 def interval_starts(
     start: datetime, end: datetime, timezone: str, minutes: int = USUAL_METERING_MINUTES
 ) -> list[datetime]:
-    """Of the metering intervals that end after `start`, and by `end`. They follow the site's clock."""
+    """The starts of the metering intervals that end after `start` and by `end`. They follow the site's clock."""
     zone, length = ZoneInfo(timezone), timedelta(minutes=minutes)
     first = start - timedelta(minutes=start.astimezone(zone).minute % minutes)
     return [first + number * length for number in range((end - first) // length)]

@@ -16,7 +16,7 @@ MAX_OPEN_CURTAILMENTS = 50  # of one site
 
 
 class Curtailment(Override):
-    """A released agent refuses an override of this kind, so agents are sent only its `event`."""
+    """An operator's limit on a site's draw. Agents are sent only its `event`, as version 0.1 refuses this kind."""
 
     kind: Literal["curtail"] = "curtail"  # type: ignore[assignment]
     site: PlainName
@@ -38,7 +38,7 @@ class Curtailment(Override):
 
 
 class CurtailmentRequest(Record):
-    """Without a `start`, it begins at once."""
+    """A request for a curtailment. Without a `start`, it begins at once."""
 
     site: PlainName
     limit_kw: NonNegative
@@ -49,7 +49,7 @@ class CurtailmentRequest(Record):
     reason: Reason = ""
 
     def made(self, number: int, now: datetime, others: Iterable[Curtailment]) -> Curtailment:
-        """Raises InputError if it is over already, or if the site has too many `others`."""
+        """The requested curtailment. Raises InputError if it is already over, or if the site has too many `others`."""
         start = self.start or now
         end = start + timedelta(hours=self.hours)
         if end <= now:

@@ -66,7 +66,7 @@ def _has_curves(report: Report) -> bool:
 
 
 def _without_curves(report: Report) -> Report:
-    """A row gets the line between its curve's ends. A plan uses no curve, so the outlook only drops it."""
+    """`report` without power curves. A row gets the line between its curve's ends, and an outlook needs none."""
 
     def straight(cluster: ClusterUse) -> ClusterUse:
         curve_kw = cluster.power_curve_kw
@@ -96,7 +96,7 @@ def _with_overhead(cluster: _Servers, facility: Site | PowerModel) -> _Servers:
 
 
 def without_it_overhead(site: Site) -> Site:
-    """The overhead moves into each server's own figures, under a PUE of 1. Every power stays the same."""
+    """`site` with the overhead moved into each server's own figures, under a PUE of 1. Its power is the same."""
     if site.overhead != "it":
         return site
     return site.replace(pue=1.0, overhead="peak", clusters=[_with_overhead(one, site) for one in site.clusters])
@@ -152,7 +152,7 @@ def _without_switching_power(report: Report) -> Report:
 
 
 def without_wake_headroom(site: Site) -> Site:
-    """Running servers cover the whole step's surge."""
+    """`site` with a headroom that makes running servers cover the whole step's surge."""
     return site if site.wake_headroom is None else site.replace(headroom=site.wake_headroom, wake_headroom=None)
 
 
@@ -179,7 +179,7 @@ def _has_services(report: Report) -> bool:
 
 
 def _without_services(report: Report) -> Report:
-    """No outlook, so the site is not planned. Its rows keep their power and carbon, and their saving is unknown."""
+    """`report` without its outlook, so that the site is not planned. Rows keep their carbon, but get no saving."""
 
     def step(step: StepRecord) -> StepRecord:
         if not _is_of_services(step):

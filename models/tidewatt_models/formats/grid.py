@@ -39,7 +39,7 @@ class GridEvent(Record):
         return self
 
     def holds(self, start: datetime, end: datetime | None = None) -> bool:
-        """At `start`, or at any time from then to just before `end`."""
+        """Whether the limit holds at `start`, or at any time from then to just before `end`."""
         return start < self.end and (self.start <= start if end is None else self.start < end)
 
 

@@ -62,20 +62,20 @@ class ServicePeers(Record):
 
 
 class Peers(ServicePeers):
-    """The same for all services, with the default one at the top."""
+    """The other sites' positions towards one site, for all services. The default service's stand at the top."""
 
     silent: list[Name] = Field(default_factory=list)  # what these said last still holds
     may_stop: Flag = False  # as far as the other sites go, servers may stop
     services: dict[Name, ServicePeers] = by_service()
 
     def of(self, service: str) -> "Peers":
-        """As a site with only that service would hear it."""
+        """The positions for one service, as a site that runs only that service would receive them."""
         own = self if service == DEFAULT else self.services.get(service) or ServicePeers()
         return self.replace(claims=own.claims, grants=own.grants, tripped=own.tripped, services={})
 
 
 class OverrideRequest(Record):
-    """`pause` undoes all that tidewatt changed, `pin` keeps servers on, and `drain` empties a site."""
+    """An operator's request: `pause` undoes tidewatt's changes, `pin` keeps servers on, `drain` empties a site."""
 
     kind: Literal["pause", "pin", "drain"]
     site: PlainName | None = None  # a pause without one is for every site
@@ -114,7 +114,7 @@ class Override(OverrideRequest):
 
 
 class Heartbeat(Record):
-    """From an agent, every cycle. The shadow's traffic has a handshake of its own, so it never touches real servers."""
+    """What an agent sends in every cycle. The shadow has a handshake of its own, so it never touches real servers."""
 
     version: Version = MESSAGE_VERSION
     real: Position = Position()

@@ -19,7 +19,7 @@ class MeasuredCluster(Record):
 
 
 class MeasuredTraffic(Record):
-    """One service's, in its own requests. What cannot be read is None."""
+    """One service's traffic, in its own requests. What cannot be read is None."""
 
     arrived_rps: NonNegative | None = None
     served_rps: NonNegative | None = None

@@ -313,7 +313,7 @@ class Report(Record):
 
     @property
     def outlooks(self) -> dict[str, Site]:
-        """Its own and its shadow's, by their places in the report."""
+        """The site's forecast and its shadow's, by their places in the report."""
         both = {"outlook": self.outlook, "shadow, outlook": self.shadow.outlook if self.shadow else None}
         return {place: site for place, site in both.items() if site}
 
@@ -326,7 +326,7 @@ class Outbound(Flow):
 
 
 class PlannedLeeway(Record):
-    """For a site that sizes itself within the step. The numbers are by step, and `Leeway` says what they mean."""
+    """How far a site that sizes itself may depart from the plan, by step. `Leeway` says what the numbers mean."""
 
     order: list[Name] = Field(max_length=MAX_CLUSTERS_PER_SITE)  # every cluster of the pool
     reserve: Reserve

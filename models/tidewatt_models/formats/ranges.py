@@ -91,7 +91,7 @@ def out_of_range(record: Record) -> str | None:
 
 @cache
 def _judged_fields(kind: type[Record]) -> list[tuple[str, Range | None]]:
-    """Each with its range, or with none if it holds records."""
+    """The fields of `kind` that are checked, each with its range, or with None if it holds records."""
     fields: list[tuple[str, Range | None]] = []
     for name, field in kind.model_fields.items():
         types = list(_types_in(field.annotation))
@@ -149,7 +149,7 @@ def _in_totals(site: Site | StepRecord) -> str | None:
 
 
 def _in_pools(report: Report) -> str | None:
-    """Only the report says what work a service's requests are."""
+    """The first pool whose load is out of range. Only the report says how much work a service's request is."""
     for where, site in report.outlooks.items():
         for pool in site.pools if site.demand else ():
             work = {name: one.work_per_request for name, one in report.services.items() if one.pool == pool}

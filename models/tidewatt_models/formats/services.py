@@ -35,7 +35,7 @@ def check_services(problem: "Problem") -> None:
 
 
 def check_configured_services(services: Sequence["Service"], sites: Collection[str], links: int, steps: int) -> None:
-    """Of a coordinator or a scenario, so that the problem is valid whichever of the sites report."""
+    """Check a coordinator's or a scenario's services, so that the problem is valid whichever sites report."""
     _check_names(services, sites)
     if any(service.name == DEFAULT and not _is_a_sites_own(service) for service in services):
         raise ValueError(f"service {DEFAULT!r} is the load of sites without services, so it can only be given limits")

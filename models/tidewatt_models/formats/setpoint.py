@@ -46,7 +46,7 @@ class Leeway(Record):
     firm_batch_rps: NonNegative  # the part that cannot yield
 
     def and_ahead(self, ahead: "Leeway") -> "Leeway":
-        """Enough for both steps."""
+        """A leeway that is enough for both this step and the step `ahead`."""
         busier = max(self, ahead, key=lambda one: one.batch_rps and one.batch_rps + one.interactive_rps)
         most = {name: max(getattr(self, name), getattr(ahead, name)) for name in _FLOORS}
         return self.replace(**most, batch_rps=busier.batch_rps, interactive_rps=busier.interactive_rps)
@@ -80,7 +80,7 @@ class Setpoint(Record):
         return self.services or {DEFAULT: ServiceSetpoint.model_construct(routing=self.routing, leeway=self.leeway)}
 
     def with_servers_of(self, ahead: "Setpoint") -> "Setpoint":
-        """Those of a coming step too, since they take time to boot."""
+        """This set-point with enough servers for the step `ahead` too, since they take time to boot."""
         active = {name: max(count, ahead.active.get(name, 0)) for name, count in self.active.items()}
         services = {
             name: own.replace(leeway=_both(own.leeway, ahead.services.get(name, own).leeway))

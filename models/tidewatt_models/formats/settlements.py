@@ -31,7 +31,7 @@ class SettledEvent(Record):
         )
 
     def columns(self) -> dict[str, object]:
-        """For a table."""
+        """The event as a row of a table, by column."""
         own = self.model_dump(mode="json")
         return {"site": self.site, **own.pop("event"), **own}
 

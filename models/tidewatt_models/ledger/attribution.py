@@ -41,12 +41,15 @@ class CarbonShare(NamedTuple):
 
     @property
     def added_request_ms(self) -> float | None:
-        """Over `arrived_requests`, it is the mean added latency."""
+        """The added latency summed over requests, or None if some took a link whose latency is unknown."""
         return None if self.untimed_requests else self.timed_request_ms
 
 
 def attribute(record: StepRecord, pool_embodied_kg: Mapping[str, float] | None) -> list[CarbonShare]:
-    """The known shares add up exactly to the row's carbon. `booking.pool_embodied_kg` gives the second argument."""
+    """The step's carbon, shared among services, batch and idle pools. Known shares add up exactly to the row's.
+
+    `booking.pool_embodied_kg` gives the second argument.
+    """
     shares: list[CarbonShare] = []
     of_pool: list[float | None] = []  # each one's part of its pool's work
     for pool in clusters_by_pool(record):
@@ -66,7 +69,7 @@ def attribute(record: StepRecord, pool_embodied_kg: Mapping[str, float] | None) 
 
 
 def _users(record: StepRecord, pool: str) -> list[tuple[CarbonShare, float | None]]:
-    """Each with its part of the pool's work."""
+    """The services and batch that used `pool`, each with its part of the pool's work."""
     seconds = 60 * record.step_minutes
     users = [
         (_of_service(record, one), _times(one.served_rps, one.work_per_request))
@@ -108,7 +111,7 @@ def _pool_weights(record: StepRecord) -> dict[str, float] | None:
 def _shared(
     whole_kg: float | None, weights: Mapping[str, float] | None, shares: list[CarbonShare], of_pool: list[float | None]
 ) -> list[float | None]:
-    """One figure for each share, and then what is left over."""
+    """The part of `whole_kg` that goes to each share, and then what is left over."""
     if whole_kg is None or weights is None:
         return [*(None for _ in shares), whole_kg]
     if not any(weights.values()):  # with every server off, there is still the base load

@@ -56,7 +56,7 @@ def bill_columns(row: LedgerRow) -> dict[str, Any]:
 
 
 def saved_columns(record: StepRecord, saving: Saving) -> dict[str, float | None]:
-    """The counterfactual's draw less that of what happened, both by the power model, at the site's own prices."""
+    """The energy and money that a step saved, at the site's own prices and with the power model on both sides."""
     if saving.saved_kg is None:
         return dict.fromkeys((*SAVED_AMOUNTS, *SAVED_PEAKS))
     hours, billing = record.step_minutes / 60, record.billing
@@ -81,7 +81,7 @@ def _times(one: float | None, other: float | None) -> float | None:
 
 
 def _grid_kw(stated_kw: float | None, kg: float | None, record: StepRecord) -> float | None:
-    """A saving that an earlier version booked states only its carbon."""
+    """The stated draw, or else the draw that `kg` implies, since an earlier version booked only carbon."""
     if stated_kw is None and kg is not None and record.carbon_g_per_kwh:
         stated_kw = kg * 60_000 / record.step_minutes / record.carbon_g_per_kwh
     return if_possible(stated_kw)
@@ -108,7 +108,7 @@ def _swing_kw(record: StepRecord) -> float | None:
 
 
 def _charges(row: StepRecord, billing: StepBilling, starts: list[datetime], month: str) -> str:
-    """As JSON. One that applied in only a part of the step has that part's `peak_kw`, and the part's own `month`."""
+    """The demand charges that applied, as JSON. One that applied in part of the step has its own peak and month."""
     zone, entries = ZoneInfo(billing.timezone), []
     months = [month_of(start.astimezone(zone)) for start in starts][: len(billing.interval_kw)]
     for charge in billing.charges:

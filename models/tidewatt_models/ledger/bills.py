@@ -20,7 +20,7 @@ _COUNTS = ("steps", "unpriced_steps", "coarse_steps")
 
 
 class BillSaving(Record):
-    """Against the counterfactual of the carbon saving, with the power model on both sides. A loss is negative."""
+    """The energy and money saved against the same counterfactual as carbon. A loss is negative."""
 
     saved_kwh: float | None
     saved_energy_cost: float | None
@@ -34,7 +34,7 @@ class BillSaving(Record):
 
 
 class Costs(Record):
-    """A part of a month pays that share of the fixed charge, and of the demand charges on its own peaks."""
+    """Energy, peak and money over some rows. A part of a month pays that share of the monthly charges."""
 
     steps: int
     unpriced_steps: int  # with no price, or no energy
@@ -63,7 +63,7 @@ class Bill(Costs):
 
 
 def bills_from(groups: Sequence[Columns]) -> list[Bill]:
-    """One for each site and currency."""
+    """One bill for each site and currency."""
     return [
         _bill(site, currency or None, own)
         for site, of_site in split(groups, "site").items()
@@ -72,7 +72,7 @@ def bills_from(groups: Sequence[Columns]) -> list[Bill]:
 
 
 def currency_totals(bills: Sequence[Bill]) -> list[Bill]:
-    """Sites without a tariff are in none, since nothing says that their prices are in one currency."""
+    """One total for each currency. Sites without a tariff are left out, since their currency is unknown."""
     currencies = sorted({bill.currency for bill in bills if bill.currency})
     return [
         Bill(site=None, currency=code, **dict(_added([one for one in bills if one.currency == code], peaks=False)))

@@ -39,7 +39,7 @@ def embodied_kg(record: StepRecord, earlier: Mapping[str, float]) -> float | Non
 
 
 def pool_embodied_kg(record: StepRecord, earlier: Mapping[str, float]) -> dict[str, float] | None:
-    """`embodied_kg`, by the pool whose clusters it is for."""
+    """The step's embodied carbon, by the pool that each cluster belongs to."""
     if (whole_kg := embodied_kg(record, earlier)) is None or not isfinite(whole_kg):
         return None
     pools = clusters_by_pool(record)
@@ -48,7 +48,7 @@ def pool_embodied_kg(record: StepRecord, earlier: Mapping[str, float]) -> dict[s
 
 
 def split(whole: float, weights: Sequence[float]) -> list[float]:
-    """In proportion to `weights`, or evenly if all are zero. The parts add up to `whole` exactly, in any order."""
+    """`whole` in parts that follow `weights`, or are even if all are zero. They add up exactly, in any order."""
     weights = weights if any(weights) else [1.0] * len(weights)
     step, scale = ulp(whole), fsum(weights)  # sums of multiples of that step are not rounded
     parts = [round(whole * (weight / scale) / step) * step for weight in weights]

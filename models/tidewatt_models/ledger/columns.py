@@ -95,7 +95,7 @@ def columns_of(row: LedgerRow | DamagedRow) -> Columns:
 
 
 def reading_columns(row: LedgerRow) -> Columns:
-    """Those that do not depend on a saving."""
+    """The row's columns that do not depend on a saving."""
     model_kw, embodied_kg = modelled_kw(row), if_possible(row.embodied_kg)
     requests = None if row.operating_kg is None else row.requests
     # With services these would add different units. The table of shares has each one's.

@@ -26,7 +26,7 @@ def _said(text: str) -> str:
 
 
 class CorrectionRequest(Record):
-    """It applies to the site's steps that begin from `start` until before `end`; without `end`, to one step."""
+    """A correction of the site's steps that begin from `start` until before `end`, or without `end` of one step."""
 
     site: Name
     start: Time
@@ -81,7 +81,7 @@ class CorrectionList(Record):
 
 
 def corrected_row(first: LedgerRow, current: LedgerRow, request: CorrectionRequest, number: int) -> LedgerRow:
-    """`first` with every figure that has been given since the last revert, so their order does not matter."""
+    """The row as first booked, with every figure given since the last revert, so that their order does not matter."""
     earlier = current.corrected or Corrected(corrections=[], given={}, first_operating_kg=first.operating_kg)
     given = {} if request.revert else earlier.given | request.readings
     place = f"the row of site {first.site!r} at {stamp(first.time)}"
@@ -107,7 +107,7 @@ def reading_changes(before: LedgerRow, after: LedgerRow) -> dict[str, Change]:
 
 
 def saving_changes(before: Saving, after: Saving, kind: Kind) -> dict[str, Change]:
-    """By the names of the CSV's columns."""
+    """The figures of a saving that changed, by the names of the CSV's columns."""
 
     def figures(saving: Saving) -> dict[str, Figure]:
         return {PREFIXES[kind] + name: getattr(saving, name) for name in Figures.model_fields}

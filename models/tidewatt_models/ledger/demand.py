@@ -14,7 +14,7 @@ from tidewatt_models.ledger.savings import PREFIXES, Kind
 
 
 class PeakSaving(Record):
-    """The counterfactual has only step means, so both peaks are the highest step's, by the power model."""
+    """The peak that was saved. The counterfactual has only step means, so both peaks are modelled step means."""
 
     baseline_peak_kw: float
     modelled_peak_kw: float
@@ -38,7 +38,7 @@ class _Applied(NamedTuple):
 
 
 def charges_by_month(groups: Iterable[Columns]) -> dict[str, list[ChargeSum]]:
-    """Of one site, in one currency."""
+    """Each month's demand charges, for the rows of one site in one currency."""
     found: dict[str, dict[str, list[_Applied]]] = {}
     for group in sorted(groups, key=itemgetter("last")):
         for entry in _entries(group["demand_charges"]):

@@ -16,7 +16,7 @@ _server_models = lru_cache(maxsize=64)(ServerModels.of)  # a step needs its hard
 def step_curve(
     model: PowerModel | None, clusters: Sequence[ClusterUse], more: Mapping[str, float] | None = None
 ) -> PowerCurve | None:
-    """Of one pool, with `more` servers running, by cluster. None if the model or a cluster's hardware is unknown."""
+    """One pool's power curve, with `more` servers running by cluster. None if the model or hardware is unknown."""
     if model is None or not clusters:
         return None
     rate_rps, utilization, curves_kw = [], [], []
@@ -36,7 +36,7 @@ def step_curve(
 def step_curves(
     record: StepRecord, more: Mapping[str, float] | None = None, *, base_load: bool = True
 ) -> dict[str, PowerCurve] | None:
-    """By pool, each in its own unit of work. The first holds the site's base load, so that they add up to its power."""
+    """Each pool's power curve. The first holds the base load, so that they add up to the site's power."""
     model = record.power_model
     curves: dict[str, PowerCurve] = {}
     for pool, clusters in clusters_by_pool(record).items():
@@ -49,7 +49,7 @@ def step_curves(
 
 
 def services_of(record: StepRecord) -> list[ServiceUse]:
-    """A site without services runs the default one."""
+    """The step's services. A site without services runs the default one."""
     if record.services:
         return record.services
     figures = {name: getattr(record, f"interactive_{name}") for name in ("arrived_rps", "served_rps", "dropped_rps")}
@@ -57,7 +57,7 @@ def services_of(record: StepRecord) -> list[ServiceUse]:
 
 
 def clusters_by_pool(record: StepRecord) -> dict[str, list[ClusterUse]]:
-    """Every pool that the row names. Without services, a site is one pool."""
+    """The clusters of every pool that the row names. Without services, a site is one pool."""
     if not record.services:
         return {DEFAULT: record.clusters}
     pools: dict[str, list[ClusterUse]] = {}
@@ -114,7 +114,7 @@ def site_utilization(curves: Mapping[str, PowerCurve], loads_rps: Mapping[str, f
 
 
 def in_proportion(weights: Mapping[str, float]) -> dict[str, float]:
-    """Parts of 1. They are even if no weight is above zero."""
+    """`weights` scaled to add up to 1. They are even if no weight is above zero."""
     whole = sum(max(0.0, weight) for weight in weights.values())
     return {name: max(0.0, weight) / whole if whole else 1 / len(weights) for name, weight in weights.items()}
 
@@ -125,6 +125,6 @@ def modelled_kw(record: StepRecord) -> float | None:
 
 
 def total(parts: Sequence[float | None]) -> float | None:
-    """None if any part is."""
+    """The sum of `parts`, or None if any is unknown."""
     known = [part for part in parts if part is not None]
     return float(sum(known)) if len(known) == len(parts) else None

@@ -19,7 +19,10 @@ def period_query(site: str | None, start: datetime | None, end: datetime | None)
 def pages(
     get: Callable[[dict[str, str | int]], object], site: str | None, start: datetime | None, end: datetime | None
 ) -> Iterator[list[LedgerRow | DamagedRow]]:
-    """The newest page first, and each with its oldest row first. `get` takes a query, and gives the reply's JSON."""
+    """The period's rows in pages, with the newest page first and the oldest row first within each.
+
+    `get` takes a query, and returns the reply's JSON.
+    """
     limit = FIRST_PAGE_ROWS
     while True:
         reply = get(period_query(site, start, end) | {"opening": "false", "limit": limit})

@@ -4,7 +4,7 @@ from tidewatt_models.base import LARGEST_NUMBER
 
 
 def is_possible(*figures: float | None) -> bool:
-    """False if any is NaN, infinite, or more than a billion tonnes."""
+    """Whether no figure is NaN, infinite, or more than a billion tonnes."""
     return all(figure is None or abs(figure) <= LARGEST_NUMBER for figure in figures)
 
 

@@ -50,7 +50,11 @@ def with_readings(first: StepRecord, given: Readings) -> StepRecord:
 
 
 def _with_peak(first: StepRecord, record: StepRecord, given: Readings) -> StepRecord:
-    """A given peak replaces the highest interval, and caps the others. A meter that was wrong leaves them unknown."""
+    """The step with corrected metering intervals.
+
+    A given peak replaces the highest interval, and caps the others. Without one, a change of `grid_kw` leaves the
+    intervals unknown.
+    """
     if (billing := record.billing) is None or (_PEAK not in given and record.grid_kw == first.grid_kw):
         return record
     interval_kw: list[float | None] = [None] * len(billing.interval_kw)
@@ -173,7 +177,7 @@ def _served(record: StepRecord) -> list[float | None]:
 
 
 def _with_energy(first: StepRecord, record: StepRecord, given: Readings) -> StepRecord:
-    """Power and grid follow each other, unless the first figures show that each had a meter of its own."""
+    """The step with its power and grid draw derived from each other, unless each had a meter of its own."""
     one_meter = _agree(first.grid_kw, _grid_kw(first))
     if "power_kw" not in given:
         if "grid_kw" in given and one_meter and _differ(first, record, "grid_kw", *_LOCAL_SUPPLY):

@@ -23,7 +23,7 @@ class Corrected(Record):
 
 
 class LedgerRow(StepRecord):
-    """A figure is None where a reading that it needs was missing."""
+    """One site's booked step. A figure is None where a reading that it needs was missing."""
 
     site: Name
     operating_kg: float | None
@@ -34,12 +34,12 @@ class LedgerRow(StepRecord):
     pool_embodied_kg: dict[str, float] = Field(default_factory=dict, exclude_if=not_)  # at a site with services
 
     def stored(self) -> str:
-        """As JSON, without the savings, which are kept apart."""
+        """The row as JSON, without the savings, which are stored apart."""
         return self.model_dump_json(exclude={"saving", "estimate"})
 
     @property
     def requests(self) -> float | None:
-        """Interactive and batch, served here, and core-seconds if that is the unit of work. None with services."""
+        """The interactive and batch work served here, in requests or core-seconds. None with services."""
         rps = load_rps(self)
         return None if rps is None else rps * self.step_minutes * 60
 

@@ -21,7 +21,7 @@ GapCause = Literal["no readable row", "no energy reading", "no emission factor"]
 
 
 class Scope2Figures(Record):
-    """The carbon is that of the energy which has an average factor. A figure that no step gives is None."""
+    """Energy and Scope 2 carbon. Only energy with an average factor has carbon, and an unknown figure is None."""
 
     site: str | None  # none for all sites
     month: str | None  # in UTC; none for the whole period
@@ -134,7 +134,10 @@ def factors_of(groups: Iterable[Columns]) -> list[Factor]:
 def gaps_in(
     site: str, start: datetime, end: datetime, spans: Iterable[tuple[datetime, datetime, GapCause | None]]
 ) -> list[Gap]:
-    """`spans` are the booked times in order, each with what it lacks. Neighbours with one cause are joined."""
+    """The times that lack a row or a reading. Neighbouring gaps with one cause are joined.
+
+    `spans` are the booked times in order, each with what it lacks.
+    """
     gaps: list[Gap] = []
 
     def note(begin: datetime, until: datetime, cause: GapCause | None) -> None:
@@ -153,7 +156,7 @@ def gaps_in(
 
 
 def kg_by_basis(report: Scope2Report) -> Mapping[str | None, float]:
-    """By whether the factors are direct or lifecycle."""
+    """The report's carbon, by whether its factors are direct or lifecycle."""
     sums: dict[str | None, float] = {}
     for factor in report.factors:
         if factor.kg is not None:

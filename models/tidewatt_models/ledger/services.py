@@ -30,7 +30,7 @@ _TRAFFIC = ("arrived_requests", "sent_requests", "untimed_requests", "timed_requ
 
 
 class ShareSums(Record):
-    """Each sum is over the steps in which it is known, and None if there are none."""
+    """One service's sums. Each is over the steps in which it is known, and is None if there are none."""
 
     site: str | None  # none for all sites
     kind: ShareKind
@@ -58,7 +58,7 @@ class ShareSums(Record):
 
 
 class SignalShares(Record):
-    """Average and marginal carbon do not add."""
+    """The services' sums on one carbon signal, since average and marginal carbon do not add up."""
 
     carbon_signal: str
     total: list[ShareSums]
@@ -127,7 +127,7 @@ def service_summary_of(rows: Iterable[LedgerRow | DamagedRow]) -> ServiceSummary
 
 
 def service_summary_from(subtotals: Iterable[Columns]) -> ServiceSummary:
-    """Each group must come once."""
+    """The summary of these subtotals, in which each group must appear only once."""
     signals: dict[str, dict[tuple[Any, ...], list[Columns]]] = {}
     for group in sorted(subtotals, key=itemgetter("carbon_signal", "site")):
         if round(group["steps"]):
@@ -157,7 +157,7 @@ def _work_unit(record: StepRecord, share: CarbonShare) -> str:
 
 
 def g_per_request(operating_kg: float | None, requests: float | None) -> float | None:
-    """None for less than one request."""
+    """The operating carbon of one request, or None for less than one request."""
     return None if operating_kg is None or (requests or 0.0) < 1 else ratio(1000 * operating_kg, requests)
 
 

@@ -51,7 +51,7 @@ class Sums(Record):
 
 
 class SignalSummary(Record):
-    """Average and marginal carbon do not add."""
+    """The sums on one carbon signal, since average and marginal carbon do not add up."""
 
     carbon_signal: str
     work_unit: str
@@ -100,7 +100,7 @@ def summary_of(rows: Iterable[LedgerRow | DamagedRow]) -> LedgerSummary:
 
 
 def summary_from(subtotals: Iterable[Columns]) -> LedgerSummary:
-    """A group may come in several parts, and in any order."""
+    """The summary of these subtotals. A group may come in several parts, and in any order."""
     by_signal = split(sorted(subtotals, key=itemgetter("first", "site")), "carbon_signal")
     damaged = split(by_signal.pop("", []), "site")
     sound = [group for groups in by_signal.values() for group in groups]
@@ -117,7 +117,10 @@ def summary_from(subtotals: Iterable[Columns]) -> LedgerSummary:
 
 
 def unsettled_note(summary: LedgerSummary) -> str | None:
-    """A carbon saving waits for its work to run, and money does not. The difference in carbon shows when it matters."""
+    """A warning if much of the money saved may not last, and otherwise None.
+
+    Carbon is saved only once delayed work has run, but money at once. So the carbon figures show how much still waits.
+    """
     for signal in summary.signals:
         for saved in filter(None, (signal.total.saving, signal.total.estimate)):
             drawn_kg = (saved.baseline_kg or 0.0) - (saved.modelled_kg or 0.0)
@@ -130,7 +133,7 @@ def unsettled_note(summary: LedgerSummary) -> str | None:
 
 
 def meter_error(records: Iterable[StepRecord]) -> MeterError | None:
-    """None if no step has both a reading and all that the model needs."""
+    """The power model's error against the meters, or None if no step has both figures."""
     return _meter_error([meter_columns(record, modelled_kw(record)) for record in records])
 
 
@@ -157,7 +160,7 @@ def _work_units(groups: list[Columns]) -> list[str]:
 
 
 def _g_per_request(groups: list[Columns]) -> float | None:
-    """None where it would add different units of work."""
+    """The operating carbon of one request, or None where that would add different units of work."""
     if len(units := _work_units(groups)) > 1 or BY_POOL in units:
         return None
     return ratio(1000 * (total(groups, "requests_kg") or 0.0), total(groups, "requests"))

@@ -39,7 +39,7 @@ class _Month:
 
 
 def month_share(month: str, seconds: float, timezone: str) -> float:
-    """A month in which the clocks change is an hour longer or shorter."""
+    """The share of `month` that `seconds` are. A month in which the clocks change is an hour longer or shorter."""
     first = datetime(int(month[:4]), int(month[-2:]), 1, tzinfo=ZoneInfo(timezone))
     return seconds / ((first + timedelta(days=32)).replace(day=1).timestamp() - first.timestamp())
 
@@ -62,7 +62,7 @@ class Meter:
         self._charged: list[str] = []
 
     def add(self, start: datetime, length: timedelta, grid_kw: float, price_per_kwh: float | None = None) -> None:
-        """`grid_kw` is the mean over `length`. `price_per_kwh` counts unless the tariff has prices of its own."""
+        """Count a mean draw of `grid_kw` over `length`, at `price_per_kwh` unless the tariff has its own prices."""
         now, grid_kw = start.timestamp(), max(0.0, grid_kw)  # an export earns nothing
         end = now + length.total_seconds()
         while now < end:
@@ -97,7 +97,7 @@ class Meter:
         return dict(self._months[month].charged_peaks_kw) if month in self._months else {}
 
     def bills(self) -> dict[str, MonthBill]:
-        """By month, such as 2026-03."""
+        """Each month's bill, by a name such as 2026-03."""
         return {name: self._bill(name, month) for name, month in self._months.items()}
 
     def _bill(self, name: str, month: _Month) -> MonthBill:

@@ -11,10 +11,10 @@ def charged_steps(charge: DemandCharge, steps: int) -> NDArray[np.bool_]:
 
 
 def peak_kw(charge: DemandCharge, grid_kw: ArrayLike) -> float:
-    """The highest draw in the steps where it applies."""
+    """The highest draw among the steps in which `charge` applies."""
     return float(np.max(grid_kw, initial=0.0, where=charge.applies or True))
 
 
 def added_cost(charge: DemandCharge, grid_kw: ArrayLike) -> float:
-    """Beyond what the peak so far costs."""
+    """What this draw adds to the charge, beyond the cost of the peak so far."""
     return charge.price_per_kw * max(0.0, peak_kw(charge, grid_kw) - charge.peak_so_far_kw)

@@ -37,7 +37,7 @@ def standing_kw(idle_kw: Quantity, peak_kw: Quantity, facility: Facility) -> Qua
 
 
 def dynamic_kw_per_rps(idle_kw: Quantity, peak_kw: Quantity, rate_rps: Quantity, facility: Facility) -> Quantity:
-    """What each request per second adds."""
+    """The power that each request/s adds to the site."""
     return with_overhead_kw(peak_kw - idle_kw, 0.0, facility) / rate_rps
 
 
@@ -54,7 +54,7 @@ def delay_seconds(rate_rps: float, utilization: float) -> float:
 
 
 def kw_per_rps(site: Site, pool: str) -> float:
-    """Of the pool's average server, when it is full."""
+    """The power for each request/s on the pool's average server, when that server is full."""
     clusters = [cluster for cluster in site.clusters if cluster.pool == pool]
     each = [loaded_kw(cluster, site) / cluster.capacity_rps for cluster in clusters]
     return float(np.average(each, weights=[max(1, cluster.servers) * cluster.capacity_rps for cluster in clusters]))

@@ -20,7 +20,7 @@ class ServerModels(NamedTuple):
 
     @classmethod
     def of(cls, rate_rps: Sequence[float], utilization: Sequence[float], curves_kw: Sequence[Sequence[float]]) -> Self:
-        """A curve is a server's power at even steps from idle to its full rate. Two points make a straight line."""
+        """The models for these curves. Each is a server's power at even steps from idle to its full rate."""
         own = {points: np.linspace(0, 1, points) for points in set(map(len, curves_kw))}
         shares = np.unique(np.concatenate(list(own.values())))
         if len(own) > 1:
@@ -30,7 +30,7 @@ class ServerModels(NamedTuple):
 
     @classmethod
     def of_clusters(cls, clusters: Sequence[Cluster], curves_kw: Mapping[str, Sequence[float]] | None = None) -> Self:
-        """A cluster that has no entry in `curves_kw` follows its own curve, or else a straight line."""
+        """The clusters' models. One with no entry in `curves_kw` follows its own curve, or else a straight line."""
         curves = [
             (curves_kw or {}).get(one.name) or one.power_curve_kw or (one.idle_kw, one.peak_kw) for one in clusters
         ]
@@ -38,7 +38,7 @@ class ServerModels(NamedTuple):
 
 
 class PowerCurve(NamedTuple):
-    """Straight between its points. Load beyond the full rate is not served, and draws nothing."""
+    """Power by load, in straight lines between points. Load beyond the full rate is not served, and draws nothing."""
 
     load_rps: Floats
     power_kw: Floats
@@ -56,7 +56,7 @@ class PowerCurve(NamedTuple):
 
 
 def power_curve(facility: Facility, models: ServerModels, powered: Floats, serving: Floats) -> PowerCurve:
-    """Load is spread over the `serving` servers by their rates, as a balancer does. The other `powered` ones idle."""
+    """The site's power curve if load is spread over the `serving` servers by their rates. The others idle."""
     it_kw = serving @ models.server_kw + (powered - serving) @ models.server_kw[:, 0]
     power_kw = facility.base_load_kw + with_overhead_kw(it_kw, float(powered @ models.server_kw[:, -1]), facility)
     return PowerCurve(models.shares * (serving @ models.rate_rps), power_kw, float(serving @ models.capacity_rps))
@@ -65,7 +65,7 @@ def power_curve(facility: Facility, models: ServerModels, powered: Floats, servi
 def pool_curves(
     facility: Facility, models: ServerModels, powered: Floats, serving: Floats, pools: Sequence[str]
 ) -> dict[str, PowerCurve]:
-    """By pool, in its own unit of work. `pools` has that of each cluster. The first curve holds the base load."""
+    """Each pool's power curve. `pools` names the pool of each cluster, and the first curve holds the base load."""
     if len(names := list(dict.fromkeys(pools))) == 1:
         return {names[0]: power_curve(facility, models, powered, serving)}
     curves: dict[str, PowerCurve] = {}
@@ -77,7 +77,10 @@ def pool_curves(
 
 
 def frugal_power_curve(facility: Facility, models: ServerModels, powered: Floats, serving: Floats) -> PowerCurve:
-    """Load fills the most frugal servers first, and passes no delay bound until all are at theirs."""
+    """The site's power curve if load fills the most efficient servers first, each up to its delay bound.
+
+    No server goes beyond its bound until all have reached theirs.
+    """
     idle_kw, peak_kw = models.server_kw[:, 0], models.server_kw[:, -1]
     kw_per_rps = dynamic_kw_per_rps(idle_kw, peak_kw, models.rate_rps, facility)
     order = np.argsort(kw_per_rps, kind="stable")

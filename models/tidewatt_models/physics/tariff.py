@@ -34,7 +34,7 @@ def step_prices(tariff: Tariff, steps: LocalSteps) -> list[float] | None:
 
 
 def step_charges(tariff: Tariff, steps: LocalSteps) -> dict[tuple[str, str], DemandCharge]:
-    """By month and name, since each month has its own peak. A charge applies in a step if it does in any part of it."""
+    """The demand charges by month and name. A charge applies in a step if it does in any part of that step."""
     months: dict[str, dict[int, list[datetime]]] = {}
     for number, step in enumerate(steps):
         for local in step:
@@ -51,6 +51,6 @@ def step_charges(tariff: Tariff, steps: LocalSteps) -> dict[tuple[str, str], Dem
 
 
 def charges_in(tariff: Tariff, month: str) -> dict[str, MonthlyCharge]:
-    """By name, those that the month has, with its hours all year round."""
+    """The demand charges of `month` by name, each with that month's hours all year round."""
     charges = (charge.as_in(int(month[-2:])) for charge in tariff.demand_charges)
     return {charge.name: charge for charge in charges if charge.periods}

@@ -88,7 +88,7 @@ class Builder:
         self.model.add_constraints(left, sign, right, name=name)
 
     def add_cost(self, cost: Expression) -> None:
-        """For a cost that is not a variable's own `.cost`."""
+        """Add a term to the objective, besides the variables' own `.cost`."""
         self.costs.append(cost.sum())
 
     def add_to(self, balance: Balance, term: Expression) -> None:

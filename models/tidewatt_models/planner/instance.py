@@ -32,12 +32,15 @@ class Instance:
         self._most_tie_break = 0.0
 
     def with_tie_break(self, cost: Floats | float, most: Floats | float, weight: float = 1.0) -> Floats:
-        """A variable's `cost` in the model's units, and a little more. `most` bounds its total in each step."""
+        """A variable's `cost` in the model's units, plus a tiny cost that breaks ties.
+
+        `most` bounds the variable's total in each step, so that the tie-break can be taken off the lower bound.
+        """
         self._most_tie_break += _TIE_BREAK * weight * float(np.sum(most + np.zeros(self.window.steps)))
         return np.asarray(np.divide(cost, self.unit_cost) + _TIE_BREAK * weight)
 
     def lower_bound(self, solver_bound: float) -> float:
-        """A bound on the model's objective, as a bound on the problem's."""
+        """The solver's bound, turned into a bound on the problem's own objective."""
         return (solver_bound - self._most_tie_break) * self.unit_cost + self.fixed_cost
 
     def by_site(self, rows: Floats, owners: Indices) -> list[Floats]:

@@ -22,7 +22,7 @@ from tidewatt_models.window import SiteArrays, Window
 
 @dataclass(frozen=True)
 class PeriodSite:
-    """Clusters and queues are in the order that the period has them in."""
+    """One site's schedule. Clusters and queues are in the same order as in the period."""
 
     name: str
     active: Floats  # [cluster, step], real-valued
@@ -42,7 +42,11 @@ class PeriodSchedule:
 
 
 def plan_period(period: Period) -> PeriodSchedule:
-    """Counts are real-valued, so the reserve is linear: fitted to the full site, and then to the first solution."""
+    """The cheapest schedule with fractional servers. It is not a plan, and is not verified.
+
+    The reserve is a linear form of the normal approximation. It is fitted to the full site, and then to the first
+    solution.
+    """
     window = Window(period)
     instance = instantiate(window)
     solver = Solver(compile_model(instance.shape, define_tangents))

@@ -28,7 +28,7 @@ _RECENTRINGS = 3
 
 
 class WindowTotals(NamedTuple):
-    """Of one solution, over the window, by the exact formulas."""
+    """One solution's totals over the window, by the exact formulas."""
 
     operating_kg: float
     embodied_kg: float
@@ -43,7 +43,7 @@ class WindowTotals(NamedTuple):
 
 
 class Bound(NamedTuple):
-    """Holds some of a variable's entries, in the model's units."""
+    """A bound on some of a variable's entries, in the model's units."""
 
     name: str  # such as "flow.upper"
     where: tuple[int | list[int], int | slice]  # rows and steps
@@ -70,7 +70,7 @@ class Sensitivity:
         self.solution = relax(copy(self._solver), instance, self._values(instance), budget)[0]
 
     def totals(self, problem: Problem | None = None, *bounds: Bound) -> WindowTotals | None:
-        """With other numbers in the same sites, links and clusters, or within `bounds`; None if nothing is found."""
+        """The totals for a `problem` of the same shape, or within `bounds`. None if no solution is found."""
         instance = instantiate(Window(problem), self.instance.shape) if problem else self.instance
         parameters = self._values(instance)
         for name, where, value in bounds:
@@ -82,7 +82,7 @@ class Sensitivity:
         return None if solution is None or self.budget.ran_out else _totals(instance, solution)
 
     def totals_afresh(self, problem: Problem) -> WindowTotals | None:
-        """With the same sites and clusters, but other routes. That takes a new model, and a solve from the start."""
+        """The totals for a `problem` with other routes, which takes a new model and a solve from the start."""
         instance = instantiate(Window(problem))
         solver = Solver(compile_model(instance.shape, define_tangents))
         solution = relax(solver, instance, self._values(instance), self.budget)[0]
@@ -126,7 +126,7 @@ def _totals(instance: Instance, solution: Solution) -> WindowTotals:
 
 
 def _given_up(instance: Instance, solution: Solution) -> dict[ShortfallKind, float]:
-    """Load and work are summed over the pools, each in its own unit."""
+    """The total of each kind of shortfall. Load and work are summed over the pools, each in its own unit."""
     window = instance.window
     uncovered = solution["short_site_loss"] * instance.pool_rps[list(instance.shape.case_lost)]
     return {

@@ -16,7 +16,7 @@ _SMALL_POOL_SERVERS = 2_000  # with more, a line through the origin is about as 
 
 
 class Shape(NamedTuple):
-    """Each tuple gives, for one thing after another, the index of what it belongs to."""
+    """The structure of a model. Each tuple gives, for every item, the index of what that item belongs to."""
 
     sites: int
     links: int
@@ -141,13 +141,20 @@ def _days(window: Window) -> Indices:
 
 
 def _readings(window: Window) -> tuple[Ints, ...]:
-    """A window has them all, so that it keeps its shape as it moves. In a period, most would be for other months."""
+    """The pairs of a demand charge and a step that get a row.
+
+    A window has every pair, so that it keeps its shape as it moves. A period has only those in which the charge
+    applies, since most would be for other months.
+    """
     charges = [charge for site in window.problem.sites for charge in site.demand_charges]
     applies = np.array([charged_steps(charge, window.steps) for charge in charges]).reshape(-1, window.steps)
     return np.nonzero(applies if isinstance(window.problem, Period) else np.ones_like(applies))
 
 
 def _is_squeezed(site: SiteArrays) -> bool:
-    """A limit that varies may squeeze in any later window, which should not need a new model."""
+    """Whether the grid limit may be too low to power `min_active`.
+
+    A limit that varies always counts, so that a later window needs no new model.
+    """
     least_kw = float((site.standing_kw * site.min_active).sum())
     return least_kw > 0 and (isinstance(site.spec.grid_limit_kw, list) or least_kw > site.supply_kw.min())

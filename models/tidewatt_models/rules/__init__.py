@@ -47,7 +47,7 @@ def staff(problem: Problem, flows_rps: Floats, surge_rps: Floats, batch_rps: lis
 
 
 def fallback_plan(problem: Problem) -> Plan:
-    """Only closed sites send traffic away, batch runs as it is released, and batteries idle.
+    """The plan without a solver: only closed sites send traffic away, batch runs as released, and batteries idle.
 
     Servers cover demand, surge and reserve.
     """

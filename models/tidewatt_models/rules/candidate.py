@@ -85,7 +85,7 @@ class Candidate:
 
     @property
     def is_comparable(self) -> bool:
-        """Whether a bound on the cost applies. It does not to one that is short, over a budget, or not drained."""
+        """Whether the lower bound applies. It does not if the candidate is short, over a budget, or not drained."""
         named = [site.shortfalls for site in self.sites] + [pool.shortfalls for pool in self.pools]
         short = any(amounts.any() for shortfalls in named for amounts in shortfalls.values())
         return not (short or self.over_budget or self.kept_rps)

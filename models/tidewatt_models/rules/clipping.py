@@ -8,7 +8,7 @@ from tidewatt_models.window import SiteArrays, Window
 
 
 def clip_routing(window: Window, wanted_rps: Floats, room_rps: Floats, movable_rps: Floats) -> Floats:
-    """Within each link's room, and within what each stream may move."""
+    """`wanted_rps`, cut back to each link's room and to what each stream may move."""
     topology, room_rps = window.topology, np.maximum(room_rps, 0)
     rps = np.clip(wanted_rps, 0, room_rps[topology.route_link])
     rps = rps * _share_within(window.sent(rps), movable_rps)[topology.route_stream]
@@ -20,7 +20,7 @@ def _share_within(total_rps: Floats, most_rps: Floats) -> Floats:
 
 
 def clip_to_queues(site: SiteArrays, wanted_rps: Floats) -> Floats:
-    """No work before its release, and none after its deadline."""
+    """`wanted_rps`, changed so that no work runs before its release or after its deadline."""
     done = np.clip(np.cumsum(np.maximum(wanted_rps, 0), axis=1) * site.hours, site.due, site.released)
     if site.closed.any():
         done = _around_closed_steps(site, done)
@@ -46,9 +46,9 @@ def clip_to_room(
     tolerance_rps: float,
     yielding_room_rps: Floats | None = None,
 ) -> Floats:
-    """Work that does not fit waits for the next step. Work that is due goes first.
+    """The batch rates that fit the room. Work that does not fit waits for the next step, and due work goes first.
 
-    Where a voluntary limit leaves only `yielding_room_rps`, batch that yields comes after all the rest.
+    Where a voluntary limit leaves only `yielding_room_rps`, preemptible batch comes after all the rest.
     """
     excess_rps = np.maximum(wanted_rps.sum(axis=0) - room_rps, ~site.preemptible @ wanted_rps - firm_room_rps)
     turns = [(goal, *queue) for goal in (0, 1) for queue in enumerate(site.preemptible.tolist())]

@@ -16,7 +16,7 @@ _CATCH_UP_ROUNDS = 4
 
 
 class PoolRounding:
-    """One pool, once the routing is settled. It has counts from its first `size` on."""
+    """The rounding of one pool, once the routing is settled. It has no counts until `size` is called."""
 
     def __init__(self, pool: Pool, interactive: Floats, surge: Floats, batch: Floats, active: Floats | None) -> None:
         """`batch` and `active` are the relaxation's, for the whole site."""
@@ -53,11 +53,11 @@ class PoolRounding:
         return np.asarray(self._arrays.preemptible @ self._batch_rps)
 
     def yielding_kw(self) -> Callable[[Floats], Floats]:
-        """Its power with any rate of the batch that yields, beside the other batch that runs."""
+        """A function that gives the pool's power for a rate of preemptible batch, with its other batch unchanged."""
         return self.sizer.yielding_kw(self._demand(self._batch_rps))
 
     def hold_batch(self, room_rps: Floats | None) -> None:
-        """From the next `size` on, batch that yields has only this room, and the rest of it waits."""
+        """Limit preemptible batch to `room_rps` from the next `size` on. The rest of that batch waits."""
         self._wanted_rps, self._yielding_room_rps = self._unheld_rps, room_rps
         if room_rps is not None:
             endless = np.full(len(room_rps), np.inf)
@@ -107,7 +107,7 @@ class PoolRounding:
         self._dependable_rps = self.running_rps if pool.pooled else counts.firm_rps
 
     def begin_ramp(self, cover_rps: Floats) -> None:
-        """From here on it keeps the batch that runs, and as much of `cover_rps` as it holds."""
+        """Fix what a ramp must still carry: the batch that runs, and as much of `cover_rps` as is covered now."""
         full = self.batch_waits & self.is_full  # and so it must stay
         self.cover_rps = np.minimum(self.running_rps, np.where(full, np.inf, cover_rps))
         self._kept = self._demand(self._batch_rps)
@@ -122,13 +122,13 @@ class PoolRounding:
         return self._topped[:, step]
 
     def step_kw(self, step: int, active: Floats) -> float:
-        """What its rows of a site's counts draw during a ramp."""
+        """The pool's power in one step of a ramp, where `active` has the counts of the whole site."""
         kept = self._kept
         served_rps = kept.interactive_rps[[step]] + kept.firm_batch_rps[step] + kept.yielding_batch_rps[step]
         return float(self.sizer.power_kw(active[self.rows, None], served_rps)[0])
 
     def ramped(self, active: Floats) -> Sizing:
-        """Its rows of the counts that a ramp has ended in."""
+        """The pool's sizing after a ramp, where `active` has the counts of the whole site."""
         active, sized, firm_rps = active[self.rows], self.counts, self.counts.firm_rps.copy()
         if (changed := (active != sized.active).any(axis=0)).any():
             firm_rps[changed] = self._arrays.firm_rps(active[:, changed])
@@ -138,7 +138,7 @@ class PoolRounding:
         return Sizing(active, firm_rps, sized.lacking_kw)
 
     def finish(self, dynamic_kw: Floats, uncovered: Floats, weight: float) -> PoolCandidate:
-        """The load is spread so that it draws as near to `dynamic_kw` as it can."""
+        """The pool's candidate, with the load spread so that it draws as near to `dynamic_kw` as it can."""
         pool, active, served_rps = self._arrays, self.counts.active, self.served_rps
         load_rps = load_drawing_rps(dynamic_kw, served_rps, pool.dynamic_kw_per_rps, *self._room_rps)
         carrying = np.minimum(np.ceil((load_rps - 3 * self._tolerance_rps) / pool.capacity_rps), active)

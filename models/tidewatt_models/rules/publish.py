@@ -49,7 +49,7 @@ def _listed(values: Floats) -> list[float]:
 
 
 def _flows(window: Window, candidate: Candidate) -> Iterator[Flow]:
-    """With services, a route that is never used is left out."""
+    """The plan's flows. With services, a route that is never used is left out."""
     problem, topology = window.problem, window.topology
     routes = zip(topology.route_link, topology.route_stream, candidate.flows_rps, candidate.surge_rps, strict=True)
     for number, stream, rps, surge_rps in routes:
@@ -59,7 +59,7 @@ def _flows(window: Window, candidate: Candidate) -> Iterator[Flow]:
 
 
 def _site_plan(site: Site, candidate: SiteCandidate) -> SitePlan:
-    """Clusters and queues are in the order of the problem."""
+    """One site's plan, with its clusters and queues in the order of the problem."""
     ordered = in_pool_order(site)
     row_of = {cluster.name: row for row, cluster in enumerate(ordered.clusters)}
     batch_rps = {queue.name: rps for queue, rps in zip(ordered.batch, candidate.batch_rps, strict=True)}

@@ -78,7 +78,7 @@ class Ramp:
         return self._powered(step, now, kept + self._pick(step, min(late - kept.sum(), unused), rise - kept))
 
     def _pick(self, step: int, count: float, among: Floats) -> Floats:
-        """The `count` cheapest servers `among` those of each cluster."""
+        """The `count` cheapest servers by cluster, where `among` says how many each cluster offers."""
         picked, order = np.empty_like(among), self._order[:, step]
         picked[order] = pour(count, among[order])
         return picked

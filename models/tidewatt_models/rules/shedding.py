@@ -12,7 +12,10 @@ _HALVINGS_OF_A_SERVER = 6
 
 
 def yielding_rooms_rps(pools: list[PoolRounding], arrays: list[SiteArrays], supply_kw: Floats) -> list[Floats]:
-    """By pool. All get a like part of what they run now. Power beyond that is shared evenly, for catching up."""
+    """The rate of preemptible batch that each pool may run on `supply_kw`.
+
+    All pools get the same share of what they run now. Power beyond that is shared evenly, for catching up.
+    """
     powers = [pool.yielding_kw() for pool in pools]
     least_kw = np.array([power_kw(np.zeros(len(supply_kw))) for power_kw in powers])
     asked_kw = np.array([power_kw(pool.yielding_rps) for power_kw, pool in zip(powers, pools, strict=True)]) - least_kw
@@ -28,7 +31,7 @@ def yielding_rooms_rps(pools: list[PoolRounding], arrays: list[SiteArrays], supp
 
 
 def _most_rps(pool: SiteArrays, power_kw: Callable[[Floats], Floats], rps: Floats, allowed_kw: Floats) -> Floats:
-    """By bisection, up from `rps`."""
+    """The highest rate whose power is within `allowed_kw`, found by bisection upwards from `rps`."""
     stride_rps = float(pool.capacity_rps[:, 0] @ pool.available[:, 0]) * np.isfinite(allowed_kw)
     for _ in range(int(pool.available.sum()).bit_length() + _HALVINGS_OF_A_SERVER if pool.preemptible.any() else 0):
         stride_rps = stride_rps / 2

@@ -20,7 +20,7 @@ _SHEDDING_ROUNDS = 3
 
 
 class SiteRounding:
-    """One site, once the routing is settled."""
+    """The rounding of one site, once the routing is settled."""
 
     def __init__(self, window: Window, index: int, interactive: Floats, surge: Floats, relaxation: Relaxation) -> None:
         """`interactive` and `surge` are what lands at each of its pools."""
@@ -44,7 +44,7 @@ class SiteRounding:
         return np.concatenate([pool.counts.active for pool in self.pools])
 
     def size(self) -> None:
-        """Batch that yields waits as far as the voluntary limit asks. What is still above that limit is its miss."""
+        """Size every pool, and hold back preemptible batch as far as a voluntary limit asks."""
         if not self._site.has_voluntary_limit:
             self._size_pools()
             return
@@ -64,7 +64,7 @@ class SiteRounding:
             rooms = yielding_rooms_rps(self.pools, [pool.arrays for pool in self._own], self._lean_kw - held_back_kw)
 
     def _size_pools(self) -> None:
-        """Under a grid limit the pools take turns, and each may use what is not held for the others."""
+        """Size every pool. Under a grid limit they take turns, and each may use what is not held for the others."""
         if not self._shares_power:
             for pool in self.pools:
                 pool.size(self._supply_kw)
@@ -78,7 +78,10 @@ class SiteRounding:
                     held_kw[row] = _used_kw(pool)
 
     def _shares_kw(self) -> Floats:
-        """Each need is met in all pools before the next in any. Where one cannot be met, all get a like part of it."""
+        """Each pool's share of the power. A need is met in all pools before the next need in any.
+
+        Where a need cannot be met, all pools get the same part of it.
+        """
         rises_kw = np.diff([pool.needs_kw() for pool in self.pools], axis=1, prepend=0.0)  # [pool, need, step]
         asked_kw = rises_kw.sum(axis=0)
         met = np.divide(pour(self._supply_kw, asked_kw), asked_kw, out=np.ones_like(asked_kw), where=asked_kw > 0)
@@ -123,13 +126,13 @@ class SiteRounding:
             held_kw[row] = _used_kw(pool) if self._shares_power else 0
 
     def _leaves_power_unused(self) -> bool:
-        """In a step in which batch waits."""
+        """Whether power is left unused in a step in which batch waits and more servers could run."""
         used_kw = sum(pool.sizer.power_kw(pool.counts.active, pool.asked_rps) for pool in self.pools)
         unused = self._supply_kw - used_kw > 2 * self._site.full_kw.sum()
         return any((unused & pool.batch_waits & ~pool.is_full).any() for pool in self.pools)
 
     def _earning_limit_kw(self) -> Floats | None:
-        """How much to draw at a negative price, if there is more to mind than the firm limit."""
+        """The most to draw at a negative price, under a voluntary limit or a demand charge. Otherwise None."""
         site = self._site
         if not (site.has_voluntary_limit or site.peak_cost_per_kw) or site.grid_cost_per_kw.min() >= 0:
             return None
@@ -137,7 +140,7 @@ class SiteRounding:
         return site.free_grid_kw(least_kw)
 
     def _finished_pools(self, uncovered: Floats, limit_kw: Floats | None) -> list[PoolCandidate]:
-        """At a negative price power earns, so each pool in turn draws as much as is left for it."""
+        """The pools' candidates. At a negative price, each pool in turn draws as much as is left for it."""
         site, parts = self._site, []
         earns, held_kw = site.grid_cost_per_kw < 0, np.zeros((len(self.pools), len(self._supply_kw)))
         supply_kw, shares_power = self._supply_kw, self._shares_power

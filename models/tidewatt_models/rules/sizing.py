@@ -33,7 +33,7 @@ class Sizing(NamedTuple):
 
 
 def cost_per_rps(site: SiteArrays, mean_active: Floats) -> Floats:
-    """Of one more full server, by cluster and step."""
+    """The cost of each request/s on one more full server, by cluster and step."""
     cost = site.full_kw * (np.maximum(site.grid_cost_per_kw, 0) + 1e-12)  # where power is free, still use little
     cost += site.embodied_cost_per_kg * site.marginal_kg_per_day(mean_active) * site.hours / 24
     return np.asarray(cost / site.expected_rps)
@@ -78,7 +78,7 @@ class Sizer:
         return Sizing(active, firm_rps, lacking_kw)
 
     def needs_kw(self, demand: SiteLoad) -> Floats:
-        """The power for ever more of `demand`, the most important first: [need, step]."""
+        """The power that each successive need in `demand` adds up to, the most important first: [need, step]."""
         site, interactive_rps, no_rps = self._site, demand.interactive_rps, np.zeros(len(self._steps))
         firm_rps = interactive_rps + demand.surge_rps
         serving = self._add(self._start, interactive_rps - site.capacity_rps[:, 0] @ self._start, site.capacity_rps)
@@ -90,7 +90,7 @@ class Sizer:
         return np.maximum.accumulate([self.power_kw(self._least, no_rps), *stops, self.power_kw(wanted, served_rps)])
 
     def yielding_kw(self, demand: SiteLoad) -> Callable[[Floats], Floats]:
-        """The power for `demand`, with any other rate of the batch that yields."""
+        """A function that gives the power for `demand` with another rate of preemptible batch."""
         site, firm_rps = self._site, demand.interactive_rps + demand.firm_batch_rps
         need_rps = firm_rps + demand.surge_rps
         fewest, _ = self._enough(self._start, firm_rps, need_rps, demand.cover_rps)

@@ -50,7 +50,7 @@ class CoverAudit:
         return loads, stranded
 
     def _regions(self, service: Service) -> dict[str, Region]:
-        """For each site at which it arrives."""
+        """The service's region, for each site at which it arrives."""
         hosts = self._hosts[service.pool]
         allowed = frozenset(site for site, pool in hosts.items() if pool.takes(service.name))
         allowed = allowed if service.allowed_sites is None else allowed.intersection(service.allowed_sites)
@@ -68,7 +68,7 @@ class CoverAudit:
     def _check_pools(
         self, hosts: dict[str, PoolAudit], loads: dict[Region, Floats], stranded: dict[str, Floats]
     ) -> None:
-        """What is left of a region holds its load, and what is covered of each no larger region that overlaps it."""
+        """Check that what is left of a region holds its load, and that of overlapping regions that are no larger."""
         steps = self._problem.steps
         states = {site: np.array([pool.expected_capacity, ~pool.exhausted]) for site, pool in hosts.items()}
         summed = cache(lambda region: np.sum([states[site] for site in sorted(region)], axis=0))

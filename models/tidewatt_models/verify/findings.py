@@ -41,7 +41,7 @@ class Findings:
             self._admitted.setdefault(key, np.zeros(problem.steps))[step] += shortfall.amount
 
     def forbid(self, excess: Floats, where: Place | str, rule: str, tolerance: float = TOLERANCE) -> None:
-        """`excess`, whose last axis is the step, must not be positive."""
+        """Record a fault if `excess`, whose last axis is the step, is above the tolerance."""
         if excess.size and not excess.max() <= tolerance:
             worst = np.atleast_2d(excess).max(axis=0)
             step = int(np.argmax(~(worst <= tolerance)))
@@ -56,7 +56,7 @@ class Findings:
         return amounts
 
     def gives_up(self, kind: ShortfallKind, place: Place, lacking: Floats, excused: Flags | bool) -> None:
-        """What is `lacking` must be named, and no more than that."""
+        """Record a fault unless the plan names exactly what is `lacking`."""
         unnamed = np.maximum(lacking, 0) - self.admitted(kind, place, excused)
         if not np.abs(unnamed).max() <= TOLERANCE:
             self.forbid(unnamed, place, f"falls short of {kind} and does not say so")

@@ -11,7 +11,10 @@ from tidewatt_models.verify.survival import chance_of_few_failures, chance_of_lo
 
 
 class PoolAudit:
-    """Arrays are [cluster, step] or [step], in the pool's unit. Add up `own` and `gained` before calling `check`."""
+    """Checks one pool. Add up `own` and `gained` before calling `check`.
+
+    Arrays are [cluster, step] or [step], in the pool's unit.
+    """
 
     def __init__(self, problem: Problem, site: Site, name: str, plan: SitePlan, findings: Findings) -> None:
         self.site, self.name, self.plan, self.findings = site, name, plan, findings
@@ -69,7 +72,7 @@ class PoolAudit:
         self.findings.gives_up("min_active", self.place, missing, floor_lacks_power)
 
     def check(self, out_of_power: Flags, asked_to_shed: Flags) -> None:
-        """`asked_to_shed` marks the steps in which a voluntary limit can bind."""
+        """Check the pool's rules. `asked_to_shed` marks the steps in which a voluntary limit can bind."""
         self.exhausted = out_of_power | (self.active >= self.available[:, None]).all(axis=0)
         interactive, surge = self.own + self.gained
         batch, yielding = self._check_batch(asked_to_shed)

@@ -13,7 +13,7 @@ from tidewatt_models.verify.pool import PoolAudit
 
 
 class SiteAudit:
-    """Arrays are by step. Add up the traffic of its `pools` before calling `check`."""
+    """Checks one site. Arrays are by step. Add up the traffic of its `pools` before calling `check`."""
 
     def __init__(self, problem: Problem, site: Site, plan: SitePlan, findings: Findings) -> None:
         self.site, self.findings, self.hours = site, findings, problem.step_hours
@@ -48,7 +48,7 @@ class SiteAudit:
         self.findings.forbid(excess, self.place, rule)
 
     def check(self, cover: dict[str, Floats]) -> None:
-        """`cover` is the load that must survive the loss of a site, by the name of its pool."""
+        """Check the site's rules. `cover` is the load that must survive the loss of a site, by the name of its pool."""
         if not all(pool.has_whole_counts() for pool in self.pools.values()):
             self.findings.faults.append(f"{self.place}: server counts must be whole and not negative")
             return
@@ -76,7 +76,7 @@ class SiteAudit:
         return np.asarray(self.site.base_load_kw + full_kw + self.charge <= limit + self.pv)
 
     def _check_voluntary_limit(self) -> None:
-        """It may be missed only with all PV used, and with no batch running that could yield."""
+        """Check that a voluntary limit is missed only with all PV used, and with no preemptible batch running."""
         could_shed = np.max([self.pv - self.pv_used, *(pool.yielding for pool in self.pools.values())], axis=0)
         self.findings.gives_up("voluntary_limit", self.place, self.grid - self.voluntary_limit, could_shed <= TOLERANCE)
 
@@ -103,7 +103,7 @@ class SiteAudit:
         self._stored_value = battery.stored_value_per_kwh * float(change.sum())
 
     def _check_budgets(self, cover: dict[str, Floats]) -> None:
-        """Both budgets yield to either limit, and the wake budget also to `min_active` and to the load."""
+        """Check the budgets. Both yield to either limit, and the wake budget also to `min_active` and to the load."""
         site = self.site
         if site.stops_per_hour is None and site.wakes_per_hour is None:
             return
@@ -138,7 +138,7 @@ class SiteAudit:
         return float(self.grid @ self.site.carbon_g_per_kwh) * self.hours / 1000
 
     def bill(self) -> float:
-        """Energy, demand charges and the battery's wear."""
+        """The cost of energy, demand charges and the battery's wear."""
         total = float(self.grid @ self._series(self.site.price_per_kwh)) * self.hours
         for charge in self.site.demand_charges:
             metered = self.grid if charge.applies is None else self.grid[charge.applies]

@@ -82,6 +82,6 @@ def _by_transform(active: Floats, chance: Floats, capacity: Floats, spare: Float
 
 
 def _blocks(rows: int, length: int) -> list[slice]:
-    """Few enough rows at a time for their arrays to stay small."""
+    """Slices of the rows, each small enough to keep its arrays in little memory."""
     each = max(1, _VALUES_AT_ONCE // length)
     return [slice(first, first + each) for first in range(0, rows, each)]

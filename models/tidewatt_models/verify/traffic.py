@@ -74,7 +74,7 @@ class TrafficAudit:
         return None if pool.takes(service.name) else "goes to a site that does not run it"
 
     def check_closed_sites(self) -> None:
-        """No load that may move stays at a closed site while a link, and the pool at its end, have room for it."""
+        """Check that no movable load stays at a closed site while a link, and the pool at its end, have room."""
         could_take_more = cache(lambda site, pool: self._audits[site].could_take_more(pool))
         for link in self._problem.links:
             if not (closed := self._audits[link.source].closed).any():

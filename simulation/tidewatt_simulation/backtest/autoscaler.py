@@ -58,7 +58,7 @@ class Hindsight:
 
     @property
     def settings(self) -> dict[str, AutoscalerSetting]:
-        """By site, or at a site with services by `site/pool`."""
+        """The chosen settings by site, or by `site/pool` at a site with services."""
         return {
             f"{site}/{pool}" if search.site.inputs.spec.demand else site: search.setting
             for (site, pool), search in self._searches.items()
@@ -84,7 +84,7 @@ class Hindsight:
 
 
 class _Search:
-    """A coarse grid, and then a fine one around the least margin that is enough for each of the best windows."""
+    """The search for one pool's setting: a coarse grid, and then a fine one around the best windows' least margins."""
 
     def __init__(self, site: ScaledSite, violation_share: float, measure: str) -> None:
         self.site, self._measure = site, measure
@@ -128,7 +128,10 @@ class _Search:
         return int(np.lexsort((trials.margin, trials.server_hours, self._costs, ~chosen))[0])
 
     def tighten(self, violations: int) -> bool:
-        """If the plant had too many, ask the model for that many fewer. Past its fewest, add ever more margin."""
+        """Choose a safer setting if the simulated run had too many violations, and say whether it did so.
+
+        It asks the model for that many fewer violations. Once the model has none fewer, it adds ever more margin.
+        """
         trials = self.trials
         if violations <= self._allowed or trials.violations.min() > self._allowed:
             return False

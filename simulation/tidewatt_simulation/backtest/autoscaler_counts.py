@@ -13,7 +13,7 @@ from tidewatt_simulation.backtest.autoscaler_site import ROUNDING_SERVERS, Scale
 
 
 class Trials(NamedTuple):
-    """One value for each setting."""
+    """The results of many settings, in arrays with one value for each."""
 
     window_minutes: Ints
     margin: Floats
@@ -38,7 +38,7 @@ class _Recent:
         return self._added[self._place]
 
     def add(self, counts: Floats) -> None:
-        """Once in each tick."""
+        """Add this tick's counts. Call it once in each tick."""
         self._added[self._place] = counts
         self.total = self.total + counts
 
@@ -130,7 +130,7 @@ def _failures(site: ScaledSite) -> tuple[float, dict[int, float]]:
 
 
 class _Books:
-    """Carbon is taken on each step's means, and on a straight line from idle to peak power."""
+    """Each setting's running totals. Carbon is taken on step means, with a straight line from idle to peak power."""
 
     def __init__(self, site: ScaledSite, settings: int) -> None:
         self._site, scenario, spec = site, site.scenario, site.inputs.spec
@@ -153,7 +153,7 @@ class _Books:
         self._server_steps, self._kw_by_g, self._late, self._backlog = np.zeros((4, settings))
 
     def add(self, step: int, powered: Floats, serving: Floats, backlog: Floats) -> None:
-        """`powered` and `serving` have a row for each tick of the step."""
+        """Book one step. `powered` and `serving` have a row for each of its ticks."""
         truth = self._site.inputs.truth
         self._violations += (serving < self._firm[step, :, None] - ROUNDING_SERVERS).sum(axis=0)
         servers, busy = powered.mean(axis=0), self._all[step] - (backlog - self._backlog) / len(powered)

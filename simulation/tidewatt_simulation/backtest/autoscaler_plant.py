@@ -12,7 +12,7 @@ from tidewatt_simulation.world import SimulatedSite
 
 
 class Autoscaler:
-    """It keeps an agent's budgets. It wakes servers only for load, to which `min_off_minutes` yields there too."""
+    """Scales simulated servers within an agent's budgets. Like an agent, it ignores `min_off_minutes` for load."""
 
     def __init__(self, plant: SimulatedSite, site: ScaledSite, setting: AutoscalerSetting) -> None:
         self._plant, self._site = plant, site

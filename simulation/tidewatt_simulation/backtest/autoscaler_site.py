@@ -70,7 +70,7 @@ class ScaledSite:
         self.most_for_batch = np.searchsorted(np.cumsum(self._loaded_kw), limit_kw, side="right").astype(float)
 
     def _line_up(self, inputs: Inputs) -> None:
-        """First the servers that never stop, then the most efficient. It knows nothing of their age."""
+        """Order the servers: first those that never stop, then the most efficient. Age plays no part."""
         spec, fleet = self.inputs.spec, new_fleet(self.inputs, inputs)
         facility = spec.true_facility()
         self.clusters: list[Cluster] = [
@@ -96,7 +96,7 @@ class ScaledSite:
         self._counts = np.r_[np.arange(self.size + 1), self.size + beyond]
 
     def _servers_for(self, load_rps: Floats) -> Floats:
-        """With no reading yet, the whole fleet."""
+        """The servers that `load_rps` needs, or the whole fleet while there is no reading yet."""
         return np.asarray(np.nan_to_num(np.interp(load_rps, self._capacity_rps, self._counts), nan=self.size))
 
     def highest(self, window_minutes: int) -> Floats:
@@ -115,7 +115,7 @@ class ScaledSite:
 
 
 def _total(series: list[Floats]) -> Floats:
-    """They end together. The sum begins where the shortest does."""
+    """The sum of series that end together. It begins where the shortest does."""
     length = min(map(len, series))
     return np.asarray(np.sum([values[-length:] for values in series], axis=0))
 

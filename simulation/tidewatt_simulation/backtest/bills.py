@@ -48,7 +48,7 @@ class SiteMeter:
         self._discharged_kwh = 0.0
 
     def add_tick(self, start: datetime, step: int, flows: Flows) -> None:
-        """A series' price is the step's, as in steps.csv."""
+        """Meter one tick. A price from a series is that of the whole step, as in steps.csv."""
         self._meter.add(start, self._tick, flows.grid_kw, None if self._prices is None else float(self._prices[step]))
         self._discharged_kwh += flows.discharge_kw * (self._tick / timedelta(hours=1))
 

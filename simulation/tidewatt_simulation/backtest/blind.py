@@ -17,7 +17,7 @@ _AVERAGED = ("embodied_kg", "calendar_age_days", "remaining_life_days", "failure
 
 
 class AgeBlindTelemetry(SiteTelemetry):
-    """Clusters of like hardware look like one, and the servers that are on are spread evenly over them."""
+    """Telemetry that merges clusters of like hardware, and spreads the running servers evenly over them."""
 
     def __init__(self, site: SimulatedSite, inputs: Inputs) -> None:
         super().__init__(site, inputs)

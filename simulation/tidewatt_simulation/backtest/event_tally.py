@@ -50,7 +50,7 @@ class EventTally:
             self._events[one.site][event.id] = Settlement(**dict(event), learned_at=one.time)
 
     def add_tick(self, site: str, start: datetime, grid_kw: float, known: Iterable[Settlement]) -> None:
-        """`known` are the events in the book of the site's agent."""
+        """Meter one tick. `known` are the events that the site's agent knows, which hold the baselines."""
         events, end = self._events[site], start + self._tick
         if holding := [one for one in events.values() if one.holds(start, end)]:
             baselines = {one.id: one.model_dump(include={"baseline_kw", "baseline_method"}) for one in known}
@@ -59,7 +59,7 @@ class EventTally:
             }
 
     def outcomes(self) -> list[EventOutcome]:
-        """Of the events that the run met, in order of time."""
+        """The outcomes of the events that the run met, in order of time."""
         fields = EventOutcome.model_fields.keys() - {"site"}
         outcomes = [
             EventOutcome(site=site, **{field: getattr(one, field) for field in fields})

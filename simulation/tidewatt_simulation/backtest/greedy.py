@@ -111,7 +111,7 @@ def _place(problem: Problem, site: Site, pool: str) -> _Place:
 
 
 def _route(problem: Problem, topology: Topology, places: list[_Place]) -> tuple[Floats, Floats]:
-    """Routes in order of gain. Arrivals move first, and their surge follows as far as the link has room."""
+    """The flows and surges, filled in order of gain. Arrivals move first, and their surge follows if it fits."""
     flows_rps, surge_rps = np.zeros((2, len(topology.route_link), problem.steps))
     movable_rps = [np.array(stream.demand.rps) * stream.demand.movable_share for stream in topology.streams]
     link_rps = [np.full(problem.steps, link.capacity_rps) for link in problem.links]

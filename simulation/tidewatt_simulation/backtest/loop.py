@@ -47,7 +47,7 @@ class DirectUplink:
 
 
 class _StoreWithoutLedger(Store):
-    """A backtest keeps its own tables, and its coordinator never restarts."""
+    """A store that saves no reports, since a backtest keeps its own tables and never restarts its coordinator."""
 
     def save_report(self, site: str, report: Report) -> None:
         pass

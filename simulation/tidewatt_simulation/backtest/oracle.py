@@ -26,7 +26,7 @@ _NOTHING_RPS = 1e-6
 
 
 def oracle_world(inputs: Inputs) -> World:
-    """One program cannot follow a fleet that ages, so the oracle's clusters stay as they are on the first day."""
+    """A world whose clusters stay as on the first day, since one program cannot follow a fleet that ages."""
     first_day = World(inputs).sites
     sites = []
     for site in inputs.sites:
@@ -38,10 +38,11 @@ def oracle_world(inputs: Inputs) -> World:
 
 
 def replay_oracle(inputs: Inputs, world: World, endings: Mapping[str, Ending]) -> Iterator[dict[str, Tick]]:
-    """It ends with the backlog and charge of `endings`. It keeps a reserve, but no failure is drawn against it.
+    """The ticks of the oracle's run, which ends with the backlog and charge of `endings`.
 
-    It plans on each step's means. Within the step its servers follow the load at once, and only a rise from one step
-    to the next counts as starts.
+    The oracle plans on each step's means, with no headroom. It keeps a reserve, but no failure is drawn against it, so
+    its SLA figure says nothing. Within a step its servers follow the load at once, and only a rise from one step to the
+    next counts as starts.
     """
     scenario = inputs.scenario
     period = Period(
@@ -127,7 +128,7 @@ def _site(site: SiteInputs, scenario: Scenario, world: World, ending: Ending) ->
 
 
 def _demand_charges(spec: ScenarioSite, scenario: Scenario) -> list[DemandCharge]:
-    """Each month's, at the share of their price that the run is billed."""
+    """Each month's demand charges, at the share of their price that the run is billed."""
     if not (spec.tariff and scenario.costs.energy_weight):
         return []
     steps = local_steps(scenario.start, scenario.steps, scenario.timing.step, spec.timezone)

@@ -154,7 +154,7 @@ def _controlled(
 
 
 def _uncontrolled(inputs: Inputs, world: World) -> Ticks:
-    """Where the scenario says how many servers really ran, that many do, spread evenly over the clusters."""
+    """The ticks of `always-on`. If the scenario says how many servers ran, those are spread over the clusters."""
     as_run = [site for site in world.sites.values() if AS_RUN in site.inputs.ticks]
     orders = [np.argsort(even_order(site.fleet), kind="stable") for site in as_run]
     while world.step < inputs.scenario.steps:

@@ -40,7 +40,7 @@ def run_backtest(
     dask: str | None = None,
     carbon_prices: Sequence[float] | None = None,
 ) -> Summary:
-    """Earlier results in `out` are replaced only once every run has ended."""
+    """Run the scenario at `path`, and write its files to `out`. Earlier ones stay until every run has ended."""
     for name in policies:
         if name not in POLICIES:
             raise InputError(f"there is no policy {name!r}, only {', '.join(POLICIES)}")
@@ -147,7 +147,7 @@ def _guard_notes(policy: str, result: Result) -> Iterator[str]:
 def _policy_jobs(
     names: Sequence[str], path: Path, document: dict[str, Any], days: int | None, suffix: str = ""
 ) -> list[Run]:
-    """The product comes first, because the oracle has to wait for how it ends."""
+    """A run for each policy. tidewatt comes first, because the oracle has to wait for how it ends."""
     needed = [PRODUCT] if {PRODUCT, "oracle"} & set(names) else []
     needed += [name for name in reversed(names) if name != PRODUCT]
     return [

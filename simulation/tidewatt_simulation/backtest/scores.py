@@ -50,7 +50,7 @@ class ForecastScores:
                 self._sums[outlook.name, signal] += np.vstack([np.where(scored, errors, 0), scored])
 
     def errors(self) -> list[ForecastError]:
-        """Signals that repeat exactly, such as constants, are left out."""
+        """The errors of each site's signals, except those that repeat exactly, such as constants."""
         return [
             ForecastError(
                 site=site,

@@ -101,7 +101,7 @@ class ServiceTally:
         self._site_ticks.update(breakdown.services.keys())
 
     def book(self, site: str, record: StepRecord, pool_embodied_kg: Mapping[str, float] | None) -> list[ServiceRow]:
-        """End the site's step."""
+        """End the site's step, and return its rows of services.csv."""
         rows = list(self._rows(site, record, self._ticks.pop(site), pool_embodied_kg))
         for row in rows:
             for name in _SUMMED:
@@ -147,7 +147,7 @@ class ServiceTally:
         )
 
     def _crossed_rps(self, site: str, name: str, flows: ServiceFlows) -> float:
-        """It reads the limits from the scenario itself, and shares no code with what should have kept them."""
+        """The requests/s that moved against a limit. It shares no code with what should have kept the limits."""
         service, spec = self._services[name], self._sites[site]
         forbidden_rps = sum(
             rps
@@ -180,7 +180,7 @@ class ServiceTally:
         )
 
     def other_carbon(self) -> dict[str, OtherCarbon]:
-        """That of batch, and of pools that did no work. With the services' own, it makes the run's total."""
+        """The carbon of batch and of idle pools. With the services' own, it makes the run's total."""
         return {
             kind: OtherCarbon(operating_kg=sums["operating_kg"], embodied_kg=sums["embodied_kg"])
             for (kind, service), sums in sorted(self._sums.items())

@@ -88,7 +88,7 @@ def settling_price(site: SiteInputs, clusters: Sequence[Cluster], scenario: Scen
 
 
 def _steady_cost_per_kwh(site: SiteInputs, scenario: Scenario) -> float | None:
-    """It includes the demand charges, because energy that a run did not draw has lowered its peaks too."""
+    """What a level draw pays for a kWh, with demand charges, since energy that a run put off lowered its peaks."""
     if PRICE not in site.truth:
         return None
     cost_per_kwh, tariff = float(site.truth[PRICE].mean()), site.spec.tariff

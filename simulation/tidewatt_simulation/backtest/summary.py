@@ -23,7 +23,7 @@ def higher_peaks(run: SettledTotals, baseline: SettledTotals) -> list[str]:
 
 
 def saved_share(run: SettledTotals, baseline: SettledTotals, measure: str) -> float | None:
-    """A loss is negative. None if either is unknown, or if the baseline's is not above zero."""
+    """The share of the baseline's `measure` that `run` saves. None if either is unknown or the baseline has none."""
     own, before = getattr(run, measure), getattr(baseline, measure)
     return 1 - own / before if own is not None and before is not None and before > 0 else None
 

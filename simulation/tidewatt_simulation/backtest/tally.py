@@ -99,7 +99,7 @@ class RunTally:
         self._batch_weights: defaultdict[str, float] = defaultdict(lambda: 1.0)  # by site
 
     def book_services(self, site: str, record: StepRecord) -> list[ServiceRow]:
-        """Before `book`, with the same step."""
+        """Add one site's step to the services' totals, and return its rows. Call it before `book`."""
         if self.services is None:
             return []
         if record.queues and site not in self._batch_weights:

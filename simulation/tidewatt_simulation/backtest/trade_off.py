@@ -52,7 +52,7 @@ def carbon_prices(inputs: Inputs, asked: Sequence[float]) -> list[float]:
 
 
 def usual_carbon_prices(inputs: Inputs) -> list[float]:
-    """For a scenario that minds money: prices around the one at which a kWh's carbon weighs as much as its cost."""
+    """Prices around the one at which a kWh's carbon weighs as much as its cost. Empty if money plays no part."""
     scenario = inputs.scenario
     if _obstacle(inputs) or not (scenario.costs.energy_weight or any(site.tariff for site in scenario.sites)):
         return []
@@ -62,7 +62,7 @@ def usual_carbon_prices(inputs: Inputs) -> list[float]:
 
 
 def at_carbon_price(per_kg: float) -> Policy:
-    """Money has a weight of 1, so that the price is in the currency of the bills."""
+    """tidewatt at this price of carbon. Money has a weight of 1, so the price is in the bills' currency."""
     return Policy(f"Carbon costs {per_kg:g} a kg.", overrides={"costs.carbon_per_kg": per_kg, "costs.energy_weight": 1})
 
 

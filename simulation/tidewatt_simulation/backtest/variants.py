@@ -17,7 +17,7 @@ class Variant:
 
 
 def variants_of(scenario: Scenario) -> list[Variant]:
-    """Only those that differ from the scenario as it is set."""
+    """The scenario as it is set, and each variant that differs from it."""
     sites = scenario.sites
     levers = [
         ("routing", bool(scenario.links), Policy("No links.", overrides=NO_ROUTING)),

@@ -53,7 +53,7 @@ def scenario_files(folder: Path) -> list[Path]:
 
 
 def chosen(paths: Sequence[Path], only: Sequence[str]) -> list[Path]:
-    """Those that one of `only` matches, as `suite/year`, `year`, `suite` or `llm*` does. With none given, all."""
+    """The paths that one of `only` matches, such as `suite/year`, `year`, `suite` or `llm*`. All if it is empty."""
 
     def matches(path: Path, pattern: str) -> bool:
         names = name_of(path), path.stem, path.parent.name
@@ -66,7 +66,7 @@ def chosen(paths: Sequence[Path], only: Sequence[str]) -> list[Path]:
 
 
 def load_cases(paths: Sequence[Path], days: int | None, overrides: Mapping[str, Any]) -> list[Case]:
-    """Each runs for at most `days`. An override need not apply to all of them, but must to one."""
+    """The scenarios, each cut to at most `days`. An override must apply to at least one of them."""
     documents = {path: read_toml(path) for path in paths}
     for key, value in overrides.items():
         for document in documents.values():

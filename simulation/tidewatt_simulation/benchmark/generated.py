@@ -89,7 +89,7 @@ def _trace(shape: str) -> dict[str, Any]:
 
 
 def _two_sites(shape: str, tick_minutes: int) -> dict[str, Any]:
-    """With every lever, servers that fail, and budgets that bind."""
+    """A scenario of two sites with every lever, servers that fail, and budgets that bind."""
     server = _SERVER | {"failure_probability": 0.002, "start_kg": 0.005}
     battery = {"capacity_kwh": 150, "power_kw": 75, "efficiency": 0.95, "min_soc": 0.3, "max_soc": 0.9, "soc": 0.6}
     sites = [

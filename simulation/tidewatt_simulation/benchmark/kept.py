@@ -1,4 +1,4 @@
-"""Finished runs, in files that are named after all that their figures depend on but the code."""
+"""Finished runs, in files whose names come from everything that their figures depend on, except the code."""
 
 import hashlib
 import json
@@ -18,7 +18,7 @@ class KeptRuns:
     any_code: bool = False  # whether a run that other code made still counts
 
     def find(self, job: Job, leader: Figures | None) -> Figures | None:
-        """Nothing if the file is missing, damaged or stale: the run is then made again."""
+        """The kept figures of `job`, or None if their file is missing, damaged or stale."""
         path = self._path(job, leader)
         try:
             figures = Figures.parse(read_json(path), str(path))

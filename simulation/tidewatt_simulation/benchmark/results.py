@@ -9,7 +9,7 @@ from tidewatt_simulation.benchmark.runs import Figures
 
 
 class Row(Record):
-    """A ratio is tidewatt's figure over the rival's. There is none where only the rival's is zero."""
+    """One row of the table. A ratio is tidewatt's figure over the rival's, and None if only the rival's is zero."""
 
     scenario: str
     days: int

@@ -41,7 +41,10 @@ def run_benchmark(
     workers: int | None = None,
     dask: str | None = None,
 ) -> Results:
-    """Without a `folder` it generates one. With `reuse`, runs that other code left in `out` count too."""
+    """Run the scenarios in `folder`, or generated ones, and write the table to `out`.
+
+    With `reuse`, runs that other code left in `out` count too.
+    """
     found = scenario_files(folder) if folder else write_generated(out / "generated")
     paths = chosen(found, only)
     cases = load_cases(paths, days, overrides or {})
@@ -79,7 +82,7 @@ def run_benchmark(
 def _figures(
     jobs: Sequence[Job], kept: KeptRuns, scratch: Path, workers: int | None, dask: str | None
 ) -> dict[str, Figures]:
-    """By label. Each run is kept as soon as it ends."""
+    """The figures of every job, by label. Each run is kept on disk as soon as it ends."""
     figures: dict[str, Figures] = {}
     missing: dict[str, Job] = {}
 
@@ -109,7 +112,7 @@ def _figures(
 
 
 def _departures(cases: Sequence[Case], left_out: Sequence[str], overrides: Mapping[str, Any]) -> Iterator[str]:
-    """How this is less than the whole benchmark, or other than it."""
+    """Sentences on what was left out, cut short or changed."""
     if left_out:
         yield f"Left out: {listed(left_out)}."
     if cut := [case for case in cases if case.scenario.days < case.full_days]:

@@ -72,7 +72,7 @@ class Job:
 
 
 def jobs_of(case: Case, hourly: bool | None) -> Iterator[Job]:
-    """A leader comes before its follower. If `hourly` is not given, the length of the tick decides."""
+    """The runs that a scenario needs, in order. If `hourly` is None, only long ticks get an hourly run."""
     if case.kind == TRACES:
         for share in TRACE_SHARES:
             yield (ours := Job(case, "tidewatt", "tidewatt", share, {_SHARE: share}))

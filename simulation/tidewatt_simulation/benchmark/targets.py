@@ -54,7 +54,7 @@ def _at_one_rate(share: float, traces: Sequence[TraceRow], suite: Sequence[Suite
 
 
 def _of(summary: Callable[[list[float]], float], values: Iterable[float | None]) -> float | None:
-    """Nothing if a value is missing, so that leaving a row out can never meet a target."""
+    """The `summary` of the values, or None if one is missing, so that leaving a row out never meets a target."""
     found = list(values)
     known = [value for value in found if value is not None]
     return summary(known) if len(known) == len(found) else None

@@ -76,7 +76,10 @@ class DemoFolder:
         return {"file": str(path)}
 
     def configs(self, scenario: Scenario, coordinator_url: str, simulator_url: str) -> dict[str, dict[str, Any]]:
-        """By file name, the coordinator's first, with no `listen`. Agents are numbered: a site's name is any text."""
+        """The daemons' settings by file name, with the coordinator's first and no `listen`.
+
+        Agents' files are numbered, because a site's name may be any text.
+        """
         write_text(self._simulator_url, simulator_url)
         common = {"clock_file": str(self.clock), "timing": scenario.timing.model_dump(), "limits": _LIMITS}
         tokens = {site.name: self.new_token(f"agent-{number}") for number, site in enumerate(scenario.sites, start=1)}

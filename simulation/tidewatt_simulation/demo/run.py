@@ -130,12 +130,12 @@ class _Demo:
         return [row for page in booked for row in page if isinstance(row, LedgerRow)]
 
     def await_ledger(self, began: datetime) -> None:
-        """Until the last step is booked. An agent may act on a tick one cycle before it reports that step."""
+        """Wait until the last step is booked. An agent may act on a tick one cycle before it reports that step."""
         last = self._timing.floor(self._world.now) - self._timing.step
         self._wait(lambda _: last < began or {row.site for row in self.rows(last)} >= set(self._alive()))
 
     def await_agents(self) -> Status | None:
-        """Until the coming step is planned, and every agent that lives has acted on this tick and on that plan."""
+        """Wait until the coming step is planned, and every live agent has acted on this tick and on that plan."""
         shared, start = self._shared, self._timing.window_start(self._world.now)
 
         def acted(status: Status) -> bool:

@@ -32,7 +32,7 @@ _one_at_a_time = threading.Lock()  # in a worker: limits on threads hold for the
 
 @contextmanager
 def dask_workers(tasks: int, address: str, jobs: int | None) -> Iterator[Workers]:
-    """What still runs when this block ends is cancelled."""
+    """The workers of the scheduler at `address`. Whatever still runs when the block ends is cancelled."""
     patience_seconds = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
     # Asked first, since a client that fails to start against another version hangs for a minute as it closes.
     _check_protocol(f"--dask {address}: the scheduler", _scheduler_versions(address, patience_seconds))
@@ -84,7 +84,7 @@ class _Cluster:
         client.subscribe_topic(self._topic, lambda event: self._shares.__setitem__(*event[1]))
 
     def check_workers(self) -> None:
-        """Those that are there now. One that joins later is checked with its first task."""
+        """Check the versions of the present workers. One that joins later is checked with its first task."""
         with self._connected():
             for name, versions in self._client.get_versions()["workers"].items():
                 _check_protocol(f"{self._place}: the worker {name}", versions)

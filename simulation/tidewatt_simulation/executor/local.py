@@ -22,7 +22,7 @@ _shares: Any = None  # in a worker: the array of each task's progress that it sh
 
 @contextmanager
 def local_workers(tasks: int, scratch: Path, jobs: int | None) -> Iterator[Workers]:
-    """The processes end with this block, whatever they are doing."""
+    """Worker processes that end with the block, whatever they are doing."""
     context = multiprocessing.get_context("spawn")
     shares = context.RawArray("d", tasks)
     lifeline, held = context.Pipe(duplex=False)

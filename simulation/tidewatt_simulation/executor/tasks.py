@@ -69,7 +69,7 @@ def _workers(tasks: int, scratch: Path, jobs: int | None, dask: str | None) -> A
 
 
 class _Display(Progress):
-    """On a terminal it shows the tasks that run, and one bar for all."""
+    """The progress display. On a terminal it shows the tasks that run, and one bar for all."""
 
     def __init__(self, labels: Sequence[str]) -> None:
         console = Console(stderr=True, markup=False, highlight=False, emoji=False)

@@ -13,7 +13,7 @@ _LIBRARIES = ("highspy", "linopy", "numpy", "pandas", "pydantic", "scikit-learn"
 
 @cache
 def code_versions() -> dict[str, str]:
-    """By name. tidewatt's includes a digest of its source, because two checkouts can have one version number."""
+    """The versions by name. tidewatt's has a digest of its source, since two checkouts can share a number."""
     return {
         "tidewatt": f"{version('tidewatt')}+{_source_digest()}",
         "Python": ".".join(platform.python_version_tuple()[:2]),

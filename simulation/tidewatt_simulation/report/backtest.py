@@ -94,5 +94,5 @@ def backtest_report(summary: Summary, inputs: Inputs, folder: Path) -> str:
 
 
 def _margin(load_rps: "pd.Series[float]", capacity_rps: "pd.Series[float]") -> "pd.Series[float]":
-    """Between -1 and 1; NaN at a site that has neither load nor servers on."""
+    """The share of capacity left free, between -1 and 1. NaN at a site with neither load nor servers on."""
     return (capacity_rps - load_rps) / capacity_rps.combine(load_rps, max).where(lambda larger: larger > 0.01)

@@ -94,7 +94,7 @@ def dispatch(steps: pd.DataFrame, pools: Mapping[str, pd.DataFrame]) -> Chart:
 
 
 def _to_the_end(steps: pd.DataFrame) -> pd.DataFrame:
-    """The last row is repeated at its step's end, or that step would have no width."""
+    """`steps` with the last row repeated at its step's end, so that this step has a width in a chart."""
     return pd.concat([steps, steps.tail(1).assign(time=steps["time"].max() + steps["time"].diff().min())])
 
 
@@ -121,7 +121,7 @@ def _pool_load(axes: Axes, users: pd.DataFrame, title: str) -> None:
 
 
 def sla_margin(steps: pd.DataFrame) -> Chart:
-    """`steps` has a column `margin`: the share of running capacity that load which cannot yield left free."""
+    """A chart of the column `margin`: the share of running capacity that the firm load left free."""
     with chart(1, 2, width_ratios=[2, 1], sharey=True) as drawing:
         by_time, by_share = drawing.axes
         period, length = _period(steps["time"])
@@ -152,7 +152,7 @@ def sla_margin(steps: pd.DataFrame) -> Chart:
 
 
 def forecast_errors(errors: Sequence[ForecastError], step_hours: float) -> Chart:
-    """The mean over the sites, and for arrivals over the services too."""
+    """A chart of the forecasts' errors, as means over the sites, and for arrivals over the services too."""
     errors = [error.replace(signal=error.signal.partition(":")[0]) for error in errors]
     signals = list(dict.fromkeys(error.signal for error in errors))
     with chart(1, len(signals)) as drawing:
@@ -186,7 +186,7 @@ def server_starts(steps: pd.DataFrame) -> Chart:
 
 
 def sweep(points: Sequence[SweepPoint]) -> Chart:
-    """The points of one key."""
+    """A chart of the points of one key's sweep."""
     panels = {
         "settled_operating_kg": ("Settled operating, t", 1e-3),
         "settled_embodied_kg": ("Settled embodied, t", 1e-3),
@@ -226,7 +226,7 @@ def carbon_against_cost(trade_off: TradeOff) -> Chart:
 
 
 def _label_prices(axes: Axes, places: Sequence[tuple[float, float]], prices: Sequence[float]) -> None:
-    """Points that are too close for a label each share one, such as "0 to 0.2"."""
+    """Label the points with their prices. Points that are too close share a label, such as "0 to 0.2"."""
     spans = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
     groups: dict[tuple[float, float], list[float]] = {}
     for place, price in zip(places, prices, strict=True):

@@ -77,7 +77,7 @@ def trade_off_rows(trade_off: TradeOff) -> list[TradeOffRow]:
 
 
 def _cost_per_tonne(before: SettledTotals, after: SettledTotals) -> float | None:
-    """None unless carbon fell by enough to divide by."""
+    """What each tonne saved between two runs costs, or None if carbon fell too little to divide by."""
     saved_kg = before.settled_total_kg - after.settled_total_kg
     if before.settled_cost is None or after.settled_cost is None or saved_kg <= 0.001 * before.settled_total_kg:
         return None
@@ -85,7 +85,7 @@ def _cost_per_tonne(before: SettledTotals, after: SettledTotals) -> float | None
 
 
 def peak_warning(summary: Summary, policy: str) -> str | None:
-    """It names the sites whose peak rose most."""
+    """A warning that names the sites whose peak rose most under `policy`, or None if none rose."""
     rises = summary.peak_rises(policy)
     if not (rises and summary.peak_baseline):
         return None

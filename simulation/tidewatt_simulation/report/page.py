@@ -112,14 +112,14 @@ def figure(value: float | None, digits: int = 0) -> str:
 
 
 def milligrams(grams: float | None) -> str:
-    """To three digits at least, since a model's answer may cost a thousand times a page's."""
+    """`grams` in mg, to three digits at least, since a language model's answer may cost a thousand web pages."""
     if not grams:
         return figure(grams)
     return figure(1000 * grams, max(0, 2 - math.floor(math.log10(1000 * abs(grams)))))
 
 
 def requests(count: float) -> str:
-    """Rounded up, so that only none shows as 0."""
+    """A count of requests, rounded up so that only none shows as 0."""
     return figure(math.ceil(count))
 
 

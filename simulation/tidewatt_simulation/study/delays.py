@@ -21,7 +21,7 @@ class Delays:
 
     @property
     def violation_share(self) -> float:
-        """Of the steps of loaded clusters, since the paper bounds each cluster's delay."""
+        """The share of loaded clusters' steps that pass the delay bound, which the paper sets by cluster."""
         return float(np.mean(self._all() > 1 + _TOLERANCE))
 
     def rise(self, quantile: float) -> float:

@@ -24,7 +24,7 @@ _ISSUED_AT = attrgetter("issued_at")
 
 
 def replayed_feeds(site: SimulatedSite, timing: Timing, history: History) -> dict[str, Feed]:
-    """By signal, for those that have issued forecasts."""
+    """A feed for each signal that has issued forecasts."""
     feeds = {}
     for name, settings in site.inputs.spec.forecast_files().items():
         provider = _Replay(name, site.inputs.issues[name], timedelta(hours=settings.max_age_hours), timing, history)

@@ -55,7 +55,7 @@ def new_fleet(site: SiteInputs, inputs: Inputs, ages: FleetAges | None = None) -
 
 
 class FixedFleet:
-    """One rack, in which each failure lasts one step. A cluster's `min_active` servers never stop."""
+    """Clusters that do not age, in one rack. A failure lasts one step, and `min_active` servers never stop."""
 
     def __init__(self, site: SiteInputs) -> None:
         self.clusters = clusters = site.spec.clusters
@@ -91,7 +91,7 @@ class FixedFleet:
 
 
 class AgeingFleet:
-    """A repaired server keeps its age."""
+    """An inventory whose servers age, fail and are repaired. A repaired server keeps its age."""
 
     def __init__(self, inventory: Inventory, site: SiteInputs, inputs: Inputs, ages: FleetAges | None) -> None:
         self._at_start = inventory

@@ -50,7 +50,7 @@ def route(
     shares: Mapping[str, Mapping[str, Mapping[str, float]]],
     capacity_rps: Mapping[tuple[str, str], float],
 ) -> dict[str, dict[str, Routed]]:
-    """By site and service. `shares` is by site, service and destination.
+    """Where requests land, by site and service. `shares` is by site, service and destination.
 
     A full link cuts every service by the same share, and the rest stays at home, as does what is meant for a site that
     does not run the service. Like a real balancer, this knows nothing of latency limits or allowed sites.
@@ -93,7 +93,7 @@ def break_down(
     curves: Mapping[str, PowerCurve],
     metered: Metered,
 ) -> Breakdown:
-    """A full pool drops the same share of each of its services."""
+    """A tick's figures by service and pool. A full pool drops the same share of each of its services."""
     work_rps, flows = pool_work_rps(services, routed), {}
     for service in services:
         arrived_rps, landed_rps, sent_rps = routed[service.name]

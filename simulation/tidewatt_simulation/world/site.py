@@ -37,7 +37,7 @@ Landing = float | Mapping[str, Routed]  # the interactive load after routing; by
 
 
 class SavedSite(Record):
-    """Format 1 has only the fields up to `fleet`. It resumes with every server on and its traffic at home."""
+    """A site's saved state. Format 1 ends at `fleet`, and resumes with every server on and its traffic at home."""
 
     step: int = 0
     soc: float | None = None
@@ -154,7 +154,7 @@ class SimulatedSite:
         return float(self.inputs.ticks[signal][self.tick]) if signal in self.inputs.ticks else 0.0
 
     def drivers(self, queues: Iterable[str]) -> Drivers:
-        """Every lever is in control, but of the queues only these."""
+        """The site's simulated actuators, all in control. Only the batch `queues` that are named get one."""
         battery, services = bool(self.settings.battery), self.inputs.spec.demand
         return plant_drivers(self.plant, self.servers, lambda: self.legs, queues, battery=battery, services=services)
 
@@ -185,7 +185,7 @@ class SimulatedSite:
         self.servers.down[:] = self.broken | self._crashed
 
     def _begin_step(self) -> None:
-        """Seeded by site and step, so that every policy, and a resumed run, meets the same draws."""
+        """Draw the step's failures. The seed is by site and step, so every policy and resumed run meets the same."""
         self._crashed[:] = False
         self._note_failures()
         random = np.random.default_rng([self._scenario.seed, self._number, self.step])
@@ -197,12 +197,12 @@ class SimulatedSite:
         self._drew_power[:] = self.servers.powered & ~self.broken
 
     def count(self, chosen: Flags) -> list[float]:
-        """By cluster."""
+        """How many of the `chosen` servers each cluster has."""
         counts: list[float] = count_by_group(self.fleet.cluster, len(self.fleet.clusters), chosen).tolist()
         return counts
 
     def run(self, landing: Landing) -> Tick:
-        """Live through one tick."""
+        """Simulate one tick."""
         powered = self.servers.powered & ~self.broken
         chosen = powered, self.servers.serving, powered & self._crashed, powered & ~self._drew_power
         self._drew_power[:] = powered
@@ -210,7 +210,7 @@ class SimulatedSite:
         return self.run_on(ServerCounts(*map(self.count, chosen)), landing)
 
     def work_rps(self, landing: Landing) -> dict[str, float]:
-        """By pool, in its unit."""
+        """The interactive work that lands on each pool, in its unit."""
         return pool_work_rps(self.services, landing) if isinstance(landing, Mapping) else {DEFAULT: landing}
 
     def run_on(self, servers: ServerCounts, landing: Landing) -> Tick:
@@ -274,7 +274,7 @@ class SimulatedSite:
 
 
 def _latency_ms(load_rps: float, curve: PowerCurve, serving: float) -> float:
-    """The mean over requests, with every serving server equally full."""
+    """The mean latency of a request, with every serving server equally full."""
     if not curve.full_rate_rps:
         return 0.0
     return 1000 * delay_seconds(curve.full_rate_rps / serving, min(_FULLEST, load_rps / curve.full_rate_rps))

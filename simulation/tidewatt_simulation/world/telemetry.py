@@ -28,7 +28,7 @@ def _error_share(served_rps: float, dropped_rps: float) -> float:
 
 
 class SiteTelemetry:
-    """To the agent it is the source and the site's inventory."""
+    """The source of readings and the inventory that a simulated site's agent uses."""
 
     def __init__(self, site: SimulatedSite, inputs: Inputs) -> None:
         self.site = site
@@ -54,7 +54,7 @@ class SiteTelemetry:
         )
 
     def history(self, start: datetime, end: datetime) -> Signals:
-        """The step under way has the mean of its finished ticks."""
+        """The signals' past steps. The step under way has the mean of its finished ticks."""
         site, inputs = self.site, self._inputs
         first, last = (inputs.history_steps + (time - inputs.scenario.start) // self._step for time in (start, end))
         present = inputs.history_steps + site.step
@@ -92,7 +92,7 @@ class SiteTelemetry:
         return {name: window.values for name, window in self._windows(start, steps).items()}
 
     def _windows(self, start: datetime, steps: int) -> dict[str, FeedWindow]:
-        """Simulated time stands still until each read has ended."""
+        """Each feed's window. Simulated time stands still until each read has ended."""
         for feed in self._feeds.values():
             if reading := feed.poll.start_if_due(self.site.now):
                 reading.join()

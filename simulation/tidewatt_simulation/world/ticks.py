@@ -42,12 +42,12 @@ class Flows(NamedTuple):
 
     @property
     def sla_violated(self) -> bool:
-        """At a site with one pool."""
+        """Whether the tick violates the SLA. This holds only at a site with one pool."""
         return PoolFlows(self.capacity_rps, self.firm_rps).sla_violated
 
 
 class ServerCounts(NamedTuple):
-    """By cluster. Only the oracle's are not whole."""
+    """The servers of each cluster in one tick. Only the oracle's counts are not whole."""
 
     powered: list[float]
     serving: list[float]
@@ -76,7 +76,7 @@ def step_record(
     ticks: Sequence[Tick],
     late_rps_hours: float,
 ) -> StepRecord:
-    """`step` is its number and its start."""
+    """A finished step's record, from the means of its ticks. `step` is its number and its start."""
     number, time = step
     means = Flows(*mean_of(np.array([tick.flows for tick in ticks])).tolist())
     powered, _, crashed, started = np.sum([tick.servers for tick in ticks], axis=0)

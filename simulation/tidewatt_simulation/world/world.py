@@ -20,7 +20,7 @@ class WorldState(Record):
 
 
 class World:
-    """Left alone, it has every server on, its traffic at home, its batch released and its batteries idle."""
+    """All simulated sites. Left alone, every server is on, traffic stays at home, batch runs and batteries idle."""
 
     def __init__(self, inputs: Inputs, state: WorldState | None = None) -> None:
         self.sites = {

@@ -15,7 +15,7 @@ _ROUNDING = 1e-9
 
 
 class Credit(NamedTuple):
-    """What work spared a step by not running in it."""
+    """The carbon that a step avoided because work was put off. It is booked when that work has run."""
 
     batch_kg: float = 0.0  # its own power
     servers_kg: float = 0.0  # the servers that it would have kept on
@@ -40,12 +40,15 @@ class StoredEnergy(Record):
     cost_kg: float = 0.0
 
     def charged(self, kwh: float, cost_kg: float, battery: BatteryRating) -> tuple["StoredEnergy", float]:
-        """Also the cost of what no longer fits, as the battery loses more than its efficiency says."""
+        """The store after charging `kwh` for `cost_kg`, and the carbon cost of what no longer fits in the battery.
+
+        The store overflows when the real battery loses more than its efficiency says.
+        """
         total = StoredEnergy(kwh=self.kwh + kwh * battery.efficiency**2, cost_kg=self.cost_kg + cost_kg)
         return total.drawn(max(0.0, total.kwh - battery.capacity_kwh * battery.efficiency))
 
     def drawn(self, kwh: float) -> tuple["StoredEnergy", float]:
-        """Also what that much had cost, at the mean of all that is stored."""
+        """The store after `kwh` is taken out, and the carbon that this energy cost, at the mean of all stored."""
         if kwh >= self.kwh * (1 - _ROUNDING):
             return StoredEnergy(), self.cost_kg
         cost_kg = self.cost_kg * kwh / self.kwh
@@ -59,14 +62,14 @@ class Account(Record):
     metered: MeteredRange | None = None  # over all steps so far
 
     def valid_in(self, record: StepRecord) -> "Account":
-        """Without what has lapsed, and without any credit if the signal has changed."""
+        """The account without credit that has lapsed by this step, and without any if the carbon signal changed."""
         if record.carbon_signal != self.carbon_signal:
             return Account(carbon_signal=record.carbon_signal, metered=self.metered)
         waiting = {queue.name: _fresh(self.waiting.get(queue.name, []), queue, record.time) for queue in record.queues}
         return self.replace(waiting={name: lots for name, lots in waiting.items() if lots})
 
     def without_impossible(self) -> "Account":
-        """So that one step's impossible figures reach no later step."""
+        """The account without impossible figures, so that one bad step spoils no later one."""
         waiting = {name: [lot for lot in lots if is_possible(*lot.credit)] for name, lots in self.waiting.items()}
         return self.replace(
             waiting={name: lots for name, lots in waiting.items() if lots},

@@ -20,7 +20,7 @@ _IMPOSSIBLE = "the step gives an impossible figure"
 
 
 class Figures(Record):
-    """Operating carbon, but for `saved_embodied_kg`. A loss is negative."""
+    """The carbon saved, by lever. All but `saved_embodied_kg` is operating carbon, and a loss is negative."""
 
     saved_kg: float | None = None  # the sum of the next four
     servers_kg: float | None = None
@@ -33,7 +33,7 @@ class Figures(Record):
 
 
 class Saving(Figures):
-    """A site's in one step."""
+    """What one site saved in one step."""
 
     unknown: str | None = None  # why there are no figures
     baseline_kw: float | None = None  # the site's power in the counterfactual
@@ -48,12 +48,12 @@ class Saving(Figures):
 
     @property
     def received(self) -> dict[str, float]:
-        """By service, at either kind of site."""
+        """The requests/s that other sites sent here, by service."""
         return self.received_by_service or {DEFAULT: self.received_rps}
 
 
 def savings_of(steps: Mapping[str, SiteStep]) -> dict[str, Saving]:
-    """`steps` are by site, and begin together. They must include every sender to any of them that is known."""
+    """Each site's saving in one step. `steps` are by site, and must include every known sender to any of them."""
     received_rps = _received_rps(steps)
     guests_rps = {site: step.work_of(received_rps[site]) for site, step in steps.items()}
     guests_kg = {to: kg for to, rps in guests_rps.items() if rps and (kg := steps[to].guests_kg(rps))}
@@ -97,7 +97,7 @@ def savings_of(steps: Mapping[str, SiteStep]) -> dict[str, Saving]:
 
 
 def _received_rps(steps: Mapping[str, SiteStep]) -> dict[str, dict[str, float]]:
-    """By destination, and then by service."""
+    """The requests/s that each site was sent, by destination and then by service."""
     received_rps: dict[str, dict[str, float]] = {site: {} for site in steps}
     for _, step in sorted(steps.items()):  # in one order, so that a sum comes out the same
         for to, flows in step.sent_rps.items():

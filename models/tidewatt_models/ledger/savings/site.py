@@ -87,7 +87,7 @@ def _sent_rps(changes: Changes | None) -> dict[str, dict[str, float]]:
 
 
 class SiteStep:
-    """All of a saving that the site's own record decides. So `closing` never depends on another site."""
+    """The part of a saving that the site's own record decides, so that `closing` never depends on another site."""
 
     def __init__(self, record: StepRecord, opening: Account) -> None:
         self.record, self.opening = record, opening
@@ -123,7 +123,7 @@ class SiteStep:
         self.spared_kg = self.emissions.all_on_kg(self._load_rps) - before_kg
 
     def work_of(self, *requests_rps: Mapping[str, float]) -> Loads:
-        """What requests, by service, come to in this site's pools. A service that it does not run is left out."""
+        """The work that these requests, by service, are in each pool. A service that the site lacks is left out."""
         work_rps: Loads = {}
         for by_service in requests_rps:
             for name, rps in by_service.items():
@@ -139,7 +139,10 @@ class SiteStep:
         return changes.battery is not None and _battery_kw(self.record) != 0
 
     def _put_off_rps(self, changes: Changes) -> dict[str, float]:
-        """By queue; below zero, work that we had put off is being caught up, even if we have let go of the queue."""
+        """The rate at which tidewatt put work off, by queue.
+
+        Below zero, earlier work is being caught up. That counts even if tidewatt no longer controls the queue.
+        """
         put_off_rps = {}
         for queue in self.record.queues:
             lots, steered = self.closing.waiting.get(queue.name, []), queue.name in changes.queues
@@ -164,7 +167,11 @@ class SiteStep:
         self.battery_kg, self.closing = earned_kg - cost_kg, self.closing.replace(stored=stored)
 
     def _undo_servers_and_batch(self, changes: Changes, emissions: _Emissions, put_off_rps: dict[str, float]) -> None:
-        """Servers that were off only because work went short, or was put off, have not earned anything yet."""
+        """Work out what stopped servers and delayed batch saved.
+
+        Servers that were off only because work waited earn their saving when it runs. Those that were off while load
+        went unserved earn nothing.
+        """
         self._load_rps = emissions.load_rps
         servers_kg = emissions.all_on_kg(self._load_rps) - emissions.no_battery_kg
         ran, whole, clusters = emissions.ran, emissions.whole, clusters_by_pool(self.record)
@@ -211,7 +218,7 @@ class SiteStep:
 
     @property
     def discharged_kw(self) -> float:
-        """By tidewatt."""
+        """The battery's discharge if tidewatt ran the battery, and otherwise zero."""
         return (self.record.discharge_kw or 0.0) if self.record.changes and self.record.changes.battery else 0.0
 
     def beyond_metered(self, guests_rps: Loads) -> bool:
@@ -225,9 +232,9 @@ class SiteStep:
         return lies_beyond(self.closing.metered, site_kw(whole, baseline_rps), servers, utilization)
 
     def guests_kg(self, guests_rps: Loads) -> dict[str, float] | None:
-        """What the traffic that it was sent added, shared among the pools by the power that it added to each.
+        """The carbon that other sites' traffic added here, shared among the pools by the power that it added.
 
-        All of it is charged, even if the site's readings show less.
+        All of that traffic is charged, even if the site's readings show less.
         """
         if self.emissions is None:
             return None
@@ -242,7 +249,7 @@ class SiteStep:
 
 
 def _wear_kg(clusters: list[ClusterUse], changes: Changes, step_minutes: int) -> float:
-    """The wear that the servers which were off were spared."""
+    """The embodied carbon that was avoided by keeping servers off."""
     if not (resting := [cluster for cluster in clusters if changes.off.get(cluster.name)]):
         return 0.0
     ran, whole = [one.active for one in resting], [one.active + changes.off[one.name] for one in resting]

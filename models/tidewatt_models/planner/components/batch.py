@@ -18,7 +18,7 @@ def define(b: Builder) -> None:
 
 
 def parameters(instance: Instance) -> Values:
-    """All released work is charged its backlog cost, and what runs earns that back."""
+    """The queues' bounds and costs. All released work is charged its backlog cost, and what runs earns it back."""
     window = instance.window
     unit_work = instance.queue_rps * window.hours
     released, backlog_cost = window.stacked("released"), window.stacked("backlog_cost")

@@ -25,7 +25,7 @@ def define(b: Builder) -> None:
 
 
 def parameters(instance: Instance) -> Values:
-    """What is stored at the start is charged its value, and what is stored at the end earns it."""
+    """The batteries' bounds and costs. Charge at the start is charged its value, and charge at the end earns it."""
     if not instance.shape.battery_site:
         return {}
     window, size, power_kw = instance.window, _each(instance, "capacity_kwh"), _each(instance, "power_kw")

@@ -20,7 +20,10 @@ def define_tangents(b: Builder) -> None:
 
 
 class Tangents:
-    """Arrays are [cluster, tangent], in mean active servers and in the model's cost per step."""
+    """Tangents to each cluster's embodied carbon.
+
+    Arrays are [cluster, tangent], in mean active servers and in the model's cost per step.
+    """
 
     def __init__(self, instance: Instance, around: Floats | None = None) -> None:
         """The tangents crowd `around` each cluster's mean, or else towards zero, where the term bends most."""

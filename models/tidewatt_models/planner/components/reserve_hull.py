@@ -28,7 +28,11 @@ def define(b: Builder) -> None:
 
 
 def parameters(instance: Instance) -> Values:
-    """A pool loses at least what it would if all its servers that can fail were as small and as sound as any."""
+    """The planes' slopes and intercepts.
+
+    They assume that every server which can fail is as small and as reliable as the pool's best case. The true loss is
+    never less.
+    """
     if not (rows := instance.shape.hull_pool):
         return {}
     slopes = [pool.arrays.capacity_rps + np.zeros(len(_TOUCHING_SHARES)) for pool in instance.window.pools]

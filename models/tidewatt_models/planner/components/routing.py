@@ -29,7 +29,7 @@ def _define_traffic(b: Builder, name: str, balance: Balance) -> None:
 
 
 def parameters(instance: Instance) -> Values:
-    """A link's row is counted in servers' worth of its lightest requests."""
+    """The routes' bounds and costs. A link's row is counted in servers' worth of its lightest requests."""
     window, topology = instance.window, instance.window.topology
     link_rps = np.zeros((instance.shape.links, 1))
     np.maximum.at(link_rps, topology.route_link, instance.route_rps)

@@ -46,7 +46,7 @@ def _define_budget(b: Builder, name: str, switched: Expression, dim: str, sites:
 
 
 def parameters(instance: Instance) -> Values:
-    """Where the servers that are on now are unknown, the first step's starts and stops are free."""
+    """The costs of starts, and the budgets. Where `active_now` is unknown, the first step's changes are free."""
     window, shape, starters = instance.window, instance.shape, list(instance.shape.starter_cluster)
     if not starters:
         return {}

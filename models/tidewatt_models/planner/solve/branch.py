@@ -38,7 +38,7 @@ def branch_in_full(search: Search) -> None:
 
 
 def branch_briefly(search: Search) -> None:
-    """A few nodes at a time. A thin reserve is mended by a plain floor on its margin, which is quick but not exact."""
+    """Branch on a few nodes, up to three times. A thin reserve gets a floor on its margin, which is not exact."""
     solver = _solver(search, [])
     floor = np.zeros(solver.program.columns["margin"].shape)
     for _ in range(_BRIEF_ROUNDS):
@@ -80,7 +80,7 @@ def _solver(search: Search, cuts: list[Cut]) -> Solver:
 
 
 def _solve(search: Search, solver: Solver, bounds: Values, branching: Branching) -> Solution | None:
-    """Every server counts in full here, and the margin is a variable."""
+    """Branch once, and add the result to the candidates. Servers count in full, and the margin is a variable."""
     instance = search.instance
     search.refine_tangents(search.incumbent)
     reserve: Values = {"firm": search.window.stacked("capacity_rps") / instance.cluster_rps, "margin.upper": np.inf}

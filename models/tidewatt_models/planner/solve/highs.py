@@ -1,4 +1,4 @@
-"""A thin cover over HiGHS: arrays in, points out, within a time limit."""
+"""A thin wrapper around HiGHS, which takes arrays and returns solutions within a time limit."""
 
 import math
 import os
@@ -47,7 +47,7 @@ class TimeBudget:
 
 
 class Highs:
-    """Holds one matrix pattern, by rows."""
+    """A HiGHS solver for one sparsity pattern, stored by rows."""
 
     def __init__(self, row_starts: Ints, entry_columns: Ints) -> None:
         self._pattern = row_starts.astype(np.int32), entry_columns.astype(np.int32)
@@ -60,7 +60,7 @@ class Highs:
                 raise ValueError(f"HiGHS refuses the option {name} = {value}")
 
     def load(self, arrays: Arrays, whole: Ints, basis: highspy.HighsBasis | None = None) -> None:
-        """`whole` lists the columns that must be whole numbers."""
+        """Give HiGHS the model. `whole` lists the columns that must be whole numbers."""
         integrality = np.zeros(len(arrays.cost), dtype=np.int32)
         integrality[whole] = 1
         sizes = len(arrays.cost), len(arrays.row_lower), len(arrays.entries)
@@ -77,7 +77,7 @@ class Highs:
         self._highs.changeRowBounds(row, -np.inf, upper)
 
     def suggest(self, columns: Ints, values: Floats) -> None:
-        """Some or all of a solution, for branch and bound to start from."""
+        """Give branch and bound some or all of a solution to start from."""
         self._highs.setSolution(columns.size, columns.ravel().astype(np.int32), values.ravel())
 
     def run(self, method: Method, budget: TimeBudget) -> Floats | None:

@@ -21,7 +21,7 @@ _USUAL_COST_RATIO = 2  # of the mean site to the middle one
 
 
 def improve(search: Search) -> None:
-    """`search` holds the relaxation with the generous reserve, and its candidate."""
+    """Run each stage in turn until the gap is small enough. `search` must hold its first rounded relaxation."""
     large = search.incumbent.active.size >= _LARGE_CLUSTER_STEPS
     generous = search.firm_rps
     for stage in (_refit, _concentrate, _dive, lambda search: _tighten_bound(search, generous)):
@@ -64,7 +64,7 @@ def _concentrate(search: Search) -> None:
 
 
 def _without_leftovers(instance: Instance, active: Floats, reserve: Values) -> Floats:
-    """A tangent's margin keeps a few servers on in a pool that the solver has emptied. Switch them off."""
+    """`active` without the servers that only a tangent's margin keeps on, in pools that the solver has emptied."""
     pool = list(instance.shape.cluster_pool) if instance.shape.pooled else list(range(len(active)))
     margin = np.asarray(reserve["margin.lower"])
     assured = -margin
@@ -74,9 +74,10 @@ def _without_leftovers(instance: Instance, active: Floats, reserve: Values) -> F
 
 
 def _dive(search: Search) -> None:
-    """Rounding up leaves half a server idle in each pool and step.
+    """Fill the half of a server that rounding up leaves idle in each pool and step.
 
-    Keep the servers in half of those places, and let the solver fill them from the rest. Repeat with the rest.
+    This fixes the servers in half of those places, and lets the solver fill them from the rest. It then repeats with
+    the rest.
     """
     candidate = search.incumbent
     place = np.array(search.instance.shape.cluster_pool)[:, None] + np.arange(search.window.steps)

@@ -7,10 +7,11 @@ from tidewatt_models.window import SiteArrays
 
 
 def fitted_rps(site: SiteArrays, active: Floats, firm_rps: Floats, otherwise: Floats) -> Floats:
-    """Exact at the whole counts `active`, whose firm capacity is `firm_rps`; `otherwise` where nothing is on.
+    """A linear reserve that is exact at the whole counts `active`, whose firm capacity is `firm_rps`.
 
-    It has no intercept, which would keep servers on at an emptied site. Half of the margin follows its gradient, and
-    so falls on the servers that add most variance. The other half is spread evenly.
+    Where nothing is on, it is `otherwise`. It has no intercept, which would keep servers on at an emptied site. Half of
+    the margin follows its gradient, and so falls on the servers that add most variance. The other half is spread
+    evenly.
     """
     if not site.pooled:
         return np.where(active > 0, site.capacity_rps * site.safe_primaries(active) / np.maximum(active, 1), otherwise)
@@ -28,7 +29,7 @@ def _ratio(top: Floats, bottom: Floats) -> Floats:
 
 
 def fitted_when_full_rps(site: SiteArrays) -> Floats:
-    """Exact with every available server on, where the margin's share is about its least."""
+    """A linear reserve that is exact with every available server on, where the margin's share is about least."""
     return fitted_rps(site, site.available, site.firm_rps(site.available), site.expected_rps)
 
 

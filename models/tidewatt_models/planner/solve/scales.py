@@ -59,7 +59,7 @@ class Group(NamedTuple):
 
 
 def groups_by_scale(window: Window) -> list[Group]:
-    """The smallest comes first. Sites that cover each other's loss cannot be planned apart, and are one group."""
+    """The sites in groups of like size, with the smallest first. Sites that cover each other's loss are one group."""
     scales = np.array([_scales(window, site) for site in range(len(window.sites))])
     scales *= not window.problem.reserve.site_loss_share
     widest = [_WIDEST_COST_RATIO] + [_WIDEST_UNIT_RATIO] * (scales.shape[1] - 1)
@@ -91,7 +91,7 @@ def _scales(window: Window, index: int) -> list[float]:
 
 
 def _bands(values: Floats, widest_ratio: float) -> Ints:
-    """Numbers the values from the smallest up, so that those with one number are within the ratio of each other."""
+    """A band number for each value, from the smallest up. Values in one band are within the ratio of each other."""
     bands, band, least = np.zeros(len(values), dtype=np.int64), 0, values.min()
     for index in np.argsort(values):
         if not values[index] <= widest_ratio * least:

@@ -19,7 +19,7 @@ _NEAR = 0.05  # servers' worth of load
 
 
 def screen_routing(search: Search) -> None:
-    """Leaves `search` as it was if no estimate is found, as when something must be given up."""
+    """Fix the links that a first-order solve finds idle or full. If it finds no solution, nothing changes."""
     instance, window, program = search.instance, search.window, search.solver.program
     arrays = search.solver.without_shortfalls(program.arrays(search.parameters | _implied_bounds(instance)))
     highs = Highs(program.row_starts, program.entry_columns)
@@ -40,7 +40,7 @@ def screen_routing(search: Search) -> None:
 
 
 def keep_used_routes(search: Search) -> None:
-    """Later solves only make small corrections, and among very many routes they waste their time on equal ones."""
+    """Limit later solves to the routes that the best plan uses, as they would waste time among equal ones."""
     best = search.incumbent
     used = (best.flows_rps + best.surge_rps).any(axis=1, keepdims=True)
     search.short_cut = {name: np.where(used, search.parameters[name], 0.0) for name in ("flow.upper", "surge.upper")}

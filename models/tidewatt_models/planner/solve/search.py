@@ -54,7 +54,7 @@ def last_resort(problem: Problem, *, timed_out: bool) -> Plan:
 def relax(
     solver: Solver, instance: Instance, parameters: Values, budget: TimeBudget
 ) -> tuple[Solution | None, float | None]:
-    """A real-valued solution that keeps the battery rules, and the bound from before those rules were pressed."""
+    """A real-valued solution that keeps the battery rules, and the bound from before those rules were enforced."""
     solution = solver.solve(parameters, budget)
     bound = solution.bound if solution else None
     for _ in range(_MOST_BATTERY_ROUNDS):
@@ -154,7 +154,10 @@ class Search:
         return relax(self.solver, self.instance, self.parameters | self.short_cut | changes, self.budget)
 
     def relax_and_round(self, *, is_bound: bool = False) -> Candidate | None:
-        """`is_bound` says that the parameters in force rule out no sound plan."""
+        """Solve the relaxation, and round it to a new candidate. None if the solver finds no solution.
+
+        `is_bound` says that the parameters in force rule out no sound plan, so the result raises the lower bound.
+        """
         solution, bound = self.relax({})
         if self.short_cut and (solution is None or solution.given_up):
             self.short_cut = {}
@@ -169,7 +172,7 @@ class Search:
         return self.round_off(solution)
 
     def settle(self, candidate: Candidate, kept: ArrayLike = True) -> Candidate | None:
-        """Keep the candidate's servers where `kept`, and let everything else make the most of them."""
+        """A new candidate that keeps this one's servers where `kept`, with everything else solved again."""
         self.fit_reserve(candidate)
         bounds = ("active.lower", "active.upper")
         solution, _ = self.relax({name: np.where(kept, candidate.active, self.parameters[name]) for name in bounds})

@@ -36,7 +36,7 @@ class Branching(NamedTuple):
 
 
 class Solver:
-    """Each relaxation starts from the basis of the one before."""
+    """Solves one compiled model many times. Each relaxation starts from the basis of the one before."""
 
     def __init__(self, program: Program) -> None:
         self.program = program

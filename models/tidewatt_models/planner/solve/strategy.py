@@ -227,7 +227,7 @@ def _surviving(problem: Problem) -> Iterator[None]:
 
 
 def _follow_the_paper(search: Search) -> None:
-    """One mixed-integer program. A relaxation goes first, only to fit the reserve, and to stand in at a time limit."""
+    """Solve one mixed-integer program. A relaxation goes first, to fit the reserve and to stand in at a time limit."""
     if candidate := search.relax_and_round():
         search.fit_reserve(candidate)
         if solution := search.solver.solve(search.parameters, search.budget, Branching({})):
@@ -237,7 +237,7 @@ def _follow_the_paper(search: Search) -> None:
 
 
 def _has_very_many_routes(search: Search) -> bool:
-    """A problem in trouble, or with a closed site, may need any of its routes, and so never has too many."""
+    """Whether later solves should drop unused routes. With a shortfall or a closed site, any may be needed."""
     shape = search.instance.shape
     if search.short_cut or search.unavoidable or shape.closing_stream or search.must_exceed_budget:
         return False
