@@ -101,8 +101,11 @@ class MeteredRange(Record):
     """The extremes of a site at the times when its meter was read."""
 
     most_kw: NonNegative
-    most_servers: NonNegative  # running
-    least_utilization: Share  # load over the full rate of those that ran
+    """The highest power that the meter has read."""
+    most_servers: NonNegative
+    """The most servers that were running while the meter was read."""
+    least_utilization: Share
+    """The lowest load while the meter was read, as a share of the running servers' full rate."""
 
 
 class PowerModel(Record):
