@@ -40,7 +40,10 @@ def proposed_budgets(servers: int) -> dict[str, int]:
 
 
 def load_swing_rps(most_rps: Steps, least_rps: Steps) -> HourlySwing | None:
-    """A plan may put a step's load anywhere between the two. None without two steps that are an hour apart."""
+    """How far a plan may move the load in a busy hour, if it can put each step anywhere between least and most.
+
+    None if no two steps are an hour apart.
+    """
     pairs = [(time, time + _HOUR) for time in most_rps if time + _HOUR in most_rps]
     if not pairs:
         return None

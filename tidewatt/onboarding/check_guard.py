@@ -15,7 +15,10 @@ from tidewatt_models.wording import counted, listed
 def guard_findings(
     config: AgentConfig, readings: Readings, drains_pods: int | None, now: datetime, service: str = DEFAULT
 ) -> Iterator[CheckResult]:
-    """`drains_pods` are those that need a closed server, if any drain can tell. No limit excuses them."""
+    """Compare a service's readings with its guard's limits, and say what the guard watches.
+
+    `drains_pods` counts the pods that need a closed server, if a drain can tell. Any such pod trips the guard.
+    """
     live, limits = (
         config.live().views[service],
         next(one.guard for one in config.rules.all_services if one.name == service),

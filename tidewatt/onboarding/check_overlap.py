@@ -63,7 +63,7 @@ def _shared_readings(one: SiteReading, other: SiteReading) -> Iterator[CheckResu
 
 
 def _shared_servers(one: SiteReading, other: SiteReading) -> Iterator[CheckResult]:
-    """Equal names alone prove nothing, since every site may have a `web1`."""
+    """Find servers that both sites count. Equal names alone prove nothing, since every site may have a `web1`."""
     if not (shared := one.servers & other.servers):
         return
     ours, theirs = one.live.inventory, other.live.inventory
@@ -100,7 +100,10 @@ def _summed_queries(live: LiveSettings) -> dict[str, str]:
 
 
 def _same_history(one: Steps, other: Steps) -> bool:
-    """This also finds one Prometheus behind two addresses. The last step is left out, since it is under way."""
+    """Whether two varying series are equal, as when one Prometheus stands behind two addresses.
+
+    The last step is left out, since it is under way.
+    """
     times = sorted(one.keys() & other.keys())[:-1]
     varies = len({round(one[time], 6) for time in times}) >= _LEAST_EQUAL_VALUES
     return varies and all(math.isclose(one[time], other[time]) for time in times)

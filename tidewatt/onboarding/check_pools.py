@@ -43,7 +43,7 @@ def pool_findings(config: AgentConfig, fleet: LiveFleet) -> Iterator[CheckResult
 
 
 def selector_findings(config: AgentConfig, now: datetime) -> Iterator[CheckResult]:
-    """For the services that the HAProxy preset counts. A query that fails has a finding of its own."""
+    """Check the selectors of the services that use the HAProxy preset. A failing query is reported elsewhere."""
     settings, selected = config.live().prometheus, {}
     for name, service in config.services.items():
         if "haproxy" in service.presets and (series := _selected(settings, service, now)):

@@ -26,7 +26,7 @@ _SUBJECT = "power model"
 
 
 def power_finding(live: LiveSettings, fleet: LiveFleet, means: Mapping[str, Steps], now: datetime) -> CheckResult:
-    """`means` are the site's readings, by query."""
+    """Compare the power model with the site's meter. `means` are the site's readings, by query."""
     if "power_kw" not in live.queries and "grid_kw" not in live.queries:
         return CheckResult(
             "warn", _SUBJECT, "no meter checks it, or the savings that rest on it; give the query power_kw"

@@ -76,7 +76,7 @@ def _is_scheduled(status: NodeStatus, rows: Ints) -> bool:
 
 
 def _without_load(config: AgentConfig, fleet: LiveFleet, pool: str, now: datetime) -> set[str]:
-    """By the load balancer's own series, which a site without drains also has. None if a query knows no server."""
+    """The pool's servers that have no series of `server_load_rps`. A query that knows no server is ignored."""
     live, servers = config.live(), set[str]()
     views = [live.views[service.name] for service in live.all_services if service.pool == pool]
     for view in views if live.all_pools[pool].work_unit != "cores" else ():
@@ -89,7 +89,7 @@ def _without_load(config: AgentConfig, fleet: LiveFleet, pool: str, now: datetim
 
 
 def stranger_findings(live: LiveSettings, fleet: LiveFleet, now: datetime) -> Iterator[CheckResult]:
-    """Load on servers that the site does not have is the sign of a missing selector, even with only one site's file."""
+    """Warn of load on servers that the site does not have, which is the sign of a missing selector."""
     for service, view in live.views.items():
         with suppress(CallError, InputError):
             if query := view.queries.get("server_load_rps"):

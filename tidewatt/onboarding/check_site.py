@@ -206,7 +206,7 @@ class SiteCheck:
             yield budget_finding(servers, config.control, timedelta(seconds=config.cycle_seconds))
 
     def _swing_rps(self, pool: str) -> HourlySwing | None:
-        """In any hour, a plan may hold back all batch and send away all that may move, or do neither."""
+        """How far a plan may move a pool's load in an hour, by holding back batch and moving traffic."""
         rules, means = self._config.rules, self._readers.means
         queues = [
             means.get(queue_quantity(one.name, "arrivals_rps"), {}) for one in rules.site.queues if one.pool == pool

@@ -176,7 +176,7 @@ def _model_name(model: str) -> str:
 
 
 def _column_names(site: SiteHistory) -> dict[str, str]:
-    """Of its loads. Services are numbered, since a name might read as a unit, or as another name."""
+    """The column for each load. Services are numbered, since a name might read as a unit or as another name."""
     services = {demand_signal(name): f"service_{number}_rps" for number, name in enumerate(site.config.services, 1)}
     return {name: services.get(name, name) for name in site.loads_rps}
 

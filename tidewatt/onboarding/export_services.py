@@ -20,7 +20,7 @@ def services_and_links(configs: Configs, sites: Sequence[SiteHistory], notes: li
 
 
 def _services(configs: Configs, sites: Sequence[SiteHistory], notes: list[str]) -> list[dict[str, Any]]:
-    """A scenario states each once, so it gets the strictest limits of any site, and the rest from the first."""
+    """The scenario's services. Each has the strictest limits of any site, and the first site's other settings."""
     names, tables = [site.name for site in sites], []
     everywhere = [service for site in sites for service in site.config.rules.all_services]
     for name in dict.fromkeys(service.name for service in everywhere):

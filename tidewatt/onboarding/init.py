@@ -60,7 +60,7 @@ def _quoted(text: object) -> str:
 
 
 def _literal(text: str) -> str:
-    """PromQL reads best in single quotes, which both TOML and YAML take as they stand."""
+    """The text in single quotes where possible, since TOML and YAML then need no escapes for PromQL."""
     return _quoted(text) if "'" in text else f"'{text}'"
 
 
@@ -93,7 +93,7 @@ def _texts(folder: Path, options: InitOptions, proposal: Proposal) -> dict[str, 
 
 
 def _alert_matcher(site: SiteProposal) -> str:
-    """Alerts keep the labels of their series. Alertmanager knows fewer escapes than PromQL does."""
+    """The matcher for a site's alerts: its selector, unless that has an escape which Alertmanager lacks."""
     return site.selector if site.selector and "\\U" not in site.selector else f'site="{site.name}"'
 
 

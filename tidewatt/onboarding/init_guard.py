@@ -28,12 +28,12 @@ class GuardProposal:
         return cls(from_histories(Prometheus(settings), queries, now, days))
 
     def of_service(self) -> "GuardProposal":
-        """A service reads the HAProxy preset, which knows nothing of pods."""
+        """Only the limits that the HAProxy preset can read. A service has no reading of pods."""
         return GuardProposal({name: own for name, own in self.limits.items() if name in PRESETS["haproxy"].guard})
 
     @property
     def presets(self) -> list[PresetName]:
-        """Those whose guard queries have given a value."""
+        """The presets whose guard queries have given a value."""
         seen = {name for name, proposal in self.limits.items() if proposal.seen}
         return [name for name, preset in PRESETS.items() if seen & preset.guard.keys()]
 

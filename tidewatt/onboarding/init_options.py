@@ -71,7 +71,7 @@ class InitOptions(TableOptions):
 
     @property
     def services(self) -> dict[str, ServiceOptions]:
-        """Each with its pool, if there are any."""
+        """The services, of which any that names no pool gets the first."""
         first = next(iter(self.pool), None)
         return {name: service.replace(pool=service.pool or first) for name, service in self.service.items()}
 

@@ -50,7 +50,10 @@ class Sampler:
         self._columns: dict[str, Floats] = {}  # by the name of the query
 
     def servers(self, pool: str) -> dict[str, Floats]:
-        """A table of server by time for each query that the pool has. Without its own, its load is its services'."""
+        """For each of the pool's queries, a table by server and time.
+
+        If the pool has no query of load, its load is the sum of its services'.
+        """
         live, rows = self._live, self._fleet.pools[pool].rows
         queries = live.all_pools[pool].queries
         tables = {name: self._table(name, queries[name])[rows] for name in _SERVER_QUERIES if name in queries}
@@ -83,7 +86,7 @@ class Sampler:
         return {name: columns.get(service_quantity(name, "served_rps"), unknown) for name in services}, batch_rps
 
     def meter(self) -> dict[str, MeterHistory]:
-        """By pool. Power and load are worked out as they are for the ledger."""
+        """The metered history of each pool. Power and load are worked out as they are for the ledger."""
         columns = self._sampled(lambda name: not name.endswith("arrivals_rps"))
         readings = [
             {name: float(values[time]) for name, values in columns.items() if not np.isnan(values[time])}
@@ -128,7 +131,7 @@ class Sampler:
 
 
 def plausible_kw(readings_kw: Floats) -> Floats:
-    """With NaN in place of a sensor's zeros and wild readings, of which one would bend a whole fit."""
+    """The readings, with NaN in place of zeros and wild values. One of those would bend a whole fit."""
     positive = readings_kw > 0
     most_kw = _GLITCH * np.median(readings_kw[positive]) if positive.any() else 0.0
     return np.where(positive & (readings_kw <= most_kw), readings_kw, np.nan)

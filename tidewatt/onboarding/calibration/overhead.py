@@ -16,7 +16,7 @@ _SMALLER_SAVING = "This claims the smaller saving, and counts the rest as base l
 
 
 def first_coefficient(design: Floats, values: Floats) -> tuple[float, float]:
-    """Of a least-squares fit, with its margin of error.
+    """The first coefficient of a least-squares fit, and its margin of error.
 
     The margin comes from leaving out one stretch of time after another, as neighbouring readings err alike.
     """
@@ -32,7 +32,7 @@ def varies(values: Floats, by: float) -> bool:
 
 
 def fit_overhead(days: Floats, meter_kw: Floats, servers_kw: Floats, doubt: str | None = None) -> OverheadFit:
-    """`doubt` says why `servers_kw` cannot be trusted to give a slope, if so."""
+    """Fit the PUE and base load. `doubt`, if given, says why `servers_kw` cannot be trusted to give a slope."""
     known = (meter_kw > 0) & (servers_kw > 0)
     days, meter_kw, servers_kw = days[known], meter_kw[known], servers_kw[known]
     fit = OverheadFit(samples=len(meter_kw))
@@ -69,7 +69,10 @@ def fit_overhead(days: Floats, meter_kw: Floats, servers_kw: Floats, doubt: str 
 
 
 def _slope(days: Floats, meter_kw: Floats, servers_kw: Floats) -> tuple[float, float]:
-    """With its margin. Warm afternoons raise the meter when load is high too, so a fit also allows for the hour."""
+    """The slope of the meter against the servers' power, and its margin of error.
+
+    Warm afternoons raise the meter when load is high too, so a second fit allows for the hour of the day.
+    """
     daily = np.column_stack([np.ones(len(days)), np.sin(2 * np.pi * days), np.cos(2 * np.pi * days)])
     plain = first_coefficient(np.column_stack([servers_kw, daily[:, 0]]), meter_kw)
     unusual_kw = servers_kw - daily @ np.linalg.lstsq(daily, servers_kw)[0]

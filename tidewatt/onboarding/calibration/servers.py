@@ -23,7 +23,10 @@ class FittedLine(NamedTuple):
 
 
 def fit_model(model: str, tables: Mapping[str, Floats], listed_rate_rps: Floats) -> ModelFit:
-    """`tables` are of this model's servers. `listed_rate_rps` is each one's rate in the inventory, or NaN."""
+    """Fit one model's rate and power to the `tables` of its servers.
+
+    `listed_rate_rps` is each server's rate in the inventory, or NaN.
+    """
     if "server_power_kw" in tables:
         tables = {**tables, "server_power_kw": plausible_kw(tables["server_power_kw"])}
     rate, power = (_line_of_query(name, tables) for name in ("server_load_rps", "server_power_kw"))
@@ -54,7 +57,7 @@ def _line_of_query(name: str, tables: Mapping[str, Floats]) -> FittedLine:
 
 
 def line_through(utilization: Floats, values: Floats, name: str) -> FittedLine:
-    """With an intercept, since a server at rest uses some of its processor, and much of its power."""
+    """Fit a line against utilisation. It has an intercept, since an idle server still uses processor and power."""
     utilization, values = _usable(utilization, values)
     if len(values) < LEAST_SAMPLES:
         fault = f"{name} and utilisation (from 0 to 1) have too few samples of the same servers"

@@ -28,7 +28,7 @@ class Unpooled(NamedTuple):
 
     @classmethod
     def of(cls, readings_kw: Floats, peak_kw: Floats) -> "Unpooled":
-        """`readings_kw` is by server and time. A gap counts as that server's mean."""
+        """Sum `readings_kw`, which is by server and time. A gap counts as that server's mean."""
         read = (readings_kw > 0).sum(axis=1) >= LEAST_SAMPLES
         own_kw = [plausible_kw(row) for row in readings_kw[read]]
         filled = (np.where(np.isnan(kw), np.nanmean(kw), kw) for kw in own_kw)
@@ -51,7 +51,10 @@ def fit_site(pools: Sequence["PoolFit"], unpooled: Unpooled, pue: float) -> tupl
 
 
 def _from_servers(pools: Sequence["PoolFit"], unpooled: Unpooled) -> OverheadFit:
-    """Servers in no pool may follow the same day as the others, so what they add must not pass for overhead."""
+    """Fit the overhead to the servers' own readings of power.
+
+    Servers in no pool may have the same daily pattern as the others, so their power must not pass for overhead.
+    """
     history = pools[0].history
     others = [(model, kw) for pool in pools for model, kw in pool.unmeasured_kw().items()]
     others_kw = sum(kw for _, kw in others)
@@ -84,7 +87,7 @@ def _metered(pools: Sequence["PoolFit"]) -> MeteredRange:
 
 
 class PoolFit:
-    """`models` are the hardware fits so far, and `tables` the servers' own readings."""
+    """One pool's part in the site's fit. `models` are the fits so far, and `tables` the servers' own readings."""
 
     def __init__(
         self,
@@ -127,7 +130,10 @@ class PoolFit:
         return (fit.idle_kw or 0.0, fit.peak_kw) if fit.peak_kw else self._given_kw(fit.model)
 
     def _measured_kw(self, model: str) -> Floats | None:
-        """A running server with no reading counts as the mean of its like. None if they hardly ever have one."""
+        """The total power of a model's running servers at each time, or None if they hardly ever have readings.
+
+        A running server with no reading counts as the mean of those that have one.
+        """
         if "server_power_kw" not in self._tables:
             return None
         rows = self._inventory.rows_by_model[model]
@@ -148,7 +154,10 @@ class PoolFit:
         return np.asarray(self._running[model] * (idle_kw + (peak_kw - idle_kw) * self.utilization))
 
     def _from_meter_alone(self, pue: float) -> tuple[list[ModelFit], OverheadFit]:
-        """The meter cannot tell models apart, so all get one shape, sized by the peak power that the files give."""
+        """Fit the models' power and the overhead to the site's meter.
+
+        The meter cannot tell models apart, so all get one shape, sized by the peak power that the files give.
+        """
         sizes = {model: self._given_kw(model)[1] or Hardware().peak_kw for model in self._running}
         running = _or_nan(np.sum([sizes[model] * count for model, count in self._running.items()], axis=0))
         if (base := self._base_from_switching(running)) is None:
@@ -187,7 +196,7 @@ class PoolFit:
         return (base_kw, margin_kw) if margin_kw <= MOST_DOUBT * standing_kw else None
 
     def _from_load_alone(self, sizes: Mapping[str, float], running: Floats) -> tuple[list[ModelFit], OverheadFit]:
-        """The meter shows what load adds. It does not show what stopping a server spares."""
+        """Fit only the power that load adds, because too few servers stopped to show what stopping one saves."""
         meter_kw = self.history.power_kw
         known = (meter_kw > 0) & (self.utilization <= 1)
         # Against the load itself, which holds even if the count of servers changed a little.

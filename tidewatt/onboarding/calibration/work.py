@@ -23,9 +23,9 @@ def pool_total(table: Floats, up: Flags) -> Floats:
 def fit_work(
     given: Mapping[str, float], served_rps: Mapping[str, Floats], load: Floats, running: Floats, *, relative: bool
 ) -> list[WorkFit]:
-    """`given` is each service's work_per_request in the file, and `load` the pool's interactive work.
+    """Fit each service's work_per_request. `given` has the file's values, and `load` the pool's interactive work.
 
-    If that is only `relative` to an unknown unit, the service that gives the most work keeps its figure.
+    If `load` is only `relative` to an unknown unit, the service that gives the most work keeps its figure.
     """
     fits = [WorkFit(service=name, given=work) for name, work in given.items()]
     columns = np.column_stack([*(served_rps[name] for name in given), running])  # a server at rest has some load

@@ -48,7 +48,7 @@ class Places:
 
     @classmethod
     def read(cls, spec: InventoryFile) -> "Places":
-        """Empty if the file cannot be read, which `read_servers` will explain."""
+        """The inventory's columns of places. There are none if it cannot be read, which is reported elsewhere."""
         with suppress(InputError):
             whole = read_table(Path(spec.file), expected_names({}), spec)
             table, mapping = server_rows(whole, {}, {"role": None, "status": None})

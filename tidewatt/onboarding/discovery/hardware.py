@@ -23,7 +23,10 @@ _FIT_MODEL = re.compile(r"[^\W_].{0,179}")  # no spreadsheet runs a cell that be
 
 
 def gpu_servers(inventory: Inventory, survey: Survey) -> set[str]:
-    """By the inventory's column of GPUs or else its models' and roles' names, and by the series of NVIDIA's DCGM."""
+    """The servers that have GPUs, by the inventory or by the series of NVIDIA's DCGM exporter.
+
+    An inventory without a column of GPUs is judged by the names of its models and roles.
+    """
     columns = {key(name): cells.tolist() for name, cells in inventory.labels.items()}
     if stated := sorted(GPU_COLUMNS & columns.keys()):
         flags = [cell.casefold() not in _NO_GPU for cell in columns[stated[0]]]

@@ -46,13 +46,16 @@ def name_in(series: Labels, labels: Sequence[str]) -> str:
 
 
 def _other_orders(series: Sequence[Labels]) -> list[tuple[str, ...]]:
-    """The usual labels stay behind the new one, for the queries and alerts that lack it."""
+    """Other values of `server_labels` to try: each label of the series, followed by the usual labels.
+
+    The usual labels stay, for the queries and alerts that lack the new one.
+    """
     labels = sorted({label for one in series for label in one} - {"__name__", USUAL_LABELS[0]})
     return [tuple(dict.fromkeys((label, *USUAL_LABELS))) for label in labels]
 
 
 def _address_columns(inventory: Inventory) -> list[str]:
-    """A column of plain numbers is left out, since a label such as a port might match it by chance."""
+    """The columns that may hold addresses. Plain numbers are left out, since a port might match them by chance."""
     filled = {column: [cell for cell in cells.tolist() if cell] for column, cells in inventory.labels.items()}
     return [
         column

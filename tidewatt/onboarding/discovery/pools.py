@@ -52,7 +52,10 @@ class Routing:
         self.column, self.kinds = self._sorting(inventory)
 
     def _sorting(self, inventory: Inventory) -> tuple[str | None, dict[str, str]]:
-        """The role, unless another column is needed to keep the servers with GPUs apart. Also each server's value."""
+        """The column that sorts servers into kinds, and each server's value in it.
+
+        That is the role, unless only a column of GPUs or the model keeps the servers with GPUs apart.
+        """
         names = [role_column(inventory), *(name for name in inventory.labels if key(name) in GPU_COLUMNS)]
         columns = {name: inventory.labels[name] for name in names if name}
         columns |= {"model": inventory.models} if 0 < len(self.gpus) < len(inventory) else {}
@@ -76,7 +79,10 @@ class Routing:
         return self.kinds.keys() - self.members(self.kinds_of(self.routed)) if self.routed else set()
 
     def services(self) -> dict[str, tuple[set[str], set[str]]] | None:
-        """Each with its proxies and servers. None unless every front end and back end pairs off by name."""
+        """Each service's proxies and servers, or None unless all front ends and back ends pair off by name.
+
+        `fe_shop` pairs off with `shop_pool`, for example.
+        """
         proxies: defaultdict[str, set[str]] = defaultdict(set)
         for proxy in (*self._fronts, *self._routes, *self._backs):
             proxies["-".join(word for word in words(proxy) if word not in _AFFIXES)].add(proxy)
@@ -95,7 +101,7 @@ class Routing:
         return services if paired and services and self.column else None
 
     def findings(self, pools: Mapping[str, set[str]]) -> Iterator[CheckResult]:
-        """`pools` has the kinds in each."""
+        """Say why the pools are as they are. `pools` has the kinds of server in each."""
         for name, kinds in pools.items():
             text = f"{counted(len(self.members(kinds)), 'server')} with {quoted(sorted(kinds))} in {self._column}"
             yield CheckResult("ok", f"pools.{name}", f"{text}, since HAProxy sends requests to such servers")
@@ -137,7 +143,7 @@ class Routing:
 
 
 def propose_loads(routings: Mapping[str, Routing], all_known: bool) -> dict[str, Loads]:
-    """By site. Services must agree between sites, so none is proposed unless every site's routing is known."""
+    """Each site's pools and services. Sites must agree, so none is proposed unless every site's routing is known."""
     sortable = all_known and all(one.column and one.routed for one in routings.values())
     if sortable and (several := _several_pools(routings)):
         return several
@@ -147,7 +153,7 @@ def propose_loads(routings: Mapping[str, Routing], all_known: bool) -> dict[str,
 
 
 def _several_pools(routings: Mapping[str, Routing]) -> dict[str, Loads] | None:
-    """Services whose servers are of one kind at any site share a pool. None if that leaves a single pool."""
+    """Each site's loads, where services that use one kind of server share a pool. None if that makes one pool."""
     services = {site: own for site, one in routings.items() if (own := one.services())}
     groups = {name: {name} for own in services.values() for name in own}
     if len(services) < len(routings) or len(groups) >= MAX_SERVICES:
@@ -173,7 +179,7 @@ def _several_pools(routings: Mapping[str, Routing]) -> dict[str, Loads] | None:
 
 
 def _loads(routing: Routing, services: Mapping[str, tuple[str, set[str], set[str]]]) -> Loads:
-    """`services` has the pool, the proxies and the servers of each."""
+    """One site's loads, from the pool, the proxies and the servers of each of its `services`."""
     pools: defaultdict[str, set[str]] = defaultdict(set)
     selectors, findings = {}, []
     for name, (pool, proxies, servers) in services.items():

@@ -58,13 +58,13 @@ class SiteProposal:
 
     @property
     def presets(self) -> list[PresetName]:
-        """One that is there only for its guard comes last, so that it replaces no other's query."""
+        """The site's presets. One that only serves the guard comes last, so that it replaces no other's query."""
         guard = self.guards.get(None)
         return list(dict.fromkeys([*self.choice.presets, *(guard.presets if guard else ())]))
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """A Prometheus that fails is asked no more, and the files are still written."""
+        """Note a failure of Prometheus in `fault`, so that it is asked no more and the files are still written."""
         try:
             yield
         except (CallError, InputError) as error:
@@ -168,7 +168,7 @@ def _choose_selectors(sites: list[SiteProposal], options: InitOptions) -> None:
 
 
 def _settle_rows(site: SiteProposal, places: Places, shared: bool, now: datetime) -> None:
-    """Rows that do not bear the site's name may still be known by the series of their servers."""
+    """Choose the site's rows of the inventory. If none bears its name, the series of its servers may tell."""
     if site.rows_are_open and site.file and site.inventory and site.selection:
         labels = {NODES: None, KUBERNETES: None, BACK_ENDS: "server"}
         seen = [best_match(site.inventory, site.survey[kind], label).found for kind, label in labels.items()]
@@ -185,7 +185,7 @@ def _settle_rows(site: SiteProposal, places: Places, shared: bool, now: datetime
 
 
 def _work_unit(options: InitOptions, sites: list[SiteProposal]) -> tuple[WorkUnit, list[CheckResult]]:
-    """It must be the same at every site."""
+    """The one unit of work for all sites, and the reason for it."""
     if options.work_unit or options.service:
         return options.work_unit or "requests/s", []
     if any(site.survey[FRONT_ENDS] for site in sites):
@@ -235,7 +235,7 @@ def _choose_loads(sites: list[SiteProposal], options: InitOptions, unit: WorkUni
 
 
 def _propose_guards(sites: list[SiteProposal], unit: WorkUnit, now: datetime, days: int) -> None:
-    """Sites that no selector tells apart get the same limits."""
+    """Propose each site's and service's guard limits. Sites that no selector tells apart get the same."""
     read: dict[tuple[str, str], GuardProposal] = {}
     for site in sites:
         services: list[str | None] = [*site.loads.services]

@@ -54,7 +54,12 @@ class Choice(NamedTuple):
 
 
 def choose_label(survey: Survey, sites: Mapping[str, Inventory | None], given: str | None) -> Choice:
-    """`sites` are those that read this Prometheus, each with its own servers if these are known."""
+    """Choose the label for the sites' selectors, unless one is `given`.
+
+    A label fits if its values hold the sites' names, or else if most of each site's servers share a value of it. If
+    several fit equally and choose different series, none is used. `sites` are those that read this Prometheus, each
+    with its own servers if these are known.
+    """
     own_series = {site: _series_of(inventory, survey) for site, inventory in sites.items()}
     if given:
         return _given(survey, own_series, given)
@@ -83,7 +88,10 @@ def choose_label(survey: Survey, sites: Mapping[str, Inventory | None], given: s
 
 
 def _suits_a_lone_site(candidate: Candidate, survey: Survey, own: Mapping[str, list[Labels]]) -> bool:
-    """It needs a selector only to leave out others' load, though one that names it and drops nothing does no harm."""
+    """Whether a lone site should use this selector.
+
+    It should if that leaves out other sites' load, or if the selector names the site and drops nothing.
+    """
     (selection,) = candidate.selections.values()
     drops_load = not all(map(selection.matches, survey[survey.load_kind]))
     if candidate.by_name:

@@ -74,7 +74,7 @@ class Survey:
         return replace(self, series={**self.series, FRONT_ENDS: [], BACK_ENDS: []})
 
     def narrowed(self, selection: Selection | None) -> "Survey":
-        """A series of GPUs or models stays if it lacks the label, since no query of the agent's reads it."""
+        """Only the selected series. Those of GPUs and models may lack the label, since the agent never reads them."""
         if selection is None:
             return self
 
