@@ -71,7 +71,7 @@ def healthz(port, context):
 
 
 def probe(port, context, pipe):
-    """In a process of its own. Each wait counts from when the probe was due, so a stall cannot hide those it delays."""
+    """Time /healthz from a process of its own. Each wait counts from when it was due, so a stall hides no delay."""
     healthz(port, context)  # a slow first call would raise the idle figure, and with it the allowance
     samples, due = [], time.monotonic()
     while not pipe.poll(max(0.0, due - time.monotonic())):
@@ -82,7 +82,7 @@ def probe(port, context, pipe):
 
 
 def report(site, rng, first, share):
-    """The first carries a finished step, which the ledger must book."""
+    """An agent's report. Its first one carries a finished step, which the ledger must book."""
     now = datetime.now(UTC)
     outlook = site | {
         "interactive_rps": (np.array(site["interactive_rps"]) * rng.uniform(0.99, 1.01, TIMING.steps)).tolist(),
@@ -165,7 +165,7 @@ class Load:
 
 
 def await_idle(process, port, context):
-    """Until it answers, and its solver has finished importing."""
+    """Wait until the coordinator answers, and its solver has finished importing."""
     ends_at, spent = time.monotonic() + 60, None
     while process.poll() is None and time.monotonic() < ends_at:
         time.sleep(1)

@@ -29,7 +29,7 @@ CENT = 0.01
 
 
 def day(seed):
-    """Every other day has a peak so far that the battery can defend."""
+    """One generated day. Every other day has a peak so far that the battery can defend."""
     rng, hour = np.random.default_rng(seed), np.arange(STEPS) * HOURS
     load_kw = 520 + 130 * np.sin(2 * np.pi * (hour - 11) / 24) + rng.normal(0, 20, STEPS)
     pv_kw = rng.uniform(200, 900) * np.sin(np.pi * (hour - 6) / 12).clip(0) * rng.uniform(0.7, 1, STEPS)
@@ -38,7 +38,7 @@ def day(seed):
 
 
 def bill(one, battery_kw):
-    """Discharge is positive. Nothing is exported. A schedule that the battery could not follow raises ValueError."""
+    """The cost of a battery's schedule, with discharge positive and no export. An impossible one raises ValueError."""
     stored = SOC * CAPACITY_KWH - np.cumsum(np.maximum(battery_kw / EFFICIENCY, battery_kw * EFFICIENCY)) * HOURS
     excess = {
         "power": np.abs(battery_kw).max() - POWER_KW,
@@ -53,7 +53,7 @@ def bill(one, battery_kw):
 
 
 def tidewatt():
-    """Its version, and two ways to plan a day: from nothing, and with the model of the day before."""
+    """tidewatt's version, and two ways to plan a day: from nothing, and with the model of the day before."""
     from importlib.metadata import version
 
     from tidewatt_models.formats.problem import Problem

@@ -26,7 +26,7 @@ TODAY = date(2026, 1, 1)
 
 
 def cpu_seconds() -> float:
-    """Of this process and its finished children, so that other work on the machine matters less."""
+    """The CPU time of this process and its finished children, which other work on the machine disturbs little."""
     spent = os.times()
     return time.process_time() + spent.children_user + spent.children_system
 

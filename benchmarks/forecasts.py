@@ -1,6 +1,10 @@
 """Forecast error, headroom calibration and cost on the reference data, as Markdown tables.
 
 Usage: OMP_NUM_THREADS=1 python benchmarks/forecasts.py [accuracy] [history] [episodes] [published] [headroom]
+
+Settings were chosen on AZPS, CISO, MISO, DE, CA-ON and Wikipedia's 2015 traffic. The other series chose no setting, but
+were scored several times along the way. All steps are hours. The PV series are whole zones, which are smoother than one
+array. The figures are in docs/results.md.
 """
 
 import os
@@ -131,7 +135,10 @@ def episodes() -> None:
 
 
 def published() -> None:
-    """The files hold no earlier history, so the first two days go unscored for every forecast."""
+    """Compare our forecasts with the published ones.
+
+    The first two days are history, so no forecast is scored on them.
+    """
 
     def row(zone: str) -> list[str]:
         frame = pd.read_csv(DATA / f"forecast/{zone}.csv", parse_dates=["issued", "time"])

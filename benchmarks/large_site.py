@@ -195,7 +195,7 @@ class Run(ExitStack):
         (self._folder / "next").replace(self._folder / "clock")
 
     def _await_coordinator(self):
-        """Until it and its solver have nothing left to do."""
+        """Wait until the coordinator and its solver have nothing left to do."""
         process, spent = psutil.Process(self._coordinator.pid), -1.0
         for _ in range(300):
             time.sleep(1)
@@ -227,7 +227,7 @@ class Run(ExitStack):
         return self._tell(cycle=True, crashed=sorted(self._site.crashed))
 
     def scrape(self):
-        """Its cost, and how many servers are in each phase."""
+        """The cost of a scrape, and how many servers are in each phase."""
         text = httpx.get(f"http://{self._address}/metrics", timeout=60, trust_env=False).raise_for_status().text
         samples = [sample for family in text_string_to_metric_families(text) for sample in family.samples]
         phases = {}

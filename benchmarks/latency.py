@@ -1,6 +1,9 @@
 """What a latency limit costs in carbon, on real round trips, grids and traffic. It needs the reference data.
 
 Usage: OMP_NUM_THREADS=1 python benchmarks/latency.py [--days N] [--jobs N] [--out DIR]
+
+`checkout` stays at home. `web`, on the same servers, and `chat`, on GPU nodes, may move within the limit. series.md
+says where the data comes from. The figures are in docs/results.md.
 """
 
 import argparse

@@ -3,7 +3,11 @@
     python benchmarks/ledger.py --database sqlite|postgres [--only fill|sums|csv|rows|catch-up] [--folder FOLDER]
 
 The databases take about 5 GB each, and stay in the folder for the next run. It starts its own PostgreSQL server, and a
-standby on it. See docs/store.md.
+standby on it, with fsync off.
+
+The ledger has 1.4 million rows. One site has 15-minute steps and three queues that run once a day, and the others have
+hours. In the catch-up, one site sends 31 days of 15-minute steps with 150 clusters, while the others report every ten
+seconds. The figures are in docs/results.md.
 """
 
 import argparse
@@ -98,7 +102,7 @@ def command(bench, *arguments):
 
 
 def sums(bench):
-    """The quarter begins and ends within a day, which is the slower case."""
+    """Time the sums. The quarter begins and ends within a day, which is the slower case."""
     misses, noon = [], YEAR + DAY / 2
     for name, start, days in (("A quarter's", noon, 91), ("Three years'", FIRST_DAY, DAYS)):
         with measured(*bench.processes) as cost:
@@ -115,7 +119,7 @@ def sums(bench):
 
 
 def csv(bench):
-    """The command's extra memory is its peak, less its peak for one hour's CSV."""
+    """Time a year's CSV. The command's extra memory is its peak, less its peak for one hour's CSV."""
     path = bench.folder / "year.csv"
     _, least_mb = command(bench, "--start", stamp(YEAR), "--end", stamp(YEAR + DAY / 24), "--csv", path)
     with measured(*bench.processes) as cost:
@@ -145,7 +149,7 @@ def rows(bench):
 
 @contextmanager
 def uplink(bench, site):
-    """With an agent's deadline."""
+    """A site's uplink to the coordinator, with an agent's deadline."""
     with closing(PeerClient(Endpoint(url=bench.url), Secret(file=bench.folder / site))) as client:
         yield HttpUplink(client, site)
 
@@ -231,7 +235,7 @@ def start_coordinator(stack, folder, name, url):
 
 
 def is_idle(coordinator):
-    """Its solver has finished importing."""
+    """Whether the coordinator's solver has finished importing."""
     return all(child.cpu_percent(1) == 0 for child in coordinator.children())
 
 

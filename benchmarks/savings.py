@@ -2,7 +2,10 @@
 
     python benchmarks/savings.py
 
-Each plant is simulated twice, with tidewatt and with every server left on. See docs/ledger.md.
+Each plant is simulated twice, with tidewatt and with every server left on. It has 100 servers, German Wikipedia's
+load and the Texas grid's intensity, and stopping servers is the only lever. Its meter reads 5 kW + 1.25 times the
+servers' power with 1% of noise, and there is no weather. Calibration reads seven days of shadow, and then those with
+three days of control. Three later days are judged. The figures are in docs/results.md.
 """
 
 import argparse

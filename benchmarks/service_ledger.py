@@ -2,7 +2,7 @@
 
     python benchmarks/service_ledger.py
 
-The store books one day in hours, and the database copies that day's shares. See docs/store.md.
+The store books one day in hours, and the database copies that day's shares. The figures are in docs/results.md.
 """
 
 import sys

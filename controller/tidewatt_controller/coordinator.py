@@ -24,7 +24,7 @@ from tidewatt_controller.planning.overrides import Overrides
 from tidewatt_controller.planning.peak_reserve import with_peak_reserve
 from tidewatt_controller.planning.ranks import Ranks
 from tidewatt_controller.planning.relay import Relay
-from tidewatt_controller.planning.rules import InProcessRules, Rules
+from tidewatt_controller.planning.rules import InProcessRules, PlanRules
 from tidewatt_controller.planning.services import WorkUnits, within_region_limit
 from tidewatt_controller.planning.shares import split_plan
 from tidewatt_controller.planning.sites import SiteState
@@ -61,7 +61,7 @@ class Cycle:
 
 
 class Coordinator:
-    """Reports may arrive on any thread. Only one thread may call `cycle`."""
+    """Takes the sites' reports and publishes plans. Reports may come on any thread, but only one may call `cycle`."""
 
     def __init__(
         self,
@@ -72,7 +72,7 @@ class Coordinator:
         store: Store,
         clock: Clock,
         replay_folder: Path,
-        rules: Rules | None = None,
+        rules: PlanRules | None = None,
     ) -> None:
         self.planning = planning
         self.timing = timing
@@ -90,7 +90,7 @@ class Coordinator:
         self.shadow_plan_failure: str | None = None
         self._tripped = TrippedSites()
         self._latencies = Latencies(planning)
-        self._reviewing = threading.Lock()  # those two, which `present_problem` reads on any thread
+        self._reviewing = threading.Lock()  # for those two, which `present_problem` reads on any thread
         self._culprits = Culprits(self._solved)
         self._shadow_culprits = Culprits(self._solved, "shadow plan")
         self._terms: dict[str, object] = {}  # each site's levers and overrides, as last seen
@@ -114,7 +114,7 @@ class Coordinator:
         return self.shadow_plan_failure
 
     def sites(self) -> dict[str, SiteState]:
-        """A copy that does not change under the reader."""
+        """A copy of each site's state, which later reports do not change."""
         with self._lock:
             return {name: replace(site) for name, site in self._sites.items()}
 
@@ -124,11 +124,11 @@ class Coordinator:
             return self.plan, self.problem
 
     def earlier_plan(self) -> tuple[Published, Problem | None] | None:
-        """With its problem. Sites follow it until the newest plan's first step begins. A restart forgets it."""
+        """The plan and problem that sites follow until the newest plan's first step begins. A restart forgets them."""
         return self._earlier
 
     def present_problem(self) -> Problem | None:
-        """The newest plan's problem as the newest reports would pose it. None unless a site is planned."""
+        """The problem that the newest reports would pose now, or None if no site can be planned."""
         now, plan, sites = self.clock.now(), self.plan, self.sites()
         start = self.timing.window_start(now)
         usable = self._usable(sites, start, self.clock.monotonic())
@@ -189,7 +189,7 @@ class Coordinator:
         return None
 
     def exchange(self, name: str, heartbeat: Heartbeat) -> HeartbeatReply:
-        """Hear where a site stands, and tell it where the others do."""
+        """Take a site's heartbeat, and reply with the other sites' claims and grants."""
         if refusal := out_of_range(heartbeat):
             raise InputError(f"heartbeat of site {name!r}: {refusal}")
         self._sites[name].heartbeat_refusal = None
@@ -213,7 +213,7 @@ class Coordinator:
             self._sites[name].refusal = reason
 
     def refuse_heartbeat(self, name: str, reason: str) -> None:
-        """The other sites go by its last one, and in time take it for silent."""
+        """Note why a heartbeat was refused. Other sites use the last good one, until the site counts as silent."""
         self._sites[name].heartbeat_refusal = reason
 
     def cycle(self) -> Cycle | None:
@@ -309,7 +309,7 @@ class Coordinator:
     def _overrides_by_site(
         self, reports: Mapping[str, Report], start: datetime, now: datetime
     ) -> dict[str, list[Override]]:
-        """A change in these, or in a site's levers, calls for a new plan."""
+        """The overrides that bear on each site's plan. A change in them or in a site's levers triggers a new plan."""
         current = self.overrides.open()
         overrides = {name: holding(current, name, start, now, self.timing) for name in reports}
         terms = {
@@ -377,7 +377,10 @@ class Coordinator:
             self._shadow_plans = split_plan(estimate, problem, self.planning.links)
 
     def _awaited(self, sites: dict[str, SiteState]) -> set[str]:
-        """At first every site; later those of the last plan, so that a silent site delays only one step."""
+        """The sites whose reports a new step waits for.
+
+        After the first plan, only the last plan's sites count, so a silent site delays only one step.
+        """
         hopeful = {name for name, site in sites.items() if not (site.refusal or site.left_out)}
         return hopeful & {site.name for site in self.plan.sites} if self.plan and self.last_cycle else hopeful
 
@@ -474,7 +477,7 @@ class Coordinator:
 
 
 def _worth_storing(report: Report) -> Report:
-    """Without the readings, which differ in every cycle."""
+    """The report without its live readings, which change in every cycle and are no reason to write."""
     grid = report.grid and report.grid.replace(grid_kw=None, flexibility=None)
     return report.replace(sent_at=None, measured=None, grid=grid)
 

@@ -21,7 +21,7 @@ from tidewatt_controller.config import CoordinatorConfig
 from tidewatt_controller.coordinator import Coordinator
 from tidewatt_controller.leadership import Leadership
 from tidewatt_controller.metrics.collector import Metrics
-from tidewatt_controller.planning.rules import Rules
+from tidewatt_controller.planning.rules import PlanRules
 from tidewatt_controller.planning.solver import SolverClosedError, SolverProcess
 from tidewatt_controller.store import Store
 from tidewatt_controller.store.connect import database_of
@@ -44,7 +44,10 @@ def run_coordinator(
     solver: SolverProcess | None = None,
     reread: Callable[[], CoordinatorConfig] | None = None,
 ) -> None:
-    """With `reread`, SIGHUP reloads the configuration. A `solver` stands in for the solver alone."""
+    """Run until told to stop. With `reread`, SIGHUP reloads the configuration.
+
+    A given `solver` replaces only the solver. The verifier and the fallback still run in their own process.
+    """
     start_logging(config.log)
     _keep_pauses_short()
     stop = stop_event()
@@ -79,7 +82,7 @@ def run_coordinator(
 
 
 def _keep_pauses_short() -> None:
-    """Requests share the interpreter with a thread that builds large problems and reads their plans."""
+    """Tune the interpreter so that requests do not wait long for the thread that builds large problems."""
     gc.freeze()  # or each full collection walks through all that was imported
     sys.setswitchinterval(_SWITCH_SECONDS)
 
@@ -92,10 +95,13 @@ class _Setup:
 
 
 class _Parts:
-    """What a configuration becomes. After a reload or a takeover it goes on from the store, as after a restart."""
+    """The coordinator and its routes, as built from a configuration.
+
+    A reload or takeover rebuilds them from the store.
+    """
 
     def __init__(
-        self, reloader: Reloader[CoordinatorConfig], solver: SolverProcess, rules: Rules, leadership: Leadership
+        self, reloader: Reloader[CoordinatorConfig], solver: SolverProcess, rules: PlanRules, leadership: Leadership
     ) -> None:
         self.front = Front()
         self._reloader = reloader
@@ -179,7 +185,7 @@ class _Parts:
 
 
 def _catch_up(scheduler: BackgroundScheduler, tick_seconds: float) -> None:
-    """APScheduler counts on the wall clock. When that goes back, it would wait as long for the next tick."""
+    """Move the next tick to now if the wall clock has gone back. APScheduler would otherwise wait out the jump."""
     now = datetime.now(UTC)
     job = scheduler.get_job("tick")
     if (job.next_run_time - now).total_seconds() > tick_seconds + _WATCH_SECONDS:

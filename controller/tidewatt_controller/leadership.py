@@ -20,7 +20,7 @@ _STANDBY_POLL_SECONDS = 1.0
 
 
 class Leadership:
-    """Each term has a Store of its own, so that nothing left over from an earlier term can write."""
+    """Takes and renews the lease. Each term as leader has its own Store, so that an earlier term cannot write."""
 
     def __init__(self, database: Database, settings: DatabaseSettings, state_dir: Path) -> None:
         self.health = Health(max(settings.lease_seconds, 2 * _STANDBY_POLL_SECONDS))
@@ -30,12 +30,12 @@ class Leadership:
         self._term: tuple[Lease, Store] | None = None
 
     def leads(self) -> bool:
-        """On SQLite there is no other, so it leads even while it cannot use its file."""
+        """Whether this coordinator leads. On SQLite it always does, even while it cannot use its file."""
         term = self._term
         return not self._database.shared or (term is not None and term[0].held())
 
     def start(self, serve: Callable[[Store | None], None]) -> None:
-        """The first try. `serve` is told of each term as it begins, and with None as it ends."""
+        """Try once to take the lead. `serve` is called with a Store when a term begins, and with None when it ends."""
         try:
             self._step(serve)
         except NewerSchemaError:
@@ -46,7 +46,10 @@ class Leadership:
             logger.info("standing by, since another coordinator leads")
 
     def keep(self, serve: Callable[[Store | None], None], stop: threading.Event) -> None:
-        """Until `stop` is set. Then a standby may take over at once."""
+        """Renew the lease or try to take it, until `stop` is set.
+
+        Then give it up, so that a standby can lead at once.
+        """
         renew_seconds = self._settings.lease_seconds / _RENEWALS_PER_LEASE
         while not stop.wait(renew_seconds if self._term else min(renew_seconds, _STANDBY_POLL_SECONDS)):
             try:

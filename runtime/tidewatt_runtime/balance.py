@@ -10,7 +10,7 @@ TOLERATED_SHARE = 0.1  # deploy/prometheus/alerts.rules.yml alerts at the same s
 
 
 def imbalance(arrived_and_served_rps: Iterable[tuple[float, float]]) -> str | None:
-    """What is wrong, given a pair for every site over the same stretch of time."""
+    """A sentence if arrivals and served load do not add up, or None. It takes a pair from every site for one period."""
     pairs = list(arrived_and_served_rps)
     arrived_rps, served_rps = sum(pair[0] for pair in pairs), sum(pair[1] for pair in pairs)
     if abs(arrived_rps - served_rps) <= TOLERATED_SHARE * max(arrived_rps, served_rps):

@@ -19,7 +19,7 @@ class Clock(Protocol):
 
     @property
     def boot(self) -> str:
-        """Names that origin. Processes with the same one may compare their monotonic times."""
+        """An id of the monotonic clock's origin. Processes with the same id may compare their monotonic times."""
 
 
 class SystemClock:

@@ -24,12 +24,12 @@ SPECS = {
     "guard_trusted_ratio": Spec("The share of the calibrated rate that servers count for.", _MODE),
     "guard_trips_total": Spec("Trips since the agent's state was made, in either mode.", _SITE),
     "guard_trip_timestamp_seconds": Spec("When the guard last tripped.", _SITE),
-    "guard_change_timestamp_seconds": Spec("When tidewatt last changed something before that trip.", _SITE),
+    "guard_change_timestamp_seconds": Spec("When tidewatt last changed something before the last trip.", _SITE),
 }
 
 
 def guard_readings(site: str, guard: GuardReport, levers: Levers | None) -> Iterator[Reading]:
-    """Label values come from fixed lists, whatever a report holds."""
+    """One site's guard metrics. Label values come from fixed lists, whatever a report holds."""
     mode = site, "shadow" if guard.in_shadow else "control"
     yield "guard_needed", (site,), needs_guard(levers)
     for reading in READINGS:

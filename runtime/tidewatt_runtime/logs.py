@@ -11,7 +11,9 @@ from tidewatt_models.formats.timing import stamp
 
 class LogSettings(Record):
     format: Literal["text", "json"] = "text"
+    """Whether each line of the log is text or JSON. The log goes to standard error."""
     level: Literal["debug", "info", "warning", "error"] = "info"
+    """The least severe level that is logged."""
 
 
 class _Formatter(logging.Formatter):

@@ -18,11 +18,11 @@ _FIXED = ("state_dir", "timing", "clock_file", "listen")
 
 
 class Reloader(Generic[Config]):
-    """Make it on the main thread. `fixed` names further settings that only a restart can change."""
+    """Reloads on SIGHUP, and must be made on the main thread. `fixed` names more settings that need a restart."""
 
     def __init__(self, config: Config, reread: Callable[[], Config] | None, fixed: Iterable[str] = ()) -> None:
         self.config = config
-        self.refused = False  # whether the last reload was
+        self.refused = False  # whether the last reload was refused
         self._reread = reread
         self._fixed = (*_FIXED, *fixed)
         self._asked = False
@@ -33,7 +33,7 @@ class Reloader(Generic[Config]):
         self._asked = True
 
     def reload_if_asked(self, adopt: Callable[[Config], None]) -> None:
-        """`adopt` must change nothing unless it succeeds."""
+        """If SIGHUP has come, read the configuration and pass it to `adopt`, which must change nothing if it fails."""
         if not (self._asked and self._reread):
             return
         self._asked = False

@@ -16,10 +16,10 @@ State = TypeVar("State", bound=Record)
 
 
 class GuardedFile(ABC, Generic[Content]):
-    """A file that cannot be used is never overwritten, and is reported for as long as it is there.
+    """A state file that is never overwritten while it is unusable, and is reported for as long as it is there.
 
-    A damaged one is set aside. One that may well be sound stays in its place, and nothing is saved until a later
-    `load` has read it.
+    A damaged file is set aside. One that may be sound, such as an unreadable or a newer one, stays in its place, and
+    nothing is saved until a later `load` has read it.
     """
 
     def __init__(self, path: Path) -> None:
@@ -29,7 +29,7 @@ class GuardedFile(ABC, Generic[Content]):
 
     @abstractmethod
     def _parse(self, content: bytes) -> Content | None:
-        """InputError means that the file is damaged."""
+        """Parse the file's content, or raise InputError if it is damaged."""
 
     def load(self) -> Content | None:
         self._read_fault = None
@@ -53,7 +53,7 @@ class GuardedFile(ABC, Generic[Content]):
         return self._attempt(lambda: write_text(self.path, text))
 
     def _attempt(self, write: Callable[[], None]) -> bool:
-        """A full disk must not stop control, so it does not raise."""
+        """Try a write, and return whether it worked. It does not raise, because a full disk must not stop control."""
         if self._read_fault:
             return False
         try:
@@ -89,5 +89,5 @@ class StateFile(GuardedFile[State]):
         return self._kind.parse(data, str(self.path), tolerant=True)
 
     def save(self, state: State) -> bool:
-        """Whether the state is now on disk."""
+        """Write the state, and return whether it is now on disk."""
         return self._replace(state.model_dump_json())

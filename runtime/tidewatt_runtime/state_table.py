@@ -37,7 +37,7 @@ class StateTable(GuardedFile[dict[str, Row]], Generic[Row]):
         return {name: row for name, row in rows.items() if row is not None}
 
     def save(self, changed: Mapping[str, Row | None], whole: Callable[[], Mapping[str, Row]]) -> bool:
-        """Whether the table is now on disk. `changed` are the rows that differ since the last call."""
+        """Write the rows that have `changed` since the last call, and return whether the table is now on disk."""
         line = self._line.dump_json(dict(changed)) + b"\n"
         room_bytes, self._room_bytes = self._room_bytes, 0
         if len(line) <= room_bytes and self.path.exists():

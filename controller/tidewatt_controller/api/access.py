@@ -11,7 +11,7 @@ from tidewatt_runtime.http.gate import READER, Gate
 
 
 class Access:
-    """`readers`, `own_site` and `operator` are the `dependencies` of routes."""
+    """The coordinator's tokens. A route takes `readers`, `own_site` or `operator` as its `dependencies`."""
 
     def __init__(
         self,

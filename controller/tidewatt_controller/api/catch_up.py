@@ -13,7 +13,10 @@ _AT_ONCE = 2  # while one is being checked, it takes the interpreter from whoeve
 
 
 def catch_up_queue() -> params.Depends:
-    """For a report's route, after its guard. Those that wait here hold no thread, so other calls find one."""
+    """A dependency that lets two long reports be booked at a time. It goes after the route's guard.
+
+    Reports that wait here hold no thread, so other calls still find one.
+    """
     places = asyncio.Semaphore(_AT_ONCE)
     one_each: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)  # a retry waits for the report that timed out
 

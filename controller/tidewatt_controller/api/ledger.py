@@ -140,11 +140,11 @@ def ledger_routes(coordinator: Coordinator) -> APIRouter:
 
 
 def _json(booked: Ledger, window: Window, opening: bool) -> Iterator[str]:
-    """A LedgerPage, in parts."""
+    """The JSON of a LedgerPage, in parts that can be streamed."""
     damaged: list[dict[str, Any]] = []
 
     def text(page: list[LedgerRow | DamagedRow]) -> str:
-        """A function, so that the parsed rows are gone while a slow reader is waited for."""
+        """One page's rows as JSON. As a function, it frees the parsed rows before we wait for a slow reader."""
         damaged.extend(row.model_dump(mode="json") for row in page if isinstance(row, DamagedRow))
         exclude = None if opening else _OPENINGS
         return ",".join(row.model_dump_json(exclude=exclude) for row in page if isinstance(row, LedgerRow))
@@ -156,6 +156,6 @@ def _json(booked: Ledger, window: Window, opening: bool) -> Iterator[str]:
 
 
 def _joined(head: str, parts: Iterator[str]) -> Iterator[str]:
-    """`head` does not go out before the first part has been read."""
+    """`head` and then the `parts`. The first part is read before `head` is sent, so that it can still fail."""
     yield head + next(parts, "")
     yield from parts

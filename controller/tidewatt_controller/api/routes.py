@@ -82,7 +82,7 @@ def build_api(coordinator: Coordinator, metrics: Metrics, access: Access) -> Fas
 
     @app.post("/v1/sites/{site}/report", dependencies=reporter, openapi_extra=takes(Report, tolerant=True))
     def report(site: str, body: Body) -> dict[str, str]:
-        """A site's state and forecasts. Success means that it is stored."""
+        """Take a site's state, forecasts and finished steps. Success means that they are stored."""
         try:
             coordinator.receive(site, Report.parse(body, f"report of site {site!r}", tolerant=True))
         except StepRefusedError:

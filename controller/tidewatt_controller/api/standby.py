@@ -1,4 +1,4 @@
-"""What a coordinator answers about its leadership, and all that it answers while it has no state to serve."""
+"""The routes of a standby or of a coordinator without its database, and those that say which one leads."""
 
 from collections.abc import Callable, Iterator
 
@@ -102,7 +102,10 @@ def _add_leaderz(app: FastAPI, leadership: Leadership) -> None:
 
 
 class _WhileHeld:
-    """The lease is looked at again as the answer leaves, since the process may have been frozen in between."""
+    """Middleware that passes requests to the standby's routes once the lease is lost.
+
+    It checks again as the answer leaves, since the process may have been frozen in between.
+    """
 
     def __init__(self, app: ASGIApp, held: Callable[[], bool], standby: ASGIApp) -> None:
         self._app = app

@@ -1,4 +1,4 @@
-"""The page. It is one file with no script, so it can be mailed or printed."""
+"""The Scope 2 report as HTML. It is one file with no script, so it can be mailed or printed."""
 
 from datetime import datetime
 

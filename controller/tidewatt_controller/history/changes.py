@@ -17,14 +17,17 @@ _UNSETTLED = ("pause", "pin", "drain")  # a curtailment begins and ends as a gri
 
 
 def servers_of(report: Report) -> dict[str, int]:
-    """By cluster. It is empty if the agent could not observe its site, and then `failed` means nothing."""
+    """The number of servers in each cluster. It is empty if the agent could not observe its site."""
     if report.outlook:
         return {cluster.name: cluster.servers for cluster in report.outlook.clusters}
     return {name: one.servers for name, one in report.measured.clusters.items()} if report.measured else {}
 
 
 def failures(before: Mapping[str, int], report: Report, burst_share: float, now: datetime) -> Iterator[Event]:
-    """`before` holds the failed servers of each cluster. A cluster that has gone was not repaired."""
+    """An event for the servers that have failed or returned. `before` holds each cluster's failed servers.
+
+    The failed servers of a cluster that has gone do not count as repaired.
+    """
     servers = servers_of(report)
     changes = {name: report.failed.get(name, 0) - before.get(name, 0) for name in servers}
     total, failed = sum(servers.values()), sum(report.failed.get(name, 0) for name in servers)
@@ -67,7 +70,7 @@ def violations(steps: Sequence[StepRecord]) -> Iterator[Event]:
 
 
 def of_overrides(overrides: Sequence[Override], now: datetime) -> Iterator[Event]:
-    """The store keeps overrides with their times, so these events need no record of their own."""
+    """The events of overrides being made, beginning and ending. They are derived, and need not be stored."""
     for one in overrides:
         name, ended = f"override {one.id}, a {one.kind},", one.lifted_at or one.end
         times: list[tuple[datetime | None, str]] = [(one.made_at, override_words(one))]
@@ -85,7 +88,7 @@ def _guards(report: Report) -> dict[str | None, GuardReport]:
 
 
 def _trips(service: str | None, before: GuardReport | None, guard: GuardReport, now: datetime) -> Iterator[Event]:
-    """A trip may have begun and ended while the coordinator could not be reached."""
+    """The events of a guard's trip beginning or ending. Both may have happened since the last report."""
     whose = f"for {service!r}, " if service else ""
     was_tripped = bool(before and before.tripped)
     is_new = (guard.tripped and not was_tripped) or (before is not None and guard.trips > before.trips)
@@ -97,7 +100,7 @@ def _trips(service: str | None, before: GuardReport | None, guard: GuardReport, 
 
 
 def _grid_events(before: Report | None, events: Sequence[Settlement], now: datetime) -> Iterator[Event]:
-    """Times are by the agent's clock, as are the events'."""
+    """The events of grid limits being announced, beginning, ending or called off, by the agent's clock."""
     known = {(one.source, one.id): one for one in before.grid.events} if before and before.grid else {}
     then = before.sent_at if before else now
     for one in events:

@@ -1,4 +1,4 @@
-"""An entry of the record."""
+"""An entry in the status page's list of what happened."""
 
 from typing import Literal
 
@@ -14,7 +14,7 @@ class Event(Record):
     kind: EventKind
     text: str
     harmful: bool = False
-    minor: bool = False  # as of a few servers; such events never crowd out the others
+    minor: bool = False  # such as a few servers failing; these never crowd out other events
 
     @property
     def words(self) -> str:

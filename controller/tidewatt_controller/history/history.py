@@ -34,7 +34,7 @@ class History:
         self._began = clock.monotonic()
 
     def reloaded(self, schedule: Schedule) -> Self:
-        """For the coordinator that a reload makes, which has heard from no site yet."""
+        """The same history after a reload. The wait before a site counts as silent starts again."""
         self._schedule, self._began = schedule, self._clock.monotonic()
         return self
 
@@ -65,7 +65,7 @@ class History:
                 self._note(name, [Event(time=self._clock.now(), kind="agent", text=_FELL_SILENT, harmful=True)])
 
     def planned(self, reason: str, new_plan_id: int | None, failure: str | None) -> None:
-        """The plan that every step brings is no event."""
+        """Note a failed or an unscheduled plan. The usual plan for a new step is not an event."""
         if failure:
             instead = "the last plan stands" if new_plan_id is None else f"plan {new_plan_id} is a fallback"
             text = f"planning failed, so {instead}: {failure}"

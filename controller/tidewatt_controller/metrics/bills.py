@@ -14,7 +14,7 @@ _KEPT_SECONDS = 60
 
 
 class MonthReadings:
-    """A month is summed again only when the ledger's totals have changed, or a minute has passed."""
+    """A cache of the month's metrics, which are summed again when the ledger's totals change or after a minute."""
 
     def __init__(self) -> None:
         self._kept: tuple[object, list[Reading]] = None, []
@@ -28,7 +28,7 @@ class MonthReadings:
 
 
 def _readings(bills: list[Bill]) -> Iterator[Reading]:
-    """A site that got or changed its tariff within the month has a part in each currency."""
+    """The metrics of each site's newest month. A month whose tariff changed may have a part in each currency."""
     sites: dict[str, list[tuple[str, MonthCosts]]] = {}
     for bill in bills:
         sites.setdefault(bill.site or "", []).append((bill.currency or "", bill.months[-1]))

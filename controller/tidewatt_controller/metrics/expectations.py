@@ -11,7 +11,7 @@ _KEPT = timedelta(hours=14)  # an agent holds a step back for up to twelve hours
 
 
 class Expected(NamedTuple):
-    """One site in one step."""
+    """What was planned for one site in one step."""
 
     arrived_rps: dict[str, float]  # by service
     load_rps: dict[str, float]  # by cluster, with batch
@@ -24,7 +24,7 @@ class Expected(NamedTuple):
 
 
 class Expectations:
-    """A step's newest plan counts. Only memory holds them, so after a restart they begin with the stored plan."""
+    """The newest plan for each recent step. After a restart, only the stored plan's steps are known."""
 
     def __init__(self) -> None:
         self._sites: dict[str, dict[datetime, Expected]] = {}
@@ -40,7 +40,7 @@ class Expectations:
 
 
 def _steps(share: Assignment) -> dict[datetime, Expected]:
-    """Those that an agent may follow, before the plan expires."""
+    """What is planned for each step that begins before the plan expires."""
     site, length = share.site, timedelta(minutes=share.step_minutes)
     steps, services = {}, share.shares
     for step in range(len(share.forecast_rps)):

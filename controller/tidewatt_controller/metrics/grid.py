@@ -8,7 +8,7 @@ from tidewatt_runtime.metrics import Reading
 
 
 def grid_readings(site: str, grid: GridReport, now: datetime, silent: bool) -> Iterator[Reading]:
-    """A limit is shown for a silent site too, since it holds whether or not anything keeps it."""
+    """One site's grid metrics. A silent site's limit is shown too, since it holds whether or not it is kept."""
     holding = [event for event in grid.events if event.holds(now)]
     coming = [event.start for event in grid.events if event.start > now]
     ended = [event for event in grid.events if event.end <= now]

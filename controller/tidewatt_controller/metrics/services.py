@@ -25,7 +25,7 @@ def margin(firm_rps: float | None, capacity_rps: float | None) -> float | None:
 
 
 def site_margin(step: StepRecord) -> float | None:
-    """With pools, the least of theirs."""
+    """The share of capacity that firm load left free in the step. With pools, it is the least of their shares."""
     if not step.services:
         return margin(step.firm_rps, step.capacity_rps)
     if any(pool.firm_rps is None or pool.capacity_rps is None for pool in step.pools):
@@ -103,7 +103,7 @@ def site_readings(name: str, site: SiteState, services: Mapping[str, Service], s
 
 
 def flow_readings(coordinator: Coordinator, now: datetime) -> Iterator[Reading]:
-    """A link's own figures are sums over its services, as its capacity is."""
+    """The planned and real flows, for each link and each service, and the links' latencies."""
     sites, by_service = coordinator.sites(), bool(coordinator.planning.services)
     flows: list[tuple[str, str, str, str, float]] = []
     for name, site in sites.items():

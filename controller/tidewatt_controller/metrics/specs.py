@@ -24,31 +24,35 @@ LEDGER = {
     "estimated_saved_operating_carbon_kg": Spec(
         "An estimate of the operating saving, had the levers in shadow been in control too.", _SIGNAL
     ),
-    "estimated_saved_embodied_carbon_kg": Spec("The same estimate for embodied carbon.", _SIGNAL),
+    "estimated_saved_embodied_carbon_kg": Spec(
+        "An estimate of the embodied saving, had the levers in shadow been in control too.", _SIGNAL
+    ),
     "ledger_unknown_saving_steps": Spec("Steps in the ledger whose saving is unknown, or not yet known.", _SIGNAL),
 }
 _BASIS = ("site", "basis")
 _CHARGE = ("site", "currency", "charge")
 BILL = {
     "month_grid_kwh": Spec("Energy from the grid in the site's newest month of the ledger.", _SITE),
-    "month_peak_kw": Spec("That month's highest metering interval.", _SITE),
+    "month_peak_kw": Spec("The highest metering interval in the site's newest month.", _SITE),
     "month_cost": Spec(
-        "Its cost so far: energy, demand, fixed or wear. Monthly charges count by the booked share of the month.",
+        "The month's cost so far: energy, demand, fixed or wear. Monthly charges count by its booked share.",
         ("site", "currency", "part"),
     ),
-    "month_charged_peak_kw": Spec("Its highest metering interval in the hours of a demand charge.", _CHARGE),
-    "month_demand_charge": Spec("That demand charge in full, if the month brings no higher peak.", _CHARGE),
-    "month_saved_kwh": Spec("Energy saved in that month. The basis is real, or the shadow's estimate.", _BASIS),
-    "month_saved_cost": Spec("Money saved in it: energy, demand or wear.", ("site", "currency", "part", "basis")),
-    "month_baseline_peak_kw": Spec("Its highest step mean had tidewatt done nothing, by the power model.", _BASIS),
-    "month_modelled_peak_kw": Spec("Its highest step mean with tidewatt, by the same model.", _BASIS),
+    "month_charged_peak_kw": Spec("The month's highest metering interval in the hours of a demand charge.", _CHARGE),
+    "month_demand_charge": Spec("A demand charge in full, if the month brings no higher peak.", _CHARGE),
+    "month_saved_kwh": Spec("Energy saved in the month. The basis is real, or the shadow's estimate.", _BASIS),
+    "month_saved_cost": Spec(
+        "Money saved in the month: energy, demand or wear.", ("site", "currency", "part", "basis")
+    ),
+    "month_baseline_peak_kw": Spec("The month's highest step mean without tidewatt, by the power model.", _BASIS),
+    "month_modelled_peak_kw": Spec("The month's highest step mean with tidewatt, by the power model.", _BASIS),
 }
 GRID = {
     "grid_draw_kw": Spec("A site's draw from the grid by its meter, as last reported.", _SITE),
     "grid_limit_kw": Spec("The lowest limit of the grid events that hold now. It is kept as firm or voluntary.", _KIND),
-    "grid_event_asked_kw": Spec("The cut from that event's baseline to its limit.", _SITE),
-    "grid_event_delivered_kw": Spec("The cut from its baseline to the mean draw so far.", _SITE),
-    "grid_event_missed_seconds": Spec("How long the draw has been above its limit, from its third minute on.", _SITE),
+    "grid_event_asked_kw": Spec("The cut from the present grid event's baseline to its limit.", _SITE),
+    "grid_event_delivered_kw": Spec("The cut from the present grid event's baseline to its mean draw so far.", _SITE),
+    "grid_event_missed_seconds": Spec("Time above the present grid event's limit, from its third minute on.", _SITE),
     "grid_next_event_seconds": Spec("Time until a site's next grid event begins.", _SITE),
     "grid_events": Spec("Grid events that ended in the last week: kept, missed or unjudged.", ("site", "outcome")),
 }
@@ -129,9 +133,11 @@ SERVICES = {
     "service_added_latency_seconds": Spec(
         "Mean latency that moving added to a site's arrivals in the last finished step.", _SERVICE
     ),
-    "service_max_latency_seconds": Spec("The most that may be added to a request which arrives at a site.", _SERVICE),
+    "service_max_latency_seconds": Spec("The most latency that moving may add to a site's requests.", _SERVICE),
     "service_arrived_rps": Spec("A service's load that arrived in the last finished step.", _SERVICE),
-    "service_planned_arrived_rps": Spec("The forecast of it that the last finished step was planned on.", _SERVICE),
+    "service_planned_arrived_rps": Spec(
+        "The forecast of a service's load that the last finished step was planned on.", _SERVICE
+    ),
     "service_served_rps": Spec("A service's load that a site served in the last finished step.", _SERVICE),
     "service_flow_rps": Spec("A service's load that is planned to move now.", (*_LINK, "service")),
     "service_sent_rps": Spec("A service's load that a site says it really sends.", (*_LINK, "service")),
@@ -139,8 +145,12 @@ SERVICES = {
     "link_latency_seconds": Spec("A link's latency, as the newest plan assumes it.", _LINK),
     "pool_load": Spec("The work that a pool did in the last finished step, with batch.", _POOL),
     "pool_planned_load": Spec("A pool's work, as the last finished step was planned.", _POOL),
-    "pool_capacity": Spec("What a pool's running servers could carry in that step, within the delay bound.", _POOL),
-    "pool_sla_margin_ratio": Spec("The share of that left by the load that could not yield.", ("site", "pool")),
+    "pool_capacity": Spec(
+        "What a pool's running servers could carry in the last finished step, within the delay bound.", _POOL
+    ),
+    "pool_sla_margin_ratio": Spec(
+        "The share of a pool's capacity left by the load that could not yield.", ("site", "pool")
+    ),
 }
 SOLVES = {
     "solves_total": Spec("Solves: ok, short, time_limit, or the failures timeout, crashed and rejected.", ("outcome",)),

@@ -39,7 +39,7 @@ def pause_note(name: str, health: SiteStatus, state: SiteState) -> str | None:
 
 
 def silence_words(state: SiteState, now: datetime) -> str:
-    """Nobody here can tell a dead agent from one that is cut off."""
+    """What a silent agent means for its site. The coordinator cannot tell a dead agent from one that is cut off."""
     share = state.assignment
     if share is None or share.shadow:
         cut_off = "has no plan to follow"

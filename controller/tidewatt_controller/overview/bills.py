@@ -31,7 +31,7 @@ _kept: WeakKeyDictionary[Store, dict[str | None, _Kept]] = WeakKeyDictionary()
 
 
 def bill_of(store: Store, site: str | None, totals: Sequence[LedgerTotals]) -> BillTotals | None:
-    """Years of days are dear to sum, so that is done again only when the `totals` change, or after some minutes."""
+    """The bill so far. Summing years is slow, so the result is cached for some minutes, or until `totals` change."""
     with _lock:
         kept = _kept.setdefault(store, {}).get(site)
         if not (kept and kept.bill and kept.totals == totals and time.monotonic() - kept.at < _KEPT_SECONDS):
@@ -75,7 +75,10 @@ def _saved(savings: Sequence[tuple[Bill, BillSaving]], bills: Sequence[Bill]) ->
 
 
 def _money(amounts: Sequence[tuple[Bill, float | None]], bills: Sequence[Bill]) -> list[str]:
-    """Prices without a tariff are in no known currency, so they are given only for a site alone."""
+    """The sum in each currency, as text.
+
+    Prices without a tariff name no currency, so they are shown only for one site.
+    """
     sums: defaultdict[str, float] = defaultdict(float)
     for bill, amount in amounts:
         if amount is not None and (bill.currency or len(_sites(bills)) == 1):
@@ -92,7 +95,7 @@ def _left_out(bills: Sequence[Bill]) -> Iterator[str]:
 
 
 def _peaks(bills: Sequence[Bill]) -> Iterator[str]:
-    """Sites' peaks come at different times, so they are not added."""
+    """Sentences on the highest draw. Sites' peaks come at different times, so they are not added."""
     peaks = [(bill.peak_kw, bill.site) for bill in bills if bill.peak_kw is not None]
     if len(_sites(bills)) > 1:
         if peaks:

@@ -9,7 +9,7 @@ from tidewatt_models.wording import counted, mass
 
 
 def carbon_of(totals: Iterable[LedgerTotals]) -> list[CarbonTotals]:
-    """One for each signal, since average and marginal carbon do not add."""
+    """The totals for each carbon signal. Average and marginal carbon cannot be added."""
     by_signal = defaultdict(list)
     for row in totals:
         by_signal[row.carbon_signal].append(row)

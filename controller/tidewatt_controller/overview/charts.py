@@ -14,7 +14,7 @@ from tidewatt_models.formats.services import DEFAULT
 
 
 class _Sums:
-    """Of some sites."""
+    """Series and charts that are summed over some sites."""
 
     def __init__(self, timeline: Timeline, sites: Sequence[str]) -> None:
         self._timeline, self._sites = timeline, sites
@@ -23,7 +23,7 @@ class _Sums:
         return self._timeline.summed(self._sites, key)[0]
 
     def chart(self, title: Sequence[str], unit: str, main: Key, *series: Line, least_top: float = 0.0) -> PageChart:
-        """If `main` is unknown at some sites, the legend says how many the sum is of."""
+        """A chart of the `series`. If `main` is unknown at some sites, the legend says how many are in the sum."""
         counts = self._timeline.summed(self._sites, main)[1]
         partly = ((counts > 0) & (counts < len(self._sites))).any()
         counted = [Line("Sites in the sum", "", counts, "legend")] if partly else []
@@ -31,7 +31,7 @@ class _Sums:
 
 
 def site_charts(timeline: Timeline, units: Units, sites: Sequence[str], most_g_per_kwh: float = 0.0) -> list[PageChart]:
-    """Of one site, or of the sum of several. Intensities can share one scale, since comparing them is the point."""
+    """The charts of one site, or of the sum of several. `most_g_per_kwh` gives sites' intensities one scale."""
     of, pools = _Sums(timeline, sites), defaultdict(list)
     for site in sites:
         for pool in sorted(key[1] for key in timeline.of(site) if key[0] == "served") or [DEFAULT]:
@@ -87,7 +87,7 @@ def service_chart(timeline: Timeline, title: str, unit: str, service: str, sites
 
 
 def flow_chart(timeline: Timeline, units: Units, service: str, source: str, to: str) -> PageChart:
-    """Words and not an arrow, which right-to-left names would turn around."""
+    """The chart of one flow. Its title has no arrow, which right-to-left names would turn around."""
     title = [*(["From"] if service == DEFAULT else [service, "from"]), source, "to", to]
     moved = Line("Moved", "own", timeline.flow(service, source, to))
     return plot(timeline, title, units.of_service(source, service), [moved])

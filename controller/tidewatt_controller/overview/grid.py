@@ -13,7 +13,7 @@ _RECENT = timedelta(hours=24)
 
 
 def shown_grid(grid: GridReport | None, silent: bool, now: datetime) -> GridReport | None:
-    """A silent site's events are still known, but its meter and the limit in force are not."""
+    """A site's grid report as the page shows it. A silent site keeps its events, but not its live readings."""
     if grid is None:
         return None
     events = [event for event in grid.events if now - event.end <= _RECENT]
@@ -22,7 +22,10 @@ def shown_grid(grid: GridReport | None, silent: bool, now: datetime) -> GridRepo
 
 
 def is_left_to_the_meter(shortfall: Shortfall, sites: Mapping[str, SiteOverview], step: timedelta) -> bool:
-    """The plan counts whole steps and keeps a margin, so it may fall short of an event that is kept."""
+    """Whether a shortfall is of a voluntary limit at a metered site, and so is only a note.
+
+    The plan counts whole steps and keeps a margin, so it may fall short of an event that the site then keeps.
+    """
     grid = sites[shortfall.site].grid if shortfall.site in sites else None
     if shortfall.kind != "voluntary_limit" or grid is None or grid.grid_kw is None:
         return False
@@ -30,7 +33,7 @@ def is_left_to_the_meter(shortfall: Shortfall, sites: Mapping[str, SiteOverview]
 
 
 def grid_words(sites: Sequence[SiteOverview], shortfalls: Sequence[Shortfall], now: datetime) -> Iterator[str]:
-    """First those that hold, then the next to come, then the last that ended."""
+    """A sentence for each grid event: first those that hold, then those to come, then those that have ended."""
 
     def order(pair: tuple[SiteOverview, Settlement]) -> tuple[bool, bool, timedelta]:
         event = pair[1]

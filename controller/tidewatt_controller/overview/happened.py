@@ -12,7 +12,7 @@ _RECENT = timedelta(hours=24)
 
 
 def events_of(coordinator: Coordinator, site: str | None = None, service: str | None = None) -> list[Event]:
-    """Newest first, with those that concern all sites or all services."""
+    """The events of a site or a service, newest first. Events that concern all of them are included."""
     overrides = [*coordinator.overrides.all(), *coordinator.overrides.curtailments(ended=True)]
     events = [*coordinator.history.events(), *of_overrides(overrides, coordinator.clock.now())]
     chosen = [
@@ -25,7 +25,7 @@ def events_of(coordinator: Coordinator, site: str | None = None, service: str | 
 
 
 def glance(events: Sequence[Event], now: datetime) -> list[Event]:
-    """The few that matter most, in their order. Of the last day's, harmful ones get half the places for sure."""
+    """The few events that matter most, in their order. Up to half the places go to the last day's harmful ones."""
     recent = [one for one in events if now - one.time <= _RECENT and not one.minor]
     ranked = [*[one for one in recent if one.harmful][: AT_A_GLANCE // 2], *recent, *events]
     chosen = set(list(dict.fromkeys(map(id, ranked)))[:AT_A_GLANCE])

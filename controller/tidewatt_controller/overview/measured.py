@@ -16,7 +16,7 @@ _MOST_NAMED = 3
 
 
 def measured_of(name: str, report: Report, units: Units, planned: Mapping[str, int]) -> SiteMeasured | None:
-    """None if the agent could not observe its site. `planned` holds the servers that should be on, by cluster."""
+    """A site as last measured, or None if its agent could not observe it. `planned` is each cluster's planned count."""
     if not (clusters := _clusters(report, planned)):
         return None
     seen, serving = report.measured, [one.serving for one in clusters]
@@ -37,7 +37,7 @@ def measured_of(name: str, report: Report, units: Units, planned: Mapping[str, i
 
 
 def _clusters(report: Report, planned: Mapping[str, int]) -> list[ClusterNow]:
-    """An agent of version 0.1 tells only how many servers run, which includes those that boot."""
+    """Each cluster's counts. An agent of version 0.1 gives only the running servers, including those that boot."""
     stated = report.outlook.clusters if report.outlook else []
     counts = {one.name: {"servers": one.servers, "pool": one.pool, "serving": one.active_now} for one in stated}
     counts |= {name: dict(one) for name, one in report.measured.clusters.items()} if report.measured else {}
@@ -52,7 +52,10 @@ def _clusters(report: Report, planned: Mapping[str, int]) -> list[ClusterNow]:
 
 
 def now_words(sites: Sequence[SiteOverview], only: str | None, service: str | None) -> Iterator[str]:
-    """Of all sites, or `only` of one, or of one `service`. Traffic that other sites send to `only` counts too."""
+    """Sentences on the present state of all sites, of the site `only`, or of one `service`.
+
+    Traffic that other sites send to `only` is included.
+    """
     chosen = [site for site in sites if only in (None, site.name)]
     known = [site.measured for site in chosen if site.measured]
     if known and service is None:

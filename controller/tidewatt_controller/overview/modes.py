@@ -23,7 +23,7 @@ _OVERRIDDEN = {
 
 
 def modes_of(report: Report) -> dict[Lever, Mode]:
-    """`mixed` is for batch and routing, when only some queues or services are in control."""
+    """The mode of each lever. Batch or routing is `mixed` when only some queues or services are in control."""
     if report.levers is None:  # the first release's simulated site, which obeys everything
         site = report.outlook
         has: dict[Lever, object] = {"batch": site and site.batch, "battery": site and site.battery}
@@ -59,7 +59,10 @@ def planned_problem(coordinator: Coordinator) -> PlannedProblem | None:
 
 
 def restrictions_of(coordinator: Coordinator, plan: Published) -> dict[str, list[str]]:
-    """From today's levers and overrides. A change in those brings a new plan within seconds."""
+    """For each site, sentences on the levers and overrides that restricted its plan.
+
+    They describe the present state, which is near enough because any change brings a new plan within seconds.
+    """
     sites, planning = coordinator.sites(), coordinator.planning
     known = [override for override in coordinator.overrides.open() if override.made_at <= plan.issued_at]
     planned = [site.name for site in plan.sites if site.name in sites]

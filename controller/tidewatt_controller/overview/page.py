@@ -29,13 +29,13 @@ def _source(text: str) -> str:
 
 
 def _prose(text: str) -> Markup:
-    """Each run of right-to-left letters is set apart, or it would reorder the names and figures beside it."""
+    """Escape text, and isolate each right-to-left run so that it does not reorder the names and figures beside it."""
     parts = _RTL_RUN.split(_DIRECTION_MARKS.sub("", text))
     return Markup().join(Markup("<bdi>%s</bdi>") % one if odd % 2 else escape(one) for odd, one in enumerate(parts))
 
 
 def _address(**parameters: str | None) -> str:
-    """Relative, so that it works behind a proxy."""
+    """A link to another view of the page. It is relative, so that it works behind a proxy."""
     query = urlencode({name: value for name, value in parameters.items() if value})
     return f"?{query}" if query else "."
 
@@ -74,6 +74,6 @@ _templates.globals |= {
 def render(
     overview: Overview, view: str = "status", site: str | None = None, service: str | None = None, **parts: object
 ) -> str:
-    """`overview` is that of `site` or `service`, if one is given. `parts` are what else the view's template needs."""
+    """The HTML of one view. `overview` is that of `site` or `service`, and `parts` are the template's other values."""
     template = _templates.get_template(f"{view}.html")
     return template.render({"overview": overview, "only": site, "service": service, "groups": []} | parts)

@@ -32,7 +32,7 @@ class _Cached:
 
 
 class Past:
-    """Pages refresh every few seconds, and rows are dear to parse, so only a site's new rows are read."""
+    """A cache of each site's last day. Pages refresh often and rows are slow to parse, so only new rows are read."""
 
     def __init__(self, coordinator: Coordinator) -> None:
         self._coordinator = coordinator
@@ -40,7 +40,7 @@ class Past:
         self._sites: dict[str, _Cached] = {}
 
     def steps(self, site: str, newest: datetime | None, start: datetime) -> list[Step]:
-        """`newest` is the step that the site sent last. It may raise StoreError."""
+        """A site's steps from `start`. `newest` is the step that the site sent last. It may raise StoreError."""
         with self._lock:
             cached, since = self._sites.get(site), start
             if cached is None or time.monotonic() - cached.read_at > _TRUSTED_SECONDS:

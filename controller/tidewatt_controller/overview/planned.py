@@ -41,7 +41,7 @@ def idle_words(expired: bool) -> str:
 
 
 def plan_words(outlook: Outlook, sites: Sequence[SiteOverview], service: str | None, now: datetime) -> Iterator[str]:
-    """For those `sites`, or for one `service` at them."""
+    """Sentences on what the plan asks of the `sites`, or of one `service` at them."""
     plan, names = outlook.newest.plan, {site.name for site in sites}
     age = max(0, (now - plan.issued_at) // timedelta(minutes=1))
     yield f"{_mode(plan.shadow, sites)} Plan {plan.id} is {age} min old, and holds until {dated(plan.expires_at)}."
@@ -88,7 +88,7 @@ def _flows(outlook: Outlook, names: set[str], service: str | None, moves: str) -
 
 
 def _loads(sites: Sequence[SiteOutlook]) -> str:
-    """Summed for each pool, since their units differ."""
+    """The planned load in words, with a sum for each pool because their units differ."""
     pools: defaultdict[tuple[str, str], list[PoolOutlook]] = defaultdict(list)
     for pool in (pool for site in sites for pool in site.pools):
         pools[pool.name or DEFAULT, pool.unit].append(pool)

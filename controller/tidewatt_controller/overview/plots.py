@@ -53,7 +53,7 @@ def plot(
     short: Floats | None = None,
     least_top: float = 0.0,
 ) -> PageChart:
-    """The first series is always shown, and the others unless they are nothing."""
+    """Lay out a chart. The first series is always shown, and the others unless they are zero or unknown throughout."""
     times = timeline.times
     shown = [one for index, one in enumerate(series) if not index or _is_something(one)]
     reached = {place: np.zeros(len(times)) for place in ("above", "below")}
@@ -99,7 +99,7 @@ def plot(
 
 
 def _is_something(line: Line) -> bool:
-    """A limit of zero is one."""
+    """Whether a series is worth drawing. A grid limit of zero is."""
     return bool((line.values > (-1 if line.style == "cap" else _LEAST_SHOWN)).any())
 
 

@@ -32,7 +32,7 @@ class Answer(NamedTuple):
 
 
 class Reasons:
-    """No request waits for a solve, and no solve runs in this process or in the solver's."""
+    """Explains plans in a child process of its own, so that neither a request nor the solver waits for it."""
 
     def __init__(self, coordinator: Coordinator, command: Sequence[str] = _WORKER) -> None:
         self._coordinator, self._command = coordinator, command
@@ -41,7 +41,7 @@ class Reasons:
         self._waiting: set[str] = set()
 
     def of(self, site: str) -> Answer:
-        """What is known now. If that is outdated, work on it begins."""
+        """The last explanation of a site's plan. If it is outdated, a new one is started in the background."""
         plan, problem = self._coordinator.plan_and_problem()
         if plan is None or problem is None or all(one.name != site for one in plan.sites):
             return Answer(failure="This site is not in the newest plan, so there is nothing to explain.")

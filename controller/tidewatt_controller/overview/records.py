@@ -26,7 +26,7 @@ class PoolNow(Record):
 
 
 class SiteNow(Record):
-    """As planned, not as measured. With services, its three loads are of those that are counted in requests."""
+    """A site in the present step, as planned. With services, the three loads count only those measured in requests."""
 
     served_rps: float
     sent_rps: float
@@ -69,7 +69,7 @@ class TrafficNow(Record):
 
 
 class SiteMeasured(Record):
-    """As its agent last saw it."""
+    """A site as its agent last saw it."""
 
     servers: int
     failed: int
@@ -94,7 +94,7 @@ class SiteOverview(Record):
     guard: GuardReport | None = None  # as last reported; none from an agent that has no guard
 
     def mode_words(self, *, named: bool = False) -> str:
-        """For a table. Levers are named if their modes differ, or on request. One without an actuator is left out."""
+        """The levers' modes in a few words. Levers are named if their modes differ, or with `named`."""
         if self.silent or self.paused:
             return "not known" if self.silent else "paused"
         modes = {
@@ -163,9 +163,9 @@ class Overview(Record):
     verdict: str
     troubles: list[str]  # the coordinator's and every site's, gravest first
     plan_id: int | None
-    doing: list[str]  # what is planned
+    doing: list[str]  # sentences on what is planned
     planned_for: Time | None = None  # the step that planned figures are of
-    measured: list[str] = Field(default_factory=list)  # what is
+    measured: list[str] = Field(default_factory=list)  # sentences on what was last measured
     events: list[Event] = Field(default_factory=list)  # a few, newest first
     other_troubles: int = Field(default=0, exclude_if=not_)  # that do not concern the site or service asked for
     overrides: list[str]

@@ -23,7 +23,7 @@ LEAST_RPS = 0.01  # less is the solver's noise
 
 @dataclass(frozen=True)
 class PoolOutlook:
-    """In the pool's unit of work."""
+    """A pool's planned load in each step, in its unit of work."""
 
     name: str | None  # none at a site without services
     unit: str
@@ -62,7 +62,7 @@ def reports_of(coordinator: Coordinator) -> dict[str, Report]:
 
 
 def outlook_of(coordinator: Coordinator, now: datetime) -> "Outlook | None":
-    """None unless a plan is in force. Until the newest plan's first step begins, it is that of the plan before."""
+    """The outlook of the plan in force, or None. Until the newest plan's first step begins, that is the plan before."""
     earlier, (plan, problem) = coordinator.earlier_plan(), coordinator.plan_and_problem()
     if plan is None or plan.expires_at <= now:
         return None
@@ -74,7 +74,7 @@ def outlook_of(coordinator: Coordinator, now: datetime) -> "Outlook | None":
 
 
 class Outlook:
-    """From the step that holds `now`, or from the first if the plan has not begun."""
+    """A plan's series from the step that holds `now`, or from its first step if it has not begun."""
 
     def __init__(
         self,
@@ -168,12 +168,12 @@ class Outlook:
         )
 
     def arrivals_rps(self, service: str) -> float | None:
-        """At all sites, in the first step."""
+        """A service's forecast arrivals at all sites in the first step."""
         demands = [site.demands[service] for site in self._stated.values() if service in site.demands]
         return sum(demand.rps[self._ahead.start] for demand in demands) if demands else None
 
     def requests_rps(self, site: str) -> tuple[float, float, float]:
-        """Served, sent and received in the first step, of a site's services that are counted in requests."""
+        """What a site serves, sends and receives in the first step, over the services that are counted in requests."""
         demands = self._stated[site].demands if site in self._stated else {}
         arrived = {name: self._cut(demand.rps) for name, demand in demands.items()}
         arrived_rps, sent_rps, received_rps = (

@@ -20,7 +20,7 @@ _MOST_NAMED = 3
 
 
 def service_totals(coordinator: Coordinator) -> ServiceSummary | None:
-    """None while the ledger cannot be read."""
+    """The ledger's totals by service, or None while the ledger cannot be read."""
     with suppress(StoreError):
         return coordinator.store.ledger.service_totals()
     return None
@@ -35,7 +35,7 @@ def services_now(coordinator: Coordinator) -> list[ServiceOverview]:
 def services_of(
     coordinator: Coordinator, outlook: Outlook | None, totals: ServiceSummary | None
 ) -> list[ServiceOverview]:
-    """Those that are configured, and the default one if a site runs it beside them."""
+    """An overview of each configured service, and of the default one if a site runs it beside them."""
     reports, configured = reports_of(coordinator), coordinator.planning.services
     at_sites: defaultdict[str, dict[str, ServiceReport]] = defaultdict(dict)
     for site, report in reports.items():
@@ -48,7 +48,7 @@ def services_of(
 
 
 def other_carbon(totals: ServiceSummary | None) -> list[str]:
-    """What is no service's, so that the figures add up to the sites'."""
+    """Sentences on the carbon that belongs to no service, so that the figures add up to the sites'."""
     notes = []
     for signal in totals.signals if totals else ():
         kg: defaultdict[str, float] = defaultdict(float)
@@ -136,7 +136,7 @@ def _limits(limits: Service | ServiceReport) -> str:
 
 
 def _all_limits(service: Service, sites: Mapping[str, ServiceReport]) -> str:
-    """A site's own are named only where they narrow the coordinator's."""
+    """A service's limits in words. A site's own limits are named only where they narrow the coordinator's."""
     narrower = {
         site: _limits(own)
         for site, own in sites.items()

@@ -47,7 +47,7 @@ class Status(Record):
 
 
 def status_without_state(now: datetime, leader: bool, faults: list[str]) -> Status:
-    """Of a coordinator that cannot use its database."""
+    """The status of a coordinator that cannot use its database."""
     return Status(
         time=now,
         plan_id=None,
@@ -66,7 +66,7 @@ def whole_status(coordinator: Coordinator) -> Status:
 
 
 def status_of(coordinator: Coordinator) -> Status:
-    """Without `services`, for which the ledger must be read."""
+    """The status without `services`, so that the ledger need not be read."""
     now = coordinator.clock.now()
     cycle, plan = coordinator.last_cycle, coordinator.plan  # in this order, since a cycle is noted after its plan
     degraded = coordinator.store.degraded() + ([cycle.failure] if cycle and cycle.failure else [])
@@ -108,7 +108,7 @@ def _mixed_currencies(steps: list[StepRecord | None]) -> Iterator[str]:
 
 
 def _imbalances(steps: list[StepRecord | None]) -> Iterator[str]:
-    """A service can be judged only when every site has measured the same step."""
+    """A sentence for each service whose arrivals and served load differ. All sites must have sent the same step."""
     known = [step for step in steps if step]
     if len(known) < len(steps) or len({step.time for step in known}) != 1:
         return

@@ -17,7 +17,7 @@ Track = defaultdict[Key, Floats]
 
 
 class Timeline:
-    """The steps before `present` are measured. That one, which is under way, and those after it are planned."""
+    """Each site's series. Steps before the index `present` are measured, and the rest are planned."""
 
     def __init__(self, coordinator: Coordinator, past: Past, outlook: Outlook | None, now: datetime) -> None:
         self._past, self._outlook, self._states = past, outlook, coordinator.sites()
@@ -51,7 +51,7 @@ class Timeline:
         return sorted((flow for flow in found if sums[flow]), key=lambda flow: -sums[flow])
 
     def summed(self, sites: Sequence[str], key: Key) -> tuple[Floats, Floats]:
-        """Over the sites at which it is known, and how many those are."""
+        """The sum of a series over the sites at which it is known, and the number of those sites, for each step."""
         rows = np.array([self.of(site)[key] for site in sites]).reshape(len(sites), len(self.times))
         known = (~np.isnan(rows)).sum(axis=0)
         return np.where(known, np.nansum(rows, axis=0), np.nan), known.astype(float)

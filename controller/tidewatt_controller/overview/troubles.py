@@ -42,7 +42,7 @@ def of_shortfalls(shortfalls: Sequence[Shortfall], work_units: Mapping[str, dict
 
 
 def guards_of(health: SiteStatus, state: SiteState) -> list[tuple[str | None, GuardReport | None]]:
-    """Each with its service, if the site has services."""
+    """A site's guards, each with the name of its service, or with None at a site without services."""
     services = state.report.services if state.report else {}
     return [(name, own.guard) for name, own in services.items() if own.guard] or [(None, health.guard)]
 

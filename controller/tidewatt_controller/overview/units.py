@@ -16,11 +16,11 @@ class Units:
 
     @property
     def by_site(self) -> dict[str, dict[str, str]]:
-        """And then by pool, for the sites that have services."""
+        """The unit of each pool, by site. Sites without services are left out."""
         return {site: dict(report.work_units) for site, report in self._reports.items() if report.work_units}
 
     def share_a_signal(self, sites: Iterable[str]) -> bool:
-        """Average and marginal carbon do not add."""
+        """Whether the sites report the same carbon signal. Average and marginal carbon cannot be added."""
         return len({self._reports[site].carbon_signal for site in sites if site in self._reports}) <= 1
 
     def has_services(self, site: str) -> bool:

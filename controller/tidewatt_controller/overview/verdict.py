@@ -32,7 +32,7 @@ from tidewatt_models.wording import counted, listed, override_words
 def survey(
     coordinator: Coordinator, site: str | None = None, service: str | None = None
 ) -> tuple[Overview, Outlook | None]:
-    """Of all sites, or with only one `site`'s or `service`'s figures. There is no outlook unless a plan is in force."""
+    """The overview of all sites, one `site` or one `service`, and the outlook if a plan is in force."""
     status, states, units = status_of(coordinator), coordinator.sites(), Units(coordinator.sites())
     now, overrides = status.time, coordinator.overrides.open()
     outlook = outlook_of(coordinator, now)
@@ -101,7 +101,7 @@ def survey(
 
 
 def without_state(now: datetime, causes: Sequence[str]) -> Overview:
-    """Of a coordinator that cannot use its database."""
+    """The overview of a coordinator that cannot use its database."""
     return Overview(
         time=now,
         healthy=False,

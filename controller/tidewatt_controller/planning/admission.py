@@ -74,9 +74,10 @@ def bookable(
 
 
 def _along_links(step: StepRecord, destinations: Collection[str], services: Mapping[str, Service]) -> StepRecord:
-    """Traffic that tidewatt cannot have sent would change another site's baseline, so the saving becomes unknown.
+    """The step, with an unknown saving if it claims traffic that tidewatt cannot have sent.
 
-    So would traffic that the site counts as other work than the coordinator does.
+    Such traffic would change another site's baseline. So would a service whose pool or work per request differs from
+    the coordinator's.
     """
     uses = [*step.services, *(step.imagined.services if step.imagined else ())]
     miscounted = {
@@ -99,7 +100,7 @@ def _along_links(step: StepRecord, destinations: Collection[str], services: Mapp
 
 
 def crowded_out(reports: Mapping[str, Report], steps: int) -> dict[str, str]:
-    """The largest sites, as far as the others would not fit in one problem with them, each with the cause."""
+    """The sites to leave out so that the problem fits its size limit, each with the cause. The largest go first."""
     sizes = {name: steps * _clusters(report) for name, report in reports.items()}
     if (total := sum(sizes.values())) <= Problem.max_cluster_steps:
         return {}
@@ -113,5 +114,5 @@ def crowded_out(reports: Mapping[str, Report], steps: int) -> dict[str, str]:
 
 
 def _clusters(report: Report) -> int:
-    """Demand charges have the same limit, so a site with more of those counts them instead."""
+    """A site's size against the limit: its number of clusters, or of demand charges if it has more of those."""
     return max((max(len(one.clusters), len(one.demand_charges)) for one in report.outlooks.values()), default=0)

@@ -65,7 +65,7 @@ def build_problem(
 def _traffic_from(
     silent: Mapping[str, Assignment | None], services: Mapping[str, Service]
 ) -> defaultdict[str, defaultdict[str, float]]:
-    """The most work that silent sites may send to each site and pool, should they be stuck at any step's shares."""
+    """The most work that silent sites may send to each site and pool, if their routers stay at any planned step."""
     arriving_rps: defaultdict[str, defaultdict[str, float]] = defaultdict(lambda: defaultdict(float))
     for name, own in (item for assignment in filter(None, silent.values()) for item in assignment.shares.items()):
         service = services.get(name, own)  # one that is configured no more may still be sent

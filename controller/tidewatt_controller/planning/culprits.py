@@ -22,7 +22,7 @@ class _Blame(NamedTuple):
 
 
 class Culprits:
-    """Halves whatever fails, one trial at a time, so that a plan which falls due waits for only one.
+    """Bisects a failed problem, one trial at a time, so that a plan which falls due waits for only one trial.
 
     A site is blamed if it fails alone while the same trial works for others. It is tried again once a step.
     """
@@ -38,7 +38,7 @@ class Culprits:
 
     @property
     def causes(self) -> dict[str, str]:
-        """By blamed site."""
+        """Why each blamed site is left out."""
         return {name: blame.cause for name, blame in self._blamed.items()}
 
     @property
@@ -46,7 +46,10 @@ class Culprits:
         return bool(self._untried)
 
     def suspect(self, problem: Problem, groups: Sequence[Sequence[str]], trial: Trial | None = None) -> None:
-        """The solver, or another `trial`, failed on these `groups` of sites. Each is searched once a step."""
+        """Begin a search of the `groups` of sites on which the solver, or another `trial`, failed.
+
+        Once a step at most.
+        """
         names, trial = [site.name for site in problem.sites], trial or self._solve
         if self.searching or len(names) == 1 or self._searched.get(trial) == (problem.start, names):
             return
@@ -55,7 +58,7 @@ class Culprits:
         self._untried = [half for group in groups for half in _halves(problem.of_sites(set(group)))]
 
     def call_off(self) -> None:
-        """The solver has planned all sites after all."""
+        """End the search, as when the solver has planned all sites after all."""
         self._untried = []
 
     def try_next(self) -> None:
@@ -78,7 +81,7 @@ class Culprits:
         return [name for name, blame in self._blamed.items() if blame.tried_for != start]
 
     def try_again(self, alone: Problem) -> None:
-        """A site is cleared by the trial that blamed it, or by the solver, which makes any other needless."""
+        """Try a blamed site alone. It is cleared if the trial that blamed it succeeds, or if the solver does."""
         name = alone.sites[0].name
         trial = self._blamed[name].trial
         if (cause := _failure(trial, alone)) and (trial == self._solve or _failure(self._solve, alone)):

@@ -1,6 +1,6 @@
-"""Whether a step under way has left its plan far enough for a new one to route, or run batch or a battery, otherwise.
+"""Whether load, intensity or PV has departed from the plan far enough to plan the present step again.
 
-Agents size their own servers between plans, so those alone are no reason.
+Agents size their own servers between plans, so only sites with routing, batch or a battery to change count.
 """
 
 from collections.abc import Mapping
@@ -30,7 +30,10 @@ class Departure(NamedTuple):
 
 
 class Departures:
-    """The limits are for all sites together, and count attempts, so a solver that fails is not asked more often."""
+    """Finds departures, within limits on new plans.
+
+    The limits cover all sites together, and count failed attempts too.
+    """
 
     def __init__(self, settings: Replan, timing: Timing) -> None:
         self._settings = settings
@@ -48,7 +51,10 @@ class Departures:
     def find(
         self, plan: Plan, problem: Problem, reports: Mapping[str, Report], now: datetime, monotonic: float
     ) -> Departure | None:
-        """`plan` is the newest, and answers `problem`."""
+        """The first departure from the newest `plan`, which answers `problem`.
+
+        None if there is none or it is too soon.
+        """
         settings = self._settings
         if self._attempts >= settings.per_step or monotonic - self._attempted_at < 60 * settings.gap_minutes:
             return None
@@ -76,7 +82,7 @@ def _linked_pools(problem: Problem) -> set[tuple[str, str]]:
 
 
 def _departure(planned: Site, plan: SitePlan, now: Site, services: list[Service], share: float) -> Departure | None:
-    """`services` are those on whose pools a new plan could change something."""
+    """How one site has departed from its plan, if it has. `services` are those that a new plan could help."""
 
     def words(what: str, was: float, became: float, unit: str) -> str:
         return f"{what} at {planned.name} is {became:,.0f} {unit}, where {was:,.0f} was planned"

@@ -12,7 +12,7 @@ _Position = TypeVar("_Position", bound=ServicePosition)
 
 
 class Destinations:
-    """A link or a service that was just removed from the configuration is still in the sites' last `shares`."""
+    """The sites that each site may send to. A link or service that was just removed counts while it is in `shares`."""
 
     def __init__(self, sites: Iterable[str], planning: Planning, shares: Mapping[str, Assignment]) -> None:
         self._services = planning.services_by_name
@@ -26,7 +26,7 @@ class Destinations:
         self._relayed = set([name for name in names if name != DEFAULT][:MAX_SERVICES])  # or no reply could hold them
 
     def relayed(self, site: str, heartbeat: Heartbeat) -> Heartbeat:
-        """Without unknown services, and without claims that would keep servers on elsewhere for nothing."""
+        """The heartbeat to pass on, without unknown services or claims that would keep servers on for nothing."""
         return heartbeat.replace(real=self._side(site, heartbeat.real), shadow=self._side(site, heartbeat.shadow))
 
     def _side(self, site: str, position: Position) -> Position:
@@ -41,7 +41,10 @@ class Destinations:
         return position if claims == position.claims else position.replace(claims=claims)
 
     def _passed(self, site: str, name: str, to: str, claim: Claim) -> Claim | None:
-        """Traffic that a limit forbids needs its servers until it has left. A latency that is not configured passes."""
+        """The part of a claim to pass on. Where a limit forbids the route, that is only the traffic already sent.
+
+        That traffic needs its servers until it has left.
+        """
         if to not in self.linked[site]:
             return None
         service, link = self._services.get(name), self._links.get((site, to))

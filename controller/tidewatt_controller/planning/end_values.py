@@ -13,7 +13,7 @@ _SHARE_OF_TYPICAL = 0.8
 
 
 def with_end_values(site: Site, costs: Costs) -> Site:
-    """Values that the site has set itself, and a final charge that it asks for, are kept."""
+    """The site with values for its last charge and backlog. Its own values and any `final_soc` are kept."""
     cost_per_kwh = costs.per_kwh(site.carbon_g_per_kwh, site.price_per_kwh)
     value_per_kwh = _SHARE_OF_TYPICAL * max(0.0, float(np.median(cost_per_kwh)))
     battery = site.battery

@@ -50,7 +50,7 @@ class Latencies:
         self._peaks: defaultdict[str, dict[str, _Peak]] = defaultdict(dict)  # of links that were ever measured
 
     def review(self, reports: Mapping[str, Report], monotonic: float) -> str | None:
-        """Takes the readings. It tells of a link that some service may now use, or may use no more."""
+        """Take the measured latencies. Returns a reason to plan again if a link has crossed a service's limit."""
         change = None
         for source, report in reports.items():
             peaks = self._peaks[source]
@@ -77,7 +77,7 @@ class Latencies:
         return {service.max_latency_ms for service in services if service.max_latency_ms is not None}
 
     def _ms(self, source: str, to: str) -> float:
-        """Infinite if it is unknown."""
+        """The latency to plan a link on, which is infinite if it is unknown."""
         peak = self._peaks[source].get(to)
         known = [ms for ms in (self._stated_ms[source, to], peak.ms if peak else None) if ms is not None]
         return max(known, default=math.inf)

@@ -16,9 +16,9 @@ logger = logging.getLogger(__name__)
 
 
 def leeways(plan: Plan, problem: Problem) -> dict[tuple[str, str], PlannedLeeway]:
-    """By site and service, for the pools that size themselves.
+    """The leeway of each site and service whose pool sizes itself.
 
-    One whose figures do not fit a message takes the plan's counts as a floor.
+    A pool whose figures do not fit a message gets none, and so keeps the plan's counts as a floor.
     """
     if all(demand.wake_headroom is None for site in problem.sites for demand in site.demands.values()):
         return {}
@@ -67,7 +67,7 @@ def _outbound(link: Link, room_rps: list[float]) -> Outbound:
 
 
 def _cover_shares(problem: Problem, pools: list[WakeablePool], counts: list[Floats]) -> Floats:
-    """By pool and step: if every pool keeps this share of its planned servers, the loss of any site stays covered."""
+    """The share of its planned servers that each pool must keep in each step, to cover the loss of any site."""
     running_rps = np.array([pool.arrays.expected_rps[:, 0] @ on for pool, on in zip(pools, counts, strict=True)])
     if problem.services and problem.reserve.site_loss_share:
         return Window(problem).site_loss.needed_share(running_rps)

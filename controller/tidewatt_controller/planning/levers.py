@@ -16,13 +16,13 @@ def all_in_shadow(reports: Iterable[Report]) -> bool:
 
 
 def shadow_report(report: Report) -> Report:
-    """The report of the site as its shadow has it."""
+    """The report with the levers and forecast of the site's shadow, if it has one."""
     shadow = report.shadow
     return report.replace(levers=shadow.levers, outlook=shadow.outlook or report.outlook) if shadow else report
 
 
 def holding(overrides: Iterable[Override], site: str, start: datetime, now: datetime, timing: Timing) -> list[Override]:
-    """Those that bear on a plan from `start`. A pin counts a little ahead, so that its servers boot in time."""
+    """The overrides that bear on a plan from `start`. A pin counts a little ahead, so that its servers boot in time."""
     latest_start = {
         "pause": now,
         "pin": start + timing.step + timedelta(minutes=timing.lead_minutes),
@@ -34,7 +34,7 @@ def holding(overrides: Iterable[Override], site: str, start: datetime, now: date
 def restricted(
     problem: Problem, reports: Mapping[str, Report], overrides: Mapping[str, Sequence[Override]], may_stop: bool
 ) -> Problem:
-    """`overrides` are by site. Unless `may_stop`, a real site keeps every server on."""
+    """The problem with only what each site's levers and `overrides` allow. Unless `may_stop`, every server stays on."""
     sites, paused = [], set()
     for site in problem.sites:
         report, own = reports[site.name], overrides[site.name]

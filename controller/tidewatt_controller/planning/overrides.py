@@ -27,16 +27,16 @@ class Overrides:
         self._all = {override.id: override for override in store.overrides()}
 
     def all(self) -> list[Override]:
-        """Without the curtailments, whose kind released agents and clients do not know."""
+        """Every override on record, except curtailments. Agents and clients of version 0.1 do not know that kind."""
         return [one for one in self._all.values() if not isinstance(one, Curtailment)]
 
     def curtailments(self, *, ended: bool = False) -> list[Curtailment]:
-        """Those that hold now or will. With `ended`, the whole record."""
+        """The curtailments that hold now or will. With `ended`, also those that are over."""
         now = self._clock.now()
         return [one for one in self._all.values() if isinstance(one, Curtailment) and (ended or not one.over(now))]
 
     def open(self) -> list[Override]:
-        """Those that hold now or will."""
+        """The overrides that hold now or will."""
         now = self._clock.now()
         return [override for override in self.all() if not override.over(now)]
 
@@ -72,7 +72,7 @@ class Overrides:
         return lifted
 
     def forget(self, ended_before: datetime) -> None:
-        """The newest stays, so that no id is used twice."""
+        """Delete the overrides that ended before that time. The newest always stays, so that no id is used twice."""
         with self._lock:
             ends = {one.id: one.lifted_at or one.end for one in list(self._all.values())[:-1]}
             if old := {id_ for id_, end in ends.items() if end and end < ended_before}:

@@ -1,4 +1,4 @@
-"""A battery as it is planned under a demand charge, where running empty for one interval costs a month's price."""
+"""Keeping part of a battery out of the plan under a demand charge, where one uncovered interval sets a month's peak."""
 
 from datetime import timedelta
 
@@ -14,7 +14,10 @@ _MOST_SHARE = 0.25  # of the battery's band
 
 
 def with_peak_reserve(report: Report, plan: Assignment | None, costs: Costs) -> Report:
-    """`plan` is the site's last. Plans spend all that they are given, so the fast cycle's part is held back."""
+    """The report with a higher `min_soc`, so that the agent has charge left to shave peaks.
+
+    `plan` is the site's last.
+    """
     site = report.outlook
     if not (site and site.battery and costs.energy_weight and any(one.price_per_kw for one in site.demand_charges)):
         return report
@@ -28,7 +31,10 @@ def with_peak_reserve(report: Report, plan: Assignment | None, costs: Costs) -> 
 
 
 def _soc_at_start(battery: Battery, report: Report, plan: Assignment) -> float:
-    """A report is made before its window begins, or within the first step, which a plan counts whole."""
+    """The battery's charge at the start of the report's window, if it follows `plan` between then and the report.
+
+    That start may be past, since a plan made within a step counts the whole step.
+    """
     if plan.shadow or report.paused or (step := plan.step_at(report.sent_at)) is None:
         return battery.soc
     battery_kw = plan.site.discharge_kw[step] - plan.site.charge_kw[step]

@@ -11,7 +11,10 @@ from tidewatt_runtime.clock import Clock
 
 
 class Relay:
-    """It stores nothing. After a restart every site counts as silent, and each agent keeps what it last heard."""
+    """Each site's last heartbeat, in memory.
+
+    After a restart all count as silent, and agents keep what they last heard.
+    """
 
     def __init__(self, sites: Sequence[str], silent_after_seconds: float, clock: Clock) -> None:
         self._sites = sites
@@ -22,20 +25,26 @@ class Relay:
         self._tickets = {site: _new_ticket() for site in sites}
 
     def hear(self, site: str, standing: Heartbeat) -> tuple[bool, int]:
-        """Whether it was taken, and the site's next ticket. Each ticket is good once, which needs no clock."""
+        """Whether the heartbeat was taken, and the site's next ticket.
+
+        Each ticket is good once, so a repeated or delayed heartbeat is recognised without a clock.
+        """
         with self._lock:
             if taken := standing.ticket in (None, self._tickets[site]):
                 self._heard[site], self._tickets[site] = (self._clock.monotonic(), standing), _new_ticket()
             return taken, self._tickets[site]
 
     def positions(self, side: Literal["real", "shadow"]) -> dict[str, Position]:
-        """Of the sites that are not silent."""
+        """The claims and grants of the sites that are not silent."""
         oldest = self._clock.monotonic() - self._silent_after_seconds
         with self._lock:
             return {site: getattr(standing, side) for site, (at, standing) in self._heard.items() if at >= oldest}
 
     def peers(self, site: str, side: Literal["real", "shadow"], may_stop: bool, shares_cover: bool) -> Peers:
-        """Where sites cover each other's loss, one stops no server until the others have theirs."""
+        """What the other sites claim of `site` and grant it, and whether it may stop servers.
+
+        Where sites cover each other's loss, none may stop a server until the others have woken theirs.
+        """
         others = self.positions(side)
         own = others.pop(site, Position())
         silent = [name for name in self._sites if name != site and name not in others]

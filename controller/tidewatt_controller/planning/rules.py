@@ -13,8 +13,11 @@ from tidewatt_models.rules import fallback_plan
 from tidewatt_models.verify import verify
 
 
-class Rules(Protocol):
-    """Where the work has limits, each method raises SolveError at one."""
+class PlanRules(Protocol):
+    """The verifier, the fallback and the check of the last plan.
+
+    Each raises SolveError at a limit of time or memory.
+    """
 
     def verify(self, problem: Problem, plan: Plan) -> list[str]: ...
 
@@ -24,7 +27,7 @@ class Rules(Protocol):
 
 
 class InProcessRules:
-    """With no limit of their own: for the solver's process, and for backtests, which also solve in their own."""
+    """The rules in the caller's own process, with no limits. The solver's process and backtests use them."""
 
     def verify(self, problem: Problem, plan: Plan) -> list[str]:
         return verify(problem, plan)

@@ -1,4 +1,4 @@
-"""The configured services and the sites' own word on them, as parts of one problem."""
+"""Combining the configured services with the limits and units that each site reports for them."""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
@@ -13,14 +13,14 @@ _MOST_SITES_NAMED = 3
 
 
 def services_to_plan(planning: Planning, reports: Mapping[str, Report]) -> list[Service]:
-    """None if every site is one load that may go anywhere."""
+    """The problem's services. The list is empty if every site is one load that may go anywhere."""
     services = planning.services_by_name
     needed = services[DEFAULT] != DEFAULT_SERVICE or any(report.services for report in reports.values())
     return list(services.values()) if needed else []
 
 
 def with_own_limits(site: Site, report: Report, units: "WorkUnits") -> Site:
-    """The site takes only the services that it reports, and sends each only where it would itself."""
+    """The site, taking only the services that it reports, and sending each only where its own limits allow."""
     if site.demand is None:
         return site
     unsized = {report.services[name].pool for name, demand in site.demand.items() if demand.wake_headroom is None}
@@ -39,7 +39,10 @@ def _limited(demand: Demand, own: ServiceReport, peers: list[str] | None) -> Dem
 
 
 class WorkUnits:
-    """`work_per_request` can be right in only one unit, so no traffic passes between sites that differ in a pool's."""
+    """Each pool's unit of work. No traffic passes between sites that count a pool in different units.
+
+    A service's `work_per_request` can be right in only one of them.
+    """
 
     def __init__(self, reports: Mapping[str, Report]) -> None:
         self._sites = list(reports)
@@ -51,13 +54,13 @@ class WorkUnits:
         self.agreed = {pool: min(units.values()) for pool, units in by_pool.items() if pool not in self._disputed}
 
     def peers(self, site: str, pool: str) -> list[str] | None:
-        """The sites that are not known to count that pool otherwise, or None if that is all."""
+        """The sites that are not known to count the pool in another unit than `site`, or None if all agree."""
         if site not in (units := self._disputed.get(pool, {})):
             return None
         return [name for name in self._sites if units.get(name, units[site]) == units[site]]
 
     def disputes(self) -> dict[str, str]:
-        """A sentence for each site that is not with the majority."""
+        """A warning for each site that counts a pool in another unit than the majority."""
         found = {}
         for pool, units in self._disputed.items():
             (usual, most), (rival, next_most), *_ = Counter(units.values()).most_common()
@@ -73,7 +76,7 @@ class WorkUnits:
 
 
 def within_region_limit(problem: Problem) -> Problem:
-    """If cover for a lost site is too large to work out, every server stays on, which covers as much as can be."""
+    """The problem, with every server on if it has too many regions to plan cover for a lost site."""
     if not too_many_regions(problem):
         return problem
     sites = [

@@ -16,9 +16,9 @@ from tidewatt_models.topology import Topology
 
 
 def split_plan(plan: Published, problem: Problem, configured_links: Iterable[Link] = ()) -> dict[str, Assignment]:
-    """A site without `demand` gets a share that every version reads.
+    """Each site's share of the plan. A site without services gets one that every version can read.
 
-    The others are told the configured latencies. They measure the rest themselves, and have newer readings.
+    Sites with services are told only the configured latencies, since their own measurements are newer than ours.
     """
     capacity_rps = {(link.source, link.to): link.capacity_rps for link in problem.links}
     outbound = defaultdict(list)
@@ -75,7 +75,7 @@ def split_plan(plan: Published, problem: Problem, configured_links: Iterable[Lin
 
 
 def _flows(plan: Plan, problem: Problem) -> Iterator[Flow]:
-    """A site without `demand` has one for every link that it may use, and none names a service."""
+    """The plan's flows. A site without services gets one for every link that it may use, with no service named."""
     plain = {site.name for site in problem.sites if site.demand is None} if problem.services else set()
     yield from (flow for flow in plan.flows if flow.source not in plain)
     used = {(flow.source, flow.to): flow.replace(service=None) for flow in plan.flows if flow.source in plain}

@@ -22,12 +22,12 @@ class SiteState:
     heard_at: float | None = None  # on the monotonic clock; none for a report from before a restart
     refusal: str | None = None  # why the site's latest message cannot be planned on
     assignment: Assignment | None = None
-    assigned_at: float | None = None  # likewise
+    assigned_at: float | None = None  # on the monotonic clock; none for a share from before a restart
     last_step: StepRecord | None = None
     refused_step: RefusedStep | None = None  # the latest
     heartbeat_refusal: str | None = None
     left_out: str | None = None  # why a usable report is not planned on
-    unit_dispute: str | None = None  # how it counts a pool otherwise than other sites do
+    unit_dispute: str | None = None  # a warning that it counts a pool in another unit than other sites
 
     def report_age_seconds(self, now: datetime, monotonic: float) -> float | None:
         if self.heard_at is not None:

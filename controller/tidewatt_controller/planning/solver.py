@@ -44,7 +44,7 @@ class SolveRequest(Record):
 
 
 class Answer(Record):
-    """It has the one field that its task calls for, or else `error`."""
+    """The child's reply. It has the one field that its task calls for, or else `error`."""
 
     plan: Plan | None = None
     faults: list[str] | None = None
@@ -54,9 +54,9 @@ class Answer(Record):
 
 
 class SolverProcess:
-    """One line of JSON each way. The child is kept between tasks, because importing the solver takes seconds.
+    """Runs each task in a child, with one line of JSON each way and the same limits of time and memory.
 
-    Every task has the same limits of time and memory.
+    The child is kept between tasks, because importing the solver takes seconds.
     """
 
     def __init__(
@@ -71,7 +71,7 @@ class SolverProcess:
         self._closed = False
 
     def start(self) -> subprocess.Popen[bytes]:
-        """The child dies with the thread that started it."""
+        """Start the child if there is none. It dies with the thread that started it."""
         with self._lock:
             if self._closed:
                 raise SolverClosedError

@@ -1,4 +1,8 @@
-"""Batch that cannot be interrupted is kept off the servers that a whole step's surge would have to wake."""
+"""Keeping room for a surge, by moving batch that cannot be interrupted to the steps that have servers to spare.
+
+In a surge, guests go home and other batch yields, so only that batch could be in the way. The rule is exact for the
+first step. In later ones it holds for the running total, and they are planned again before they begin.
+"""
 
 from collections.abc import Callable
 
@@ -15,7 +19,10 @@ _ROUNDING = 1e-9
 
 
 def solved_with_surge_room(problem: Problem, solve: Callable[[Problem], Plan]) -> tuple[Problem, Plan]:
-    """The problem as solved, and its plan. Sites that fall short, and their neighbours, keep no room."""
+    """The problem as solved, and its plan.
+
+    If keeping room causes a shortfall, that site and its neighbours are solved again with their true deadlines.
+    """
     narrowed = with_surge_room(problem)
     plan = solve(narrowed)
     short = _linked(problem, {shortfall.site for shortfall in plan.troubles})
@@ -28,7 +35,7 @@ def solved_with_surge_room(problem: Problem, solve: Callable[[Problem], Plan]) -
 
 
 def with_surge_room(problem: Problem) -> Problem:
-    """Such work is released later and due earlier. A drained site and its neighbours are left alone."""
+    """The problem with such batch released later and due earlier. A drained site and its neighbours are left alone."""
     drained = _linked(problem, {site.name for site in problem.sites if site.closed})
     if not (able := {site.name for site in problem.sites if _can_make_room(site)} - drained):
         return problem
@@ -58,7 +65,10 @@ def _with_room(site: Site, wakeable: Wakeable) -> Site:
 
 
 def _narrowed(pool: WakeablePool, left_rps: Floats) -> list[BatchQueue]:
-    """If deadlines need more than the surge leaves, as little as possible is taken from the worst step."""
+    """The pool's queues, fitted into the room that a surge leaves.
+
+    If their deadlines need more, as little as possible is taken from the worst step.
+    """
     left, free = (rps * pool.arrays.hours for rps in (left_rps, pool.free_rps))
 
     def taking(work: float) -> list[BatchQueue] | None:
@@ -76,7 +86,10 @@ def _narrowed(pool: WakeablePool, left_rps: Floats) -> list[BatchQueue]:
 
 
 def _within(site: SiteArrays, room: Floats) -> list[BatchQueue] | None:
-    """With at most `room` of firm work in each step, or None if that misses a deadline. Urgent queues choose first."""
+    """The queues with at most `room` of firm work in each step, or None if that misses a deadline.
+
+    Urgent queues choose first.
+    """
     queues, waits = list(site.spec.batch), (site.released - site.due).sum(axis=1)
     for row in np.argsort(waits / np.maximum(site.released[:, -1], _ROUNDING), kind="stable").tolist():
         if site.preemptible[row]:

@@ -95,7 +95,7 @@ class Triggers:
 
 
 def _services(report: Report) -> object:
-    """Their pools and their work are the configured ones."""
+    """What a site says of its services that could change a plan. Their pools and work are the configured ones."""
     limits = {
         name: (own.max_latency_ms, own.allowed_sites and set(own.allowed_sites))
         for name, own in report.services.items()
@@ -112,6 +112,6 @@ def _floors(report: Report) -> dict[str, int]:
 
 
 def _binding(report: Report, planned: SitePlan) -> dict[str, int]:
-    """Floors rise and fall as servers boot. Only the fall of one that holds servers on can change the plan."""
+    """The `min_active` of each cluster that the plan holds at its floor. Only the fall of those can change the plan."""
     floors = _floors(report)
     return {one.name: floors[one.name] for one in planned.clusters if one.active(0) <= floors.get(one.name, -1)}

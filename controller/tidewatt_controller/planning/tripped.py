@@ -16,7 +16,10 @@ class TrippedSites:
         self.names: frozenset[str] = frozenset()
 
     def review(self, reports: Mapping[str, Report], positions: Mapping[str, Position], monotonic: float) -> str | None:
-        """What has changed, if anything. Either a report or a heartbeat may be the first to tell of a trip."""
+        """Update the tripped sites, and give a reason to plan again if they changed.
+
+        A report or a heartbeat may tell.
+        """
         for name, report in reports.items():
             guard, position = report.guard, positions.get(name)
             signs = [guard, *(position.of_services.values() if position else ())]
@@ -30,7 +33,7 @@ class TrippedSites:
 
 
 def without_inflow(problem: Problem, names: Collection[str], until: datetime) -> Problem:
-    """The sites take no traffic in the steps that begin before `until`.
+    """The problem in which the named sites take no traffic in the steps that begin before `until`.
 
     Later steps count on them again, or a trip of minutes would raise alarms about tomorrow's peak.
     """

@@ -22,7 +22,7 @@ _IDLE_SECONDS = 0.5
 
 
 def detached_output(niceness: int) -> TextIO:
-    """Make this a child that can do the coordinator no harm, and give the file for its answers."""
+    """Lower this process's priority, tie its life to the coordinator's, and return the file for its answers."""
     # The kernel kills us with the coordinator, even if the solver hangs and lets no other thread run.
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
     os.nice(niceness)
@@ -40,12 +40,12 @@ def main() -> None:
     def read() -> None:
         for line in sys.stdin.buffer:
             questions.put(line)
-        os._exit(0)  # the coordinator went before we could ask that of the kernel
+        os._exit(0)  # in case the coordinator died before `detached_output` tied us to it
 
     threading.Thread(target=read, daemon=True).start()
     try:
         line = questions.get(timeout=_IDLE_SECONDS)
-    except queue.Empty:  # so the first solve need not wait for this, and a fallback after a crash does without it
+    except queue.Empty:  # import the solver only while idle, so that a fallback after a crash need not wait for it
         importlib.import_module("tidewatt_models.planner")
         line = questions.get()
     while True:
@@ -81,7 +81,7 @@ def _work(question: SolveRequest) -> Answer:
 
 @contextlib.contextmanager
 def memory_limit(mebibytes: int) -> Iterator[None]:
-    """On top of what the process has. Its libraries reserve much for each core of the machine, and use little of it."""
+    """Limit the memory that the process may add. Its libraries already reserve much for each core, and use little."""
     before = soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
     data_bytes = int(Path("/proc/self/statm").read_text().split()[5]) * resource.getpagesize()
     limit = data_bytes + mebibytes * 2**20

@@ -11,7 +11,7 @@ from tidewatt_controller.store.schema import marks
 
 
 def advance(connection: Connection, time_is_up: Callable[[], bool]) -> None:
-    """At least one step, of all sites."""
+    """Sum old rows until the time is up, and at least one step of all sites."""
     until, changed = connection.scalar(select(marks.c.unsummed_until)), set()
     while until is not None:
         if rows := [row_of(*stored) for stored in connection.execute(STORED_ROWS.where(ledger.c.time == until))]:

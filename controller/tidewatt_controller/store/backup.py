@@ -31,7 +31,7 @@ class Restored:
 
 
 def back_up(database: Database, path: Path, now: datetime) -> int:
-    """The number of rows. It migrates nothing, so it is safe beside a coordinator of an earlier release."""
+    """Write a backup, and return its number of rows. It migrates nothing, so it is safe beside an older coordinator."""
     if not _may_replace(path):
         raise InputError(f"{path}: exists and is not a backup, so it was left as it is")
     if database.is_blank():
@@ -41,7 +41,7 @@ def back_up(database: Database, path: Path, now: datetime) -> int:
 
 
 def restore(database: Database, path: Path, state_dir: Path, now: datetime, *, replace: bool = False) -> Restored:
-    """All or nothing. On SQLite the caller must have `state_dir` to itself."""
+    """Replace the store by a backup, completely or not at all. On SQLite the caller must have `state_dir` to itself."""
     header = read_header(path)
     if header.revision not in revisions():
         raise InputError(f"{path}: was made by a newer tidewatt")
@@ -67,7 +67,7 @@ def restore(database: Database, path: Path, state_dir: Path, now: datetime, *, r
 
 
 def _may_replace(path: Path) -> bool:
-    """A slip of the hand must not put a backup in the place of the database."""
+    """Whether `path` is free, empty or a backup. A mistyped path must not overwrite the database."""
     try:
         return not path.exists() or (path.is_file() and bool(path.stat().st_size == 0 or read_header(path)))
     except InputError:
@@ -77,7 +77,7 @@ def _may_replace(path: Path) -> bool:
 
 
 def _tables(connection: Connection) -> dict[str, Table]:
-    """Ours, with the columns that they have at the database's own revision."""
+    """tidewatt's tables, with the columns that they have at the database's own revision."""
     found = MetaData()
     found.reflect(connection, only=lambda name, _: name in schema.metadata.tables)
     return {table.name: table for table in found.sorted_tables}
@@ -159,12 +159,15 @@ def _load(connection: Connection, path: Path) -> None:
 
 
 def _storable(cell: object) -> object:
-    """Version 0.1 could leave NaN in PostgreSQL's totals, and SQLite has none. Infinity is mended in the same way."""
+    """The cell with NaN as infinity. Version 0.1 could leave NaN in PostgreSQL's totals, and SQLite cannot hold it.
+
+    `totals.mend` later recounts either.
+    """
     return math.inf if isinstance(cell, float) and math.isnan(cell) else cell
 
 
 def _fits(cell: object, column: Column[object]) -> bool:
-    """SQLite would take anything."""
+    """Whether a cell has its column's type. SQLite itself would take anything."""
     if cell is None:
         return bool(column.nullable)
     return type(cell) is column.type.python_type and not (isinstance(cell, int) and abs(cell) >= 2**63)

@@ -32,7 +32,7 @@ class Heading(Record):
 
 
 def write_backup(path: Path, header: Header, entries: Iterable[Heading | Cells]) -> int:
-    """The number of rows. Nobody sees the file before it is whole, and only its owner can read it."""
+    """Write the file, and return its number of rows. It appears only when whole, and only its owner can read it."""
     rows = 0
     with replacing(path, private=True) as file, gzip.GzipFile("", "wb", 6, file) as packed:
         packed.write(header.model_dump_json().encode() + b"\n")
@@ -53,7 +53,7 @@ def read_header(path: Path) -> Header:
 
 
 def read_entries(path: Path) -> Iterator[Heading | Cells]:
-    """Only at its end is the file known to be whole."""
+    """The file's headings and rows. Damage may raise InputError as late as after the last row."""
     lines, heading, rows = _lines(path), None, 0
     next(lines, None)
     for number, line in enumerate(lines, start=2):

@@ -21,7 +21,7 @@ from tidewatt_models.ledger.savings import KINDS
 
 
 class _Day(Record):
-    """What a site's booked steps of one UTC day mean for its next."""
+    """A site's booked steps and server-days in one UTC day, which booking its next step needs."""
 
     steps: dict[int, int] = Field(default_factory=dict)  # their minutes, by the minute of the day when each begins
     server_days: dict[str, float] = Field(default_factory=dict)
@@ -36,7 +36,7 @@ class _Day(Record):
 
 
 def book(connection: Connection, site: str, records: Iterable[StepRecord], on_damage: OnDamage) -> None:
-    """Those that overlap a booked step are skipped. No damaged row stops it."""
+    """Book a site's steps, skipping any that overlaps a booked one. A damaged row does not stop it."""
     days: dict[datetime, _Day] = {}
     changed: set[tuple[str, datetime]] = set()
     booked = []
@@ -80,7 +80,7 @@ def _book_row(connection: Connection, site: str, record: StepRecord, day: _Day, 
 
 
 def _day(connection: Connection, site: str, midnight: datetime) -> _Day:
-    """It is made from the rows if it is damaged, or if an earlier version booked them."""
+    """A site's day so far. It is rebuilt from the rows if it is damaged, or if an earlier version booked them."""
     stored = connection.scalar(select(daily_use.c.body).filter_by(time=stamp(midnight), site=site))
     if stored and (known := readable(_Day, stored)):
         return known

@@ -72,7 +72,7 @@ def advance(connection: Connection, number: int, time_is_up: Callable[[], bool])
 
 
 def listed(connection: Connection, number: int | None = None) -> list[Correction]:
-    """Oldest first, without their rows. One that is damaged is left out, and logged."""
+    """The corrections, oldest first and without their rows. One that is damaged is logged and left out."""
     query = select(corrections).order_by(corrections.c.id)
     found = []
     for row in connection.execute(query if number is None else query.filter_by(id=number)):

@@ -22,11 +22,11 @@ _MARKER = "database.seen"
 
 
 class NewerSchemaError(DamagedError, InputError):
-    """Only an upgrade helps."""
+    """The database was written by a newer tidewatt, so only an upgrade helps."""
 
 
 class Database(ABC):
-    """Whatever goes wrong in its engine is raised as a StoreError."""
+    """A database whose engine raises every failure as a StoreError."""
 
     shared: bool  # whether other coordinators can use it at the same time
 
@@ -45,7 +45,7 @@ class Database(ABC):
     @abstractmethod
     @contextmanager
     def alone(self) -> Iterator[Connection]:
-        """A transaction that runs beside no other of its kind, even on a database without tables."""
+        """A transaction that excludes all others from this method, even on a database without tables."""
 
     @abstractmethod
     def snapshot(self) -> Connection:
@@ -57,7 +57,7 @@ class Database(ABC):
 
     @abstractmethod
     def tend(self) -> None:
-        """What must be done every few seconds, by leader and standby alike."""
+        """Routine upkeep, which both a leader and a standby do every few seconds."""
 
     def prepare(self, state_dir: Path) -> None:
         """Bring the tables up to date. They are made only if no database was ever seen from `state_dir`."""
@@ -101,7 +101,7 @@ class Database(ABC):
 
 @cache
 def revisions() -> list[str]:
-    """Oldest first."""
+    """The ids of the migrations, oldest first."""
     return [script.revision for script in ScriptDirectory.from_config(_alembic()).walk_revisions()][::-1]
 
 

@@ -81,14 +81,14 @@ def in_days(start: datetime | None, end: datetime | None) -> tuple[list[Span], l
 
 
 def sum_days(connection: Connection, changed: Iterable[tuple[str, datetime]]) -> None:
-    """Whoever changes a site's figures must name the site and the time here, before the commit."""
+    """Sum again the day of each changed site and time. Call it before the commit whenever figures change."""
     if keys := day_keys(changed):
         connection.execute(_DROP_DAY, keys)
         connection.execute(_SUM_DAY, keys)
 
 
 def subtotals(connection: Connection, site: str | None, start: datetime | None, end: datetime | None) -> list[Columns]:
-    """Whole days from their sums, and the rest from its steps."""
+    """A period's sums in parts: whole days come from the daily sums, and its two ends from their steps."""
     edges, days = in_days(start, end)
     queries = [_OF_STEPS.where(*within(step_figures, site, *span)) for span in edges]
     queries += [_OF_DAYS.where(*within(daily_sums, site, *span)) for span in days]

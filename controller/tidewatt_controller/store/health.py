@@ -14,7 +14,7 @@ _NOTICE_SECONDS = 3600
 
 
 class Health:
-    """Each kind of write is watched apart, since on a full disk a small one may succeed while a large one fails."""
+    """The store's faults, by kind of write. On a full disk a small write may succeed while a large one fails."""
 
     def __init__(self, memory_seconds: float = 20.0) -> None:
         """A failed write that is not tried again counts for `memory_seconds`."""
@@ -48,7 +48,7 @@ class Health:
         return self._current(self._faults) or ([self.away] if self.away else [])
 
     def notice(self, kind: str, text: str, site: str | None = None) -> None:
-        """Show for an hour something that is over, but should not pass unseen. It may be one `site`'s alone."""
+        """Show for an hour a fault that is over, but should not pass unseen. It may concern only one `site`."""
         if text not in self.notices(site):
             logger.error("%s", f"site {site!r}: {text}" if site else text)
         with self._lock:

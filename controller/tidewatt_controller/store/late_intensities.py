@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 
 def book(connection: Connection, site: str, late: LateIntensities, time_is_up: Callable[[], bool]) -> bool:
-    """False, with no row changed, while the site's savings are being recomputed."""
+    """Complete a site's rows. Returns False, and changes none, while the site's savings are being recomputed."""
     free = connection.scalar(select(replays.c.site).filter_by(site=site)) is None
     try:
         if free:

@@ -26,7 +26,7 @@ class Lease:
 
     @classmethod
     def take(cls, database: Database, seconds: float) -> Self | None:
-        """None while another coordinator leads."""
+        """Take the lease, or return None while another coordinator leads."""
         term, began = cls(database, seconds), uptime_seconds()
         with database.engine.connect() as connection:  # without a lock, so that a standby never delays the leader
             if seconds_left(database, connection):
@@ -40,7 +40,10 @@ class Lease:
         return term
 
     def held(self) -> bool:
-        """Whether no other coordinator can have taken over. It asks nobody, so it is right at once after a freeze."""
+        """Whether the lease surely still holds.
+
+        It reads only the local clock, so it is right at once after a freeze.
+        """
         if self._database.shared and uptime_seconds() >= self._trusted_until:
             self._ended = True
         return not self._ended
@@ -71,16 +74,19 @@ class Lease:
 
 
 def seconds_left(database: Database, connection: Connection, *, lock: bool = False) -> float:
-    """Of the lease that anyone holds. On SQLite it is the lock on the state folder that keeps others out."""
+    """The time left on the lease, whoever holds it.
+
+    It is 0 on SQLite, where the state folder's lock is used instead.
+    """
     row = connection.execute(select(lease).with_for_update() if lock else select(lease)).first()
     if row is None:
         raise DamagedError(f"{database.name} has lost the row of its table lease; use `tidewatt restore --replace`")
     if row.holder is None or not database.shared:
         return 0.0
-    # Either way, so that a database clock that was set back does not keep a dead leader in office.
+    # The absolute age, so that a database clock that was set back does not prolong a dead leader's lease.
     return max(0.0, float(row.seconds - abs(database.now_seconds(connection) - row.renewed_at)))
 
 
 def uptime_seconds() -> float:
-    """Unlike the monotonic clock, Linux's boot clock runs on while the machine is suspended."""
+    """Linux's boot clock. Unlike the monotonic clock, it runs on while the machine is suspended."""
     return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))

@@ -34,7 +34,7 @@ STORED_ROWS = select(
 
 
 class Window(NamedTuple):
-    """Rows that are yet to be read."""
+    """A selection of rows that are yet to be read."""
 
     conditions: list[ColumnElement[bool]]
     truncated: bool  # older rows lie outside it
@@ -51,7 +51,7 @@ class Ledger:
         end: datetime | None = None,
         limit: int | None = None,
     ) -> list[LedgerRow]:
-        """All that can be read, at once and oldest first. With a `limit`, of the newest that many."""
+        """A period's readable rows, oldest first. With a `limit`, only the newest that many are read."""
         pages = self.pages(self.window(site, start, end, limit))
         return [row for page in pages for row in page if isinstance(row, LedgerRow)]
 
@@ -67,12 +67,12 @@ class Ledger:
         return Window([*conditions, *_after(ledger, left_out)], truncated=left_out is not None)
 
     def pages(self, window: Window) -> Iterator[list[LedgerRow | DamagedRow]]:
-        """Oldest first."""
+        """The window's rows in pages, oldest first."""
         for page in self._pages(ledger, STORED_ROWS, window.conditions):
             yield [row_of(*stored) for stored in page]
 
     def columns(self, site: str | None, start: datetime | None, end: datetime | None) -> Iterator[list[Columns]]:
-        """Pages too, but several times quicker, since no row is parsed."""
+        """A period's figures in pages. This is several times quicker than `pages`, since no row is parsed."""
         with self._engine.connect() as connection:
             until = unsummed_until(connection)
         if until:
@@ -84,7 +84,7 @@ class Ledger:
             yield [dict(zip(names, row, strict=True)) for row in rows]
 
     def summary(self, site: str | None, start: datetime | None, end: datetime | None) -> LedgerSummary | None:
-        """None while rows of the period that an earlier version booked are yet to be summed."""
+        """A period's sums, or None while rows in it from an earlier version are yet to be summed."""
         with self._engine.connect() as connection:
             if _still_summing(connection, start):
                 return None
@@ -94,7 +94,7 @@ class Ledger:
     def scope2(
         self, site: str | None, period: figures.Span, configured: Collection[str], now: datetime
     ) -> Scope2Report | None:
-        """None for as long as `summary` is."""
+        """The Scope 2 report, or None while rows in the period are yet to be summed."""
         with self._engine.connect() as connection:
             if _still_summing(connection, period[0]):
                 return None
@@ -115,7 +115,7 @@ class Ledger:
             yield [share for row in page for share in share_columns(row)]
 
     def service_totals(self) -> ServiceSummary:
-        """Empty until a row has had services."""
+        """Each service's running totals. They are empty until a row has had services."""
         with self._engine.connect() as connection:
             return service_summary_from(shares.totals(connection))
 
@@ -146,7 +146,7 @@ def _still_summing(connection: Connection, start: datetime | None) -> bool:
 
 
 def row_of(time: str, site: str, body: str, real: str | None, estimate: str | None) -> LedgerRow | DamagedRow:
-    """From a row of `STORED_ROWS`. A figure that is impossible is unknown, and so is a saving that is damaged."""
+    """Parse a result of `STORED_ROWS`. An impossible figure or a damaged saving becomes unknown."""
     if (row := readable(LedgerRow, body)) is None:
         return DamagedRow(site=site, time=datetime.fromisoformat(time))
     return row.replace(embodied_kg=if_possible(row.embodied_kg), saving=_saving(real), estimate=_saving(estimate))
@@ -176,7 +176,7 @@ def _after(table: Table, row: Row[*tuple[Any, ...]] | None) -> list[ColumnElemen
 
 
 def _bounded(connection: Connection, query: Select[*tuple[Any, ...]]) -> list[Row[*tuple[Any, ...]]]:
-    """A row holds every cluster and all waiting work, so one may be a thousand times the size of another."""
+    """The query's first rows, up to about PAGE_BYTES. One row may be a thousand times the size of another."""
     page: list[Row[*tuple[Any, ...]]] = []
     size = 0
     with connection.execute(query.execution_options(yield_per=_FETCHED_ROWS)) as found:

@@ -32,7 +32,7 @@ _END_STUCK_SESSIONS = text("""
 
 
 class _Session(psycopg.Connection[Any]):
-    """A server that is frozen or cut off enforces no timeout, so each call has a deadline on our side too."""
+    """A connection with its own deadline for each call, since a frozen or unreachable server enforces no timeout."""
 
     database: "Postgres"
 
@@ -121,13 +121,16 @@ class Postgres(Database):
             connection.execute(_END_STUCK_SESSIONS, {"name": COORDINATOR, "seconds": self.timeout_seconds + 1})
 
     def close(self) -> None:
-        """Calls that are under way fail at once."""
+        """Close the connections. Calls that are under way fail at once."""
         self.closed = True
         super().close()
 
 
 def _parameters(url: SecretStr) -> dict[str, Any]:
-    """libpq's own errors would quote the URL, and it takes the tail of a password with @ or / in it for the host."""
+    """The URL as connection parameters, with an error that holds no secret.
+
+    libpq's own errors would quote the URL, and it takes the tail of a password with @ or / in it for the host.
+    """
     unusable = InputError(
         "database, url: should be like postgresql://user@host:5432/name, with any @ or / in a password as %40 or %2F"
     )

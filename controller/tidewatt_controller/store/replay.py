@@ -40,7 +40,7 @@ class _Place(Record):
 
 
 def begin(connection: Connection, correction: int, site: str, first: datetime, last: datetime) -> None:
-    """`first` and `last` are the corrected steps."""
+    """Note that a site's savings must be recomputed, after a correction of its steps from `first` to `last`."""
     for kind in KINDS:
         query = _steps(site, kind).where(ledger.c.time.between(stamp(first), stamp(last))).order_by(ledger.c.time)
         if row := connection.execute(query.limit(1)).first():
@@ -73,7 +73,7 @@ def advance(connection: Connection, correction: int, time_is_up: Callable[[], bo
 
 
 def _replay(connection: Connection, site: str, kind: Kind, place: _Place) -> Iterator[tuple[_Place, list[Revised]]]:
-    """Step by step in the order of time, until an account is as it was or the rows end."""
+    """Recompute a site's savings in the order of time, until a step's opening account is unchanged or the rows end."""
     query = _steps(site, kind).order_by(ledger.c.time).limit(_PAGE_ROWS)
     while page := connection.execute(query.where(ledger.c.time >= stamp(place.start))).all():
         for when, record_body, saving_body in page:
@@ -98,7 +98,7 @@ def _replay(connection: Connection, site: str, kind: Kind, place: _Place) -> Ite
 
 
 def _judge_again(connection: Connection, site: str, step: SiteStep, kind: Kind, saving: Saving) -> None:
-    """Only the metered range differs, which changes no amount here or at another site."""
+    """Update only whether a step lies beyond the metered range. That changes no amount, here or at another site."""
     beyond = None if saving.beyond_metered is None else step.beyond_metered(step.work_of(saving.received))
     key = {"time": stamp(step.record.time), "kind": kind, "site": site}
     saving = saving.replace(opening=step.opening, beyond_metered=beyond)
@@ -107,7 +107,10 @@ def _judge_again(connection: Connection, site: str, step: SiteStep, kind: Kind, 
 
 
 def _opening(connection: Connection, site: str, kind: Kind, when: str, record_body: str, saving_body: str) -> Account:
-    """A step that came late was booked with an empty account. It gets the one that passed it by."""
+    """The account to start a replay with.
+
+    A step that came late was booked with an empty account, so it gets that of the last earlier step that carried one.
+    """
     if (opening := _parsed(site, kind, when, record_body, saving_body)[1].opening) != _EMPTY:
         return opening
     since = stamp(datetime.fromisoformat(when) - _LATEST_REPORT)

@@ -1,4 +1,4 @@
-"""Forgetting what is old. The ledger's totals go on counting the rows that are removed, so corrections stay too."""
+"""Removing old rows. The ledger's totals still count them, so the record of corrections stays too."""
 
 from datetime import datetime, timedelta
 
@@ -20,13 +20,16 @@ from tidewatt_models.formats.timing import stamp
 
 
 def trusted_now(connection: Connection, now: datetime) -> datetime | None:
-    """No later than the newest ledger row, so that a clock which jumps ahead deletes nothing."""
+    """`now`, but no later than the newest ledger row, so that a clock which jumps ahead deletes nothing."""
     newest = connection.scalar(select(func.max(ledger.c.time)))
     return None if newest is None else min(now, datetime.fromisoformat(newest))
 
 
 def drop_oldest_day(connection: Connection, before: datetime) -> bool:
-    """Whether a whole UTC day of the ledger lay before `before`. Days go whole, as embodied carbon is booked by day."""
+    """Remove the oldest UTC day if it ended by `before`, and return whether it did.
+
+    Days go whole, because embodied carbon is booked by day.
+    """
     oldest = connection.scalar(select(func.min(ledger.c.time)))
     if oldest is None or connection.scalar(select(replays.c.site).limit(1)):  # a correction still needs its rows
         return False
@@ -40,6 +43,6 @@ def drop_oldest_day(connection: Connection, before: datetime) -> bool:
 
 
 def ledger_from(connection: Connection) -> datetime | None:
-    """A step before this may be in the totals without a row, so it cannot be booked."""
+    """The time before which rows were removed, if any. An older step may be in the totals, so it cannot be booked."""
     start = connection.scalar(select(marks.c.ledger_from))
     return None if start is None else datetime.fromisoformat(start)

@@ -44,7 +44,10 @@ def book_saving(
 
 
 def settle(connection: Connection, site: str, step: SiteStep, kind: Kind) -> list[Revised]:
-    """Store the saving of a new or corrected step, and those that depend on it. Gives the ones that it replaced."""
+    """Store the saving of a new or corrected step, and the savings that depend on it.
+
+    Returns those that it replaced.
+    """
     time = stamp(step.record.time)
     flows = {name: _destinations(sent_to) for name, sent_to in connection.execute(_FLOWS, {"time": time, "kind": kind})}
     booked = set(flows)
@@ -73,7 +76,10 @@ def settle(connection: Connection, site: str, step: SiteStep, kind: Kind) -> lis
 
 
 def _carried(connection: Connection, site: str, of_kind: StepRecord, kind: Kind, on_damage: OnDamage) -> SiteStep:
-    """A step that comes after a later one stands alone, so that no credit is earned twice."""
+    """The step with the site's account, which is then stored as the step leaves it.
+
+    A step that arrives after a later one gets an empty account, so that no credit is earned twice.
+    """
     key, time = {"site": site, "kind": kind}, stamp(of_kind.time)
     held = connection.execute(_ACCOUNT, key).first()
     if held and held.time > time:
@@ -94,7 +100,7 @@ def _destinations(sent_to: str) -> set[str]:
 
 
 def _with_neighbours(flows: Mapping[str, set[str]], sites: set[str]) -> set[str]:
-    """With their destinations, and whoever sends to any of those."""
+    """The `sites`, their destinations, and every site that sends to any of those."""
     reached = sites.union(*(flows.get(name, ()) for name in sites))
     return reached | {name for name, sent_to in flows.items() if sent_to & reached}
 
@@ -102,7 +108,7 @@ def _with_neighbours(flows: Mapping[str, set[str]], sites: set[str]) -> set[str]
 def _booked(
     connection: Connection, time: str, kind: Kind, sites: Collection[str]
 ) -> tuple[dict[str, SiteStep], dict[str, Saving]]:
-    """A damaged row counts as missing, so that it stops no other site's step."""
+    """The sites' booked steps and savings at `time`. A damaged row counts as missing, so it stops no other site."""
     found = connection.execute(_BOOKED, {"time": time, "kind": kind, "sites": list(sites)}).all() if sites else []
     steps, known = {}, {}
     for name, saving_body, record_body in found:

@@ -25,7 +25,7 @@ def report(
     configured: Collection[str],
     now: datetime,
 ) -> Scope2Report:
-    """A `configured` site is listed even if it has no row, since it then has a gap."""
+    """The report for a period. A `configured` site is listed even if it has no row, since it then has a gap."""
     start, end = _period(connection, site, *period, now)
     months = {span: split(figures.subtotals(connection, site, *span), "site") for span in scope2.months_of(start, end)}
     names = sorted(
@@ -59,7 +59,7 @@ def report(
 def _period(
     connection: Connection, site: str | None, start: datetime | None, end: datetime | None, now: datetime
 ) -> tuple[datetime, datetime]:
-    """In whole hours, so that no step is cut. By default it begins with the first row, and it never passes `now`."""
+    """The report's start and end, in whole hours so that no step is cut. It defaults to the first row until `now`."""
     for name, time in (("start", start), ("end", end)):
         if time and time != _hour(time):
             raise InputError(f"{name}: should be a whole hour in UTC")

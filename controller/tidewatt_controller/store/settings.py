@@ -10,12 +10,16 @@ from tidewatt_runtime.config import Secret
 
 
 class DatabaseSettings(Record):
-    """Without a `url` it is SQLite, in the state folder."""
+    """The coordinator's database. Without a `url` it is SQLite, in the state folder."""
 
     url: Secret | str | None = Field(default=None, repr=False)
+    """A `postgresql://` URL. One that holds a password must be given as a secret."""
     password: Secret | None = None
-    timeout_seconds: Annotated[Positive, Field(ge=1, le=600)] = 5.0  # to connect, for a statement, and for a lock
+    """The password of the URL's user."""
+    timeout_seconds: Annotated[Positive, Field(ge=1, le=600)] = 5.0
+    """The longest wait to connect, for a statement, or for a lock. An agent sends a report that timed out again."""
     lease_seconds: Annotated[Positive, Field(ge=1, le=600)] = 20.0
+    """The lease's lifetime: a standby takes over this long after the leader's last renewal."""
 
     @field_validator("url", mode="plain")
     @classmethod
@@ -39,6 +43,13 @@ class DatabaseSettings(Record):
 
 
 class Retention(Record):
+    """How long the store keeps things."""
+
     plans: Annotated[Count, Field(ge=1)] = 200
+    """The number of plans to keep."""
     ended_override_days: Annotated[Count, Field(ge=1, le=36_500)] = 365
-    ledger_days: Annotated[Count, Field(ge=35, le=36_500)] | None = None  # an agent may report 31 days late
+    """How long an override stays on record after it has ended."""
+    ledger_days: Annotated[Count, Field(ge=35, le=36_500)] | None = None
+    """How long ledger rows are kept, by default for ever. The least is 35, since an agent may report 31 days late.
+    Removed rows cannot be corrected. They still count in the metrics' totals, and their corrections stay on record.
+    """

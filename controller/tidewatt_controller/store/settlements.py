@@ -1,4 +1,4 @@
-"""How each grid event was kept. An agent remembers that for a week, and the store for good."""
+"""How each grid event was kept. An agent remembers that for a week, and the store for ever."""
 
 from datetime import datetime
 
@@ -19,7 +19,7 @@ def key_of(event: Settlement) -> tuple[str, str, str]:
 
 
 def save(connection: Connection, site: str, report: Report) -> None:
-    """Those that have begun. A late report does not undo what a newer one has metered."""
+    """Store the report's events that have begun. A late report does not undo what a newer one has metered."""
     begun = [one for one in (report.grid.events if report.grid else ()) if one.start <= report.sent_at]
     if not begun:
         return
@@ -36,7 +36,7 @@ def save(connection: Connection, site: str, report: Report) -> None:
 def read(
     connection: Connection, site: str | None, start: datetime | None, end: datetime | None, limit: int
 ) -> list[tuple[str, Settlement | None]]:
-    """The newest that touch the period, each with its site. None stands for a damaged row."""
+    """The newest events that touch the period, each with its site. None stands for a damaged row."""
     query = select(settlements.c.site, settlements.c.body).order_by(settlements.c.starts_at.desc()).limit(limit)
     query = query.where(settlements.c.site == site) if site else query
     query = query.where(settlements.c.ends_at > stamp(start)) if start else query

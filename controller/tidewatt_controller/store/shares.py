@@ -42,13 +42,13 @@ _SUM_DAY = insert(daily_shares).from_select(
 
 
 def kept_from(connection: Connection) -> datetime | None:
-    """Rows from then on have their shares stored. None if no row has had services."""
+    """The time from which rows have their shares stored, or None if no row has had services."""
     start = connection.scalar(_KEPT_FROM)
     return None if start is None else datetime.fromisoformat(start)
 
 
 def add(connection: Connection, booked: Sequence[LedgerRow]) -> None:
-    """Of rows that have just entered the ledger."""
+    """Store the shares of rows that have just been booked."""
     if (start := kept_from(connection)) is not None:
         _store(connection, [row for row in booked if row.time >= start], ShareSubtotals())
     elif any(row.services for row in booked):
@@ -58,7 +58,7 @@ def add(connection: Connection, booked: Sequence[LedgerRow]) -> None:
 
 
 def rewrite(connection: Connection, corrected: Sequence[LedgerRow]) -> None:
-    """Of one site's rows, whose readings have changed."""
+    """Store again the shares of one site's rows, whose readings have changed."""
     start = kept_from(connection)
     if not (kept := [row for row in corrected if start and row.time >= start]):
         return
@@ -83,7 +83,7 @@ def advance(connection: Connection, time_is_up: Callable[[], bool], most_rows: f
 
 
 def subtotals(connection: Connection, site: str | None, start: datetime | None, end: datetime | None) -> list[Columns]:
-    """A group may come in several parts."""
+    """A period's stored shares, in parts. One service may appear in several."""
     edges, days = figures.in_days(start, end)
     queries = [_OF_STEPS.where(*figures.within(step_shares, site, *span)) for span in edges]
     queries += [_OF_DAYS.where(*figures.within(daily_shares, site, *span)) for span in days]
@@ -100,7 +100,7 @@ def _step_before(connection: Connection, time: str) -> str | None:
 
 
 def _store(connection: Connection, booked: Sequence[LedgerRow], change: ShareSubtotals) -> None:
-    """`change` holds what comes off the totals."""
+    """Store the rows' shares and update the sums. `change` holds what must first come off the running totals."""
     if not (shares := [share for row in booked for share in share_columns(row)]):
         return
     connection.execute(insert(step_shares), shares)

@@ -32,7 +32,7 @@ class Sqlite(Database):
     shared = False
 
     def __init__(self, path: Path, timeout_seconds: float = 5.0, *, durable: bool = True) -> None:
-        """One that is not `durable` is quicker, but may not survive a power cut."""
+        """Without `durable`, writes are quicker but may not survive a power cut."""
         url = URL.create("sqlite", database=str(path))
         engine = create_engine(url, hide_parameters=True, max_overflow=-1, connect_args={"timeout": timeout_seconds})
         super().__init__(engine, str(path))
@@ -76,7 +76,7 @@ class Sqlite(Database):
             raise StoreError(f"{self.name}: {error.strerror}") from None
 
     def _watch(self) -> None:
-        """SQLite goes on accepting writes to a file that was removed or cut under it, and they are lost."""
+        """Raise if the file was removed, replaced or cut short. SQLite would go on accepting writes, and lose them."""
         if seen := self._seen:  # read first, since a checkpoint on another thread may grow the file
             now = self._stat()
             if now is None or now.st_ino != seen.st_ino or now.st_size < seen.st_size:
@@ -95,7 +95,10 @@ class Sqlite(Database):
         return time.time()
 
     def tend(self) -> None:
-        """Readers that overlap keep SQLite from ever rewinding its log, so wait a moment for them."""
+        """Truncate a large write-ahead log.
+
+        Overlapping readers keep SQLite from doing so, so wait a moment for them.
+        """
         with suppress(sqlite3.Error, StoreError):  # a fault shows at the next write
             self._watch()
             if self._seen and (log := self._stat("-wal")) and log.st_size > MAX_WAL_BYTES:
@@ -120,7 +123,7 @@ class Sqlite(Database):
         super().upgrade()
 
     def check(self, *, with_ledger: bool = True) -> None:
-        """Read every page, or those of the tables that control needs."""
+        """Raise DamagedError if a page is damaged. Without `with_ledger`, check only the tables that control needs."""
         if self._no_file() and (log := self._stat("-wal")) and log.st_size:  # opening it would delete the log
             raise self._damaged("only its write-ahead log is left")
         with self.engine.connect() as connection:
@@ -149,7 +152,7 @@ class Sqlite(Database):
 
 
 def _as_text(stored: bytes) -> str:
-    """Bytes that are not UTF-8 become escapes that no JSON has, so they damage their row and not the whole query."""
+    """Decode a cell. Bytes that are not UTF-8 become invalid JSON, so they spoil their row and not the whole query."""
     return stored.decode(errors="backslashreplace")
 
 

@@ -73,7 +73,7 @@ class Published(Plan):
 
 
 class Store:
-    """Any method may raise StoreError. A simulation, which has its file to itself, needs only an engine."""
+    """Reads and writes the database. Any method may raise StoreError. A simulation needs only the `engine`."""
 
     def __init__(
         self,
@@ -112,7 +112,7 @@ class Store:
         return self._replaceable(Published, schema.plans, rows[0].id, rows[0].body) if rows else None
 
     def problem_of(self, plan: Published) -> Problem | None:
-        """Only the newest plan's is kept."""
+        """The problem that `plan` answers. Only the newest plan's problem is kept."""
         rows = self._read(select(schema.problems).where(schema.problems.c.plan_id == plan.id))
         return self._replaceable(Problem, schema.problems, *rows[0]) if rows else None
 
@@ -123,7 +123,7 @@ class Store:
         return self._by_site(Assignment, schema.assignments)
 
     def overrides(self) -> list[Override]:
-        """A damaged one is not skipped: it may be a pause, which agents would then take for lifted."""
+        """All stored overrides. A damaged one raises, because it may be a pause that agents would take for lifted."""
         rows = self._read(select(schema.overrides).order_by(schema.overrides.c.id))
         return [
             readable(Curtailment, row.body) or parsed(Override, row.body, f"row {row.id} of the table overrides")
@@ -131,7 +131,7 @@ class Store:
         ]
 
     def history(self) -> dict[tuple[str, str], Events]:
-        """By site and kind. Nothing depends on it, so a damaged row is left for the next event to replace."""
+        """The events, by site and kind. A damaged row is skipped, and the next event replaces it."""
         rows = self._read(select(schema.history))
         return {(row.site, row.kind): events for row in rows if (events := readable(Events, row.body))}
 
@@ -156,7 +156,10 @@ class Store:
             connection.execute(delete(schema.overrides).where(schema.overrides.c.id.in_(ids)))
 
     def save_report(self, site: str, report: Report) -> None:
-        """Many steps take several transactions. If one fails, those before it stay, so a retry has less to do."""
+        """Store a report and book its steps, in several transactions if they are many.
+
+        If one fails, those before it stay, so a retry has less to do.
+        """
         steps, late = deque(report.steps), 0
         on_damage = partial(self.health.notice, "ledger", site=site)
         while True:
@@ -191,14 +194,14 @@ class Store:
                 _put(connection, schema.assignments, assignment.site.name, assignment)
 
     def corrections(self, number: int | None = None) -> list[Correction]:
-        """Oldest first. With a `number`, that one and its rows."""
+        """All corrections, oldest first. With a `number`, only that one, with its rows."""
         self._fail_fast()
         with self._engine.connect() as connection:
             found = corrections.listed(connection, number)
             return found if number is None else [corrections.with_rows(connection, one) for one in found]
 
     def correct(self, request: CorrectionRequest, now: datetime, *, dry_run: bool = False) -> Correction:
-        """If the correction is not `finished`, `continue_corrections` does the rest."""
+        """Make a correction. If it is not `finished`, `continue_corrections` does the rest."""
         with self._writing("correction") as connection:
             made = corrections.correct(connection, request, now, _timer(REPLAY_SECONDS), dry_run=dry_run)
         if made.id:
@@ -206,7 +209,10 @@ class Store:
         return made
 
     def book_intensities(self, site: str, late: LateIntensities) -> bool:
-        """False if they must be sent again. `continue_corrections` recomputes the savings that this leaves."""
+        """Book late intensities, or return False if they must be sent again.
+
+        `continue_corrections` finishes the savings.
+        """
         with self._writing(f"report of {site}") as connection:
             return late_intensities.book(connection, site, late, self._turns.timer(REPLAY_SECONDS))
 
@@ -234,7 +240,7 @@ class Store:
         return False
 
     def days_before(self, now: datetime, days: int) -> datetime | None:
-        """Where a retention of `days` ends. None while the ledger is empty."""
+        """The time before which a retention of `days` removes things, or None while the ledger is empty."""
         with self._engine.connect() as connection:
             trusted = retention.trusted_now(connection, now)
         return trusted and trusted - timedelta(days=days)
@@ -270,7 +276,10 @@ class Store:
         return {site: record for site, record in records.items() if record}
 
     def _replaceable(self, kind: type[Stored], table: Table, key: object, body: str) -> Stored | None:
-        """The next report or plan takes the place of such a row, so control goes on without it once a copy is safe."""
+        """Parse a report or a plan.
+
+        A damaged one is copied to the state folder and skipped, since the next replaces it.
+        """
         try:
             return parsed(kind, body, f"row {key!r} of the table {table.name}")
         except DamagedError as error:
@@ -286,7 +295,10 @@ class Store:
             return None
 
     def _fail_fast(self) -> None:
-        """Or callers would queue up behind timeouts, and leave no thread to answer for status and metrics."""
+        """Raise at once while the database is away.
+
+        Callers that waited for timeouts would leave no thread for metrics.
+        """
         if cause := self.health.away:
             raise AwayError(cause)
 

@@ -14,7 +14,7 @@ _BOUNDED = {totals: ("embodied_kg",), saving_totals: ("saved_kg", "saved_embodie
 
 
 class SavingTotal(Record):
-    """The sums are None until a step's saving is known."""
+    """A site's savings so far. The sums are None until a step's saving is known."""
 
     steps: int = 0
     known_steps: int = 0
@@ -59,7 +59,7 @@ def mend(connection: Connection) -> None:
 
 
 def _checked(connection: Connection, table: Table) -> Iterator[tuple[dict[str, Any], dict[str, float]]]:
-    """Each row, and for each total that an impossible step entered under version 0.1, the sum of the possible ones."""
+    """Each row of a table of totals, with a recount of any total that an impossible step of version 0.1 has spoiled."""
     for row in connection.execute(select(table)).mappings().all():
         prefix, key = PREFIXES[row.get("kind", "real")], {name: row[name] for name in ("site", "carbon_signal")}
         recounted = {

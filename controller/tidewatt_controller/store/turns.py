@@ -18,7 +18,7 @@ class Turns:
         self._taken = False
 
     def take(self, timeout_seconds: float, *, first: bool = False) -> bool:
-        """With `first`, ahead of all who wait."""
+        """Wait for the lock, and return whether it was granted in time. With `first`, go ahead of all who wait."""
         ticket = object()
         with self._changed:
             self._waiting.insert(0 if first else len(self._waiting), ticket)
@@ -39,6 +39,6 @@ class Turns:
             self._changed.notify_all()
 
     def timer(self, longest_seconds: float | None = None) -> Callable[[], bool]:
-        """Tells long work that begins now when to commit and ask again: soon if another writer waits."""
+        """A function that says when long work should commit and queue again: sooner if another writer waits."""
         began, longest = time.monotonic(), LONGEST_SECONDS if longest_seconds is None else longest_seconds
         return lambda: time.monotonic() - began >= (min(SHORTEST_SECONDS, longest) if self._waiting else longest)

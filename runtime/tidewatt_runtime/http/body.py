@@ -44,7 +44,7 @@ Body = Annotated[Any, Depends(_json_body)]
 
 
 def parse_body(body: bytes) -> Any:
-    """The limits are checked on the bytes, before any value is built."""
+    """Parse a body as JSON. The limits are checked on the bytes, before any value is built."""
     try:
         text = body.decode("utf-8-sig")
     except UnicodeDecodeError as error:

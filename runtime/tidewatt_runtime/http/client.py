@@ -42,7 +42,10 @@ def bearer(token: SecretStr) -> dict[bytes, bytes]:
 
 
 class HttpClient:
-    """httpx times each read alone, so a peer that sends a byte a second never times out. Cancelling does stop it."""
+    """A client that cancels a call at its deadline.
+
+    httpx times each read alone, so a peer that sends a byte a second would never time out.
+    """
 
     def __init__(self, url: str, deadline_seconds: float, token: SecretStr | None = None, **options: Any) -> None:
         self._deadline_seconds = deadline_seconds

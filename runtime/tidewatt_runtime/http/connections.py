@@ -35,7 +35,10 @@ class Listener:
         await scope["state"]["connection"].serve(self._app, scope, receive, send)
 
     def make_room(self) -> None:
-        """Whoever holds the most connections loses its oldest: a token's holder, or an address that showed none."""
+        """Close connections until a new one fits. The caller with the most loses its oldest.
+
+        A caller is a token's holder, or an address that has shown no token.
+        """
         gate = self.gate()
         while len(self.connections) >= gate.limits.connections + len(gate.tokens):
             held = Counter(connection.owner for connection in self.connections)
@@ -153,7 +156,10 @@ class Connection(asyncio.Protocol):
         self._enter("serving" if self._requests else "idle" if quiet else "arriving")
 
     def _enter(self, phase: Literal["arriving", "serving", "idle"]) -> None:
-        """Only a change of phase restarts the clock, so a byte now and then gains nothing."""
+        """Start the timer of a new phase.
+
+        Only a change of phase restarts it, so sending a byte now and then gains nothing.
+        """
         if phase == self._phase or self not in self._listener.connections:
             return
         self._phase = phase

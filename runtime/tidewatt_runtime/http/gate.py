@@ -33,7 +33,7 @@ _AT_ONCE = 4  # requests of one caller; more wait their turn, so that it cannot 
 
 
 class Caller:
-    """What the holder of one token has left."""
+    """The rate limit of one token's holder, as a token bucket."""
 
     def __init__(self, name: str, requests_per_second: float) -> None:
         self.name = name
@@ -43,7 +43,7 @@ class Caller:
         self._at = time.monotonic()
 
     def wait_seconds(self) -> float:
-        """Until it may make another request."""
+        """The time until the caller may make another request."""
         now = time.monotonic()
         self._left, self._at = min(self._left + (now - self._at) * self._rate, self._rate * BURST_SECONDS), now
         return max(1 - self._left, 0) / self._rate
@@ -69,11 +69,11 @@ class Gate:
         self._require_distinct()
 
     def guard(self, scheme: str, holder: str) -> list[params.Depends]:
-        """For routes that only `holder` may call, with a bearer token. It may name a `{parameter}` of the path."""
+        """The dependencies of a route that only `holder` may call. `holder` may name a `{parameter}` of the path."""
         return _Guard(scheme, lambda request: self._admit(request, [holder.format(**request.path_params)])).applied()
 
     def readers(self, *others: str) -> list[params.Depends]:
-        """For routes that change nothing. They are open if there is no reader's token."""
+        """The dependencies of a route that changes nothing. It is open to all if there is no reader's token."""
         return _Guard(READER, partial(self._admit, holders=[READER, *others], reading=True)).applied()
 
     def readings(self) -> Iterator[Reading]:
@@ -127,7 +127,7 @@ class Gate:
 
 
 class _Guard(SecurityBase):
-    """As a SecurityBase, it also puts its scheme in the OpenAPI description."""
+    """A dependency that admits a caller. As a SecurityBase, it also puts its scheme in the OpenAPI description."""
 
     def __init__(self, scheme: str, admit: Callable[[Request], Caller]) -> None:
         self.model = HTTPBearer()
@@ -135,7 +135,10 @@ class _Guard(SecurityBase):
         self._admit = admit
 
     def applied(self) -> list[params.Depends]:
-        """The turn ends before the reply is sent, or a few long downloads would keep out the caller's scrapes."""
+        """This guard as a route's dependencies.
+
+        The caller's turn ends before the reply is sent, or a few long downloads would keep out its scrapes.
+        """
         return [Depends(self, scope="function")]
 
     async def __call__(self, request: Request) -> AsyncIterator[None]:

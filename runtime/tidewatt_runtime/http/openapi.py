@@ -32,7 +32,7 @@ class Fault(Record):
 
 
 def faults(*statuses: int) -> dict[int | str, dict[str, Any]]:
-    """For a route's `responses`."""
+    """Descriptions of the error `statuses`, for a route's `responses`."""
     content = {"application/json": {"schema": {"$ref": f"{_SCHEMAS}Fault"}}}
     described: dict[int | str, dict[str, Any]] = {}
     for status in statuses:
@@ -43,7 +43,7 @@ def faults(*statuses: int) -> dict[int | str, dict[str, Any]]:
 
 
 def takes(kind: type[Record], *, tolerant: bool = False) -> dict[str, Any]:
-    """For the `openapi_extra` of a route whose `Body` is parsed as `kind`."""
+    """The `openapi_extra` of a route whose `Body` is parsed as `kind`."""
     schema = kind.model_json_schema(ref_template=_SCHEMAS + "{model}-Body")
     for part in (schema, *schema.get("$defs", {}).values()):
         if tolerant and part.get("additionalProperties") is False:

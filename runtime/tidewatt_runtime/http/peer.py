@@ -21,14 +21,20 @@ AWAY = (502, 503, 504)  # from a standby, or from a proxy with nobody behind it
 
 
 class Endpoint(Record):
-    """Where a daemon is. All files are PEM."""
+    """The addresses of a daemon, and the PEM files for calling it."""
 
     url: Url
+    """The daemon's address, such as `https://coordinator.example.org:9470`."""
     standby_urls: list[Url] = Field(default_factory=list, max_length=8)
-    deadline_seconds: Positive = 10.0  # of a call to one address
-    ca_file: LocalPath | None = None  # trusted in place of the public authorities
-    cert_file: LocalPath | None = None  # shown to a daemon that asks for a client certificate
-    key_file: LocalPath | None = None  # unless the key stands in cert_file
+    """The addresses of standbys, which are tried when a call fails."""
+    deadline_seconds: Positive = 10.0
+    """The longest that a call to one address may take."""
+    ca_file: LocalPath | None = None
+    """The certificate authority to trust in place of the public ones."""
+    cert_file: LocalPath | None = None
+    """The client certificate, for a daemon that asks for one."""
+    key_file: LocalPath | None = None
+    """The client certificate's key, unless it is in `cert_file`."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -48,6 +54,7 @@ class Endpoint(Record):
 
 class Peer(Endpoint):
     token: Secret
+    """The bearer token for calling the daemon. For the coordinator, it is this site's token."""
 
 
 def plain_text_warnings(urls: Iterable[str]) -> list[str]:
@@ -59,7 +66,7 @@ def plain_text_warnings(urls: Iterable[str]) -> list[str]:
 
 
 class PeerClient:
-    """It stays with the address that last answered. Calls must be safe to repeat. Use it from one thread."""
+    """A client that stays with the address that last answered. Calls must be safe to repeat, and from one thread."""
 
     def __init__(self, endpoint: Endpoint, token: Secret | None, context: ssl.SSLContext | None = None) -> None:
         self._token = Token(token) if token else None

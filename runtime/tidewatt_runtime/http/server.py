@@ -61,7 +61,7 @@ def new_app(title: str, gate: Gate) -> FastAPI:
 
     @app.get("/healthz")
     async def healthz() -> dict[str, str]:
-        """The process is alive."""
+        """Succeeds while the process is alive."""
         return {"status": "ok"}
 
     @cache
@@ -100,7 +100,7 @@ def listen(address: str) -> socket.socket:
 
 @contextmanager
 def serving(app: FastAPI, address: str) -> Iterator[int]:
-    """Serve `app` from a thread, and give the port. It is from `new_app`, or is a Front whose current app is."""
+    """Serve `app` from a thread, and yield the port. `app` comes from `new_app`, or is a Front for such an app."""
 
     def gate() -> Gate:
         return cast(Gate, (app.current if isinstance(app, Front) else app).state.gate)

@@ -26,7 +26,7 @@ def server_context(tls: Tls) -> ssl.SSLContext:
 
 
 def client_context(ca_file: Path | None, cert_file: Path | None = None, key_file: Path | None = None) -> ssl.SSLContext:
-    """With `ca_file`, no other authority is trusted. Without `key_file`, the key stands in `cert_file`."""
+    """A context for calls. With `ca_file`, no other authority is trusted. `key_file` defaults to `cert_file`."""
     if ca_file:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         _trust(context, ca_file)
@@ -38,16 +38,16 @@ def client_context(ca_file: Path | None, cert_file: Path | None = None, key_file
 
 
 def lenient(context: ssl.SSLContext) -> ssl.SSLContext:
-    """Without the checks of form that Python 3.13 turns on. The chain, the dates and the name are still verified.
+    """Turn off the strict checks of form that Python 3.13 adds. The chain, the dates and the name are still verified.
 
-    They reject authorities that lack key identifiers, as those of older EKS clusters and many server controllers do.
+    Those checks reject authorities without key identifiers, such as those of older EKS clusters and many BMCs.
     """
     context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     return context
 
 
 def pinned_context(tls: Tls, cert_file: Path | None = None, key_file: Path | None = None) -> ssl.SSLContext:
-    """For calling a daemon whose own file we hold: it trusts that daemon's certificate, under any name."""
+    """A context for calling a daemon whose certificate we hold. It trusts that certificate under any name."""
     context = client_context(tls.cert_file, cert_file, key_file)
     context.check_hostname = False
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN

@@ -26,7 +26,7 @@ def previous_file(path: Path) -> Path:
 
 
 def rotate_token(path: Path) -> None:
-    """The old token goes to `FILE.previous` first, so that it holds at every instant."""
+    """Write a new token. The old one goes to `FILE.previous` first, so that it is valid at every instant."""
     old, previous = Secret(file=path).read(), previous_file(path)
     if _version(previous):
         raise InputError(f"{previous}: is there from the last rotation; finish that with tidewatt token retire")
@@ -57,12 +57,12 @@ class Token:
         self._replaced: dict[SecretStr, float] = {}  # until when each still holds
 
     def values(self) -> list[SecretStr]:
-        """All that hold now, the newest first."""
+        """The tokens that are valid now, the newest first."""
         now = time.monotonic()
         return [*self._stored, *(value for value, until in self._replaced.items() if now < until)]
 
     def refresh(self, vet: Callable[[list[SecretStr]], None] = lambda _: None) -> None:
-        """If the files cannot be used, or `vet` raises InputError at their tokens, nothing changes."""
+        """Read the files again if they have changed. If that fails, or `vet` raises InputError, the old tokens stay."""
         versions = self._versions()
         if versions == self._seen:
             return
@@ -93,7 +93,10 @@ class Token:
 
 
 def _version(path: Path) -> tuple[float, ...]:
-    """Nothing for a file that is missing or empty. It follows links, which is how Kubernetes swaps a secret."""
+    """A value that changes when the file does, and is empty for a missing or empty file.
+
+    It follows links, which is how Kubernetes swaps a secret.
+    """
     try:
         found = path.stat()
     except OSError:
