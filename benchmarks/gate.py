@@ -2,7 +2,8 @@
 
     python benchmarks/gate.py [--days N] [SCENARIO ...]
 
-See docs/results.md, and tests/support/true_readings.py for how the plant is run.
+The series are real and the sites are simulated, as tests/support/true_readings.py describes. No scenario has a load
+high enough to be doubted, so the rule for surges is not exercised. The figures are in docs/results.md.
 """
 
 import argparse

@@ -7,13 +7,13 @@ from pydantic import Field
 from tidewatt_agents.reconcile.settings import GuardSettings
 from tidewatt_models.base import NonNegative, PlainName, Record, Share
 from tidewatt_models.formats.problem import MAX_SITES, WorkPerRequest
-from tidewatt_models.formats.services import DEFAULT
+from tidewatt_models.formats.services import DEFAULT, WithAllowedSites
 from tidewatt_models.formats.sla import Sla
 
 Priority = Annotated[int, Field(strict=True, ge=-1000, le=1000)]
 
 
-class ServicePolicy(Record):
+class ServicePolicy(Record, WithAllowedSites):
     pool: PlainName = DEFAULT
     """The pool that runs the service. The coordinator's `[[services]]` must name the same."""
     work_per_request: WorkPerRequest = 1.0
@@ -31,9 +31,6 @@ class ServicePolicy(Record):
     """How often this service's load may exceed capacity. By default it is the site's `[sla]`."""
     guard: GuardSettings = GuardSettings()
     """The service's own limits for the guard. A key that is left out is as in `[control.guard]`."""
-
-    def allows(self, site: str) -> bool:
-        return self.allowed_sites is None or site in self.allowed_sites
 
 
 class ServiceSettings(ServicePolicy):

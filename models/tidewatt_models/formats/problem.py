@@ -30,6 +30,7 @@ from tidewatt_models.formats.services import (
     MAX_FLOW_STEPS,
     MAX_POOLS_PER_SITE,
     MAX_SERVICES,
+    WithAllowedSites,
     check_services,
     is_default,
 )
@@ -468,7 +469,7 @@ class Link(Record):
         return max_latency_ms is None or (not self.latency_unknown and self.latency_ms <= max_latency_ms)
 
 
-class Service(Record):
+class Service(Record, WithAllowedSites):
     """Requests of one kind. They run on the pool of one name at every site, and may always be served at home."""
 
     name: Name
@@ -481,9 +482,6 @@ class Service(Record):
     """The highest `latency_ms` of a link that the service may use. By default it may use any link."""
     allowed_sites: list[Name] | None = Field(default=None, max_length=MAX_SITES)
     """The sites that the service may be sent to, by default all. An empty list keeps it where it arrives."""
-
-    def allows(self, site: str) -> bool:
-        return self.allowed_sites is None or site in self.allowed_sites
 
     def may_use(self, link: Link) -> bool:
         return self.allows(link.to) and link.within(self.max_latency_ms)

@@ -17,6 +17,16 @@ MAX_FLOW_STEPS = 1_000_000  # links x services x steps
 MAX_SITE_REGIONS = 5_000  # sites x regions, with cover for a lost site
 
 
+class WithAllowedSites:
+    """A mixin for a record whose `allowed_sites` lists where a service may be sent, or is None for anywhere."""
+
+    if TYPE_CHECKING:  # the record declares the field
+        allowed_sites: list[str] | None
+
+    def allows(self, site: str) -> bool:
+        return self.allowed_sites is None or site in self.allowed_sites
+
+
 def is_default(name: str) -> bool:
     return name == DEFAULT
 
