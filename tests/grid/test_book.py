@@ -98,3 +98,15 @@ def test_an_interval_that_began_too_high_must_end_lower():
     meter.add(NOON, NOON + 5 * MINUTE, 130, disturbed=False)
     assert meter.allowed_kw(100, NOON + 5 * MINUTE) == pytest.approx(85)
     assert meter.allowed_kw(100, NOON + 15 * MINUTE) == 100
+
+
+def test_a_source_that_raises_calls_nothing_off_and_a_clock_that_jumps_loses_nothing():
+    book = book_of(source := Source([event()]))
+    book.review(None, [], NOON)
+    source.events = lambda now: 1 / 0
+    for now in (NOON + 40 * DAY, NOON + MINUTE):
+        book.review(None, [], now)
+    assert [one.end for one in book.events] == [NOON + HOUR]
+    assert "cannot be read: division by zero" in book.troubles(NOON, paused=False)[0]
+    book.review(None, [], NOON + HOUR + 7 * DAY)
+    assert book.events == []

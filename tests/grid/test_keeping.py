@@ -10,7 +10,18 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from support.scenarios import BATTERY, HISTORY_HOURS, START, both_ways, inputs_of, site, write_minutes
+from support.scenarios import (
+    AMPLE_BUDGETS,
+    BATTERY,
+    HISTORY_HOURS,
+    SERVICES,
+    START,
+    both_ways,
+    inputs_of,
+    office,
+    site,
+    write_minutes,
+)
 from tidewatt_agents.grid.settings import GridSettings
 from tidewatt_models.formats.heartbeat import OverrideRequest
 from tidewatt_models.planner import RollingPlanner
@@ -43,6 +54,12 @@ class Run:
 
     def violations(self):
         return sum(tick.flows.sla_violated for by_site in self.ticks for tick in by_site.values())
+
+    def misread(self, **readings):
+        """Each is a function of the true reading."""
+        inventory = self.agent.control._inventory
+        true = inventory.load
+        inventory.load = lambda: (load := true())._replace(**{k: f(getattr(load, k)) for k, f in readings.items()})
 
     def cut_off(self):
         def refuse(*_):
@@ -189,3 +206,64 @@ def test_a_slow_rise_that_no_history_foretold_stays_under_the_limit(run, tmp_pat
     demand = write_minutes(tmp_path, "rise", [800] * HISTORY_HOURS, [800] * 70 + [810] * 5 + [820] * 2 * 1440)
     ran = run(site("a", demand_rps=demand, battery=SMALL_BATTERY), limit_kw=12).until(100)
     assert ran.of("grid_kw", 60, 100).max() <= 12
+
+
+def test_a_lost_reading_of_pv_costs_no_service_while_the_meter_shows_the_limit_kept(run):
+    ran = run(site("a", pv_kw=15), limit_kw=10, kind="firm").until(70)
+    ran.misread(pv_kw=lambda _: None)
+    assert ran.until(90).of("grid_kw", 60, 90) == pytest.approx(SERVICE_KW - 15)
+    assert ran.violations() == 0
+
+
+def test_load_that_only_the_grids_meter_sees_counts(run):
+    ran = run(site("a", **BATCH), minute=185, limit_kw=30)
+    ran.misread(grid_kw=lambda kw: kw and kw + 3)
+    assert 25 < ran.until(220).of("grid_kw", 190, 220).max() <= 30 - 3
+
+
+def test_without_a_meter_nothing_is_settled(run):
+    ran = run(site("a", battery=SMALL_BATTERY), minute=10, limit_kw=10)
+    ran.misread(grid_kw=lambda _: None)
+    assert (ran.until(30).settlement.kept, ran.settlement.metered_hours) == (None, 0)
+
+
+def test_the_errors_that_a_firm_limit_caused_do_not_wake_the_whole_fleet(run):
+    ran = run(site("a"), minute=10, hours=0.5, limit_kw=9, kind="firm").until(140)
+    assert ran.agent.control.guard.trips == 1
+    assert ran.of("grid_kw", 40, 140).max() == pytest.approx(SERVICE_KW)
+
+
+def test_errors_that_outlast_a_firm_limit_do(run):
+    ran = run(site("a"), minute=10, hours=0.5, limit_kw=9, kind="firm").until(40)
+    ran.misread(error_share=lambda _: 0.2)
+    assert ran.until(110).of("grid_kw", 105, 110) == pytest.approx(500 * 0.2 + 4)
+
+
+def test_a_limit_that_never_binds_leaves_the_battery_to_the_plan(run):
+    home = site("a", np.tile([100.0, 700.0], 120), battery=SMALL_BATTERY | {"efficiency": 0.95})
+    assert run(home, minute=0, hours=48, limit_kw=1000).until(120).of("discharge_kw", 60, 120).min() > 10
+
+
+def test_an_event_does_not_hold_batch_in_a_later_fail_safe(run):
+    ran = run(site("a", **BATCH), minute=10, hours=0.25, limit_kw=25).until(30)
+    ran.cut_off()
+    assert ran.until(480).of("batch_served_rps", 470, 480) == pytest.approx(800)
+    assert ran.agent.state == "fail_safe"
+
+
+def test_under_a_firm_limit_each_pool_gets_what_its_load_needs_before_any_gets_more(run):
+    home = office("a", web=4000, chat=4, control=AMPLE_BUDGETS | {"sizing": "hourly"})
+    ran = run(home, minute=20, limit_kw=130, kind="firm", services=SERVICES, work_units={"gpu": "tokens/s"}).until(5)
+    ran.cut_off()
+    ran.agent._leases.running = list  # the fail-safe
+    assert ran.until(45).of("grid_kw", 30, 45).max() <= 130
+    assert not any(tick["a"].violated_pools for tick in ran.ticks)
+
+
+def test_a_quote_counts_pinned_servers(run):
+    ran = run(site("a"), minute=3000, limit_kw=1000).until(5)
+    coordinator = ran.loop.coordinator
+    coordinator.overrides.add(
+        OverrideRequest(kind="pin", site="a", cluster="new", servers=300, by="ops"), coordinator.sites()
+    )
+    assert ran.until(15).loop.coordinator.sites()["a"].report.grid.flexibility.least_servers == {"new": 300}

@@ -28,11 +28,11 @@ def with_a_bill_and_limits(site):
     )
 
 
-def test_a_varying_limit_becomes_its_least_and_a_voluntary_one_never_becomes_firm():
+def test_a_varying_limit_becomes_its_present_one_and_a_voluntary_one_never_becomes_firm():
     native = report()
     sent, losses = translated(native.replace(outlook=with_a_bill_and_limits(native.outlook)), FEATURES)
     told = sent.outlook.model_dump()
-    assert told["grid_limit_kw"] == 4
+    assert told["grid_limit_kw"] == 9
     assert not {"voluntary_limit_kw", "demand_charges", "wear_cost_per_kwh"} & {*told, *told["battery"]}
     assert len(losses) == 4
 

@@ -47,6 +47,7 @@ class EventBook:
         self.most_kw = 0.0  # that the site can draw
         self._read_at: datetime | None = None
         self._left_out = 0
+        self._faults: dict[str, str] = {}  # by source
 
     @property
     def events(self) -> list[Settlement]:
@@ -58,7 +59,7 @@ class EventBook:
 
     def review(self, operators: Sequence[GridEvent] | None, plans: Sequence[Assignment], now: datetime) -> None:
         """Ask every source. `operators` is None unless the coordinator has just answered. `plans` are newest first."""
-        heard = {OPERATOR: operators} | {source.name: source.events(now) for source in self._sources}
+        heard = {OPERATOR: operators} | {source.name: self._ask(source, now) for source in self._sources}
         if not (self.events or any(heard.values())):
             return
         asked = {(name, one.id): one for name, events in heard.items() for one in events or () if one.end > now}
@@ -71,12 +72,22 @@ class EventBook:
         self._left_out = sum(one.end > now for one in events[MAX_EVENTS:])
         self._keep(sorted(events[:MAX_EVENTS], key=lambda one: (one.start, one.source, one.id)))
 
+    def _ask(self, source: EventSource, now: datetime) -> Sequence[GridEvent] | None:
+        """A source that fails calls nothing off, and must not stop the cycle."""
+        self._faults.pop(source.name, None)
+        try:
+            return source.events(now)
+        except Exception as error:
+            logger.debug("a source of grid events failed", exc_info=True)
+            self._faults[source.name] = f"the grid events of {source.name} cannot be read: {error}"
+            return None
+
     def _still_known(
         self, asked: Mapping[tuple[str, str], GridEvent], heard: Mapping[str, object], now: datetime
     ) -> Iterator[Settlement]:
         for one in self.events:
             if one.end <= now:
-                if now - one.end < _KEPT:
+                if not _KEPT <= now - one.end < _KEPT + 24 * _HOUR:  # a clock that jumps further may come back
                     yield one
             elif new := asked.get((one.source, one.id)):
                 yield one.replace(**dict(new) | {"start": one.start if max(one.start, new.start) <= now else new.start})
@@ -88,11 +99,12 @@ class EventBook:
                     yield one.replace(end=now)
 
     def _learn(self, event: GridEvent, plans: Sequence[Assignment], now: datetime) -> Settlement:
-        """The plans in hand know nothing of it yet, so they say what would have been drawn."""
+        """The plans in hand know nothing of it yet, so they give the baseline, unless they heed another event."""
         span = f"from {stamp(event.start)} to {stamp(event.end)}"
         logger.warning("grid event %r of %s: at most %g kW %s", event.id, event.source, event.limit_kw, span)
         plans = [plan for plan in plans if not plan.shadow and now < plan.expires_at]
-        baseline_kw = planned_mean_kw(plans, max(event.start, now), event.end)
+        curtailed = any(one.cuts and one.holds(max(event.start, now) - _HOUR, event.end) for one in self.events)
+        baseline_kw = None if curtailed else planned_mean_kw(plans, max(event.start, now), event.end)
         return Settlement(
             **dict(event),
             learned_at=now,
@@ -122,7 +134,7 @@ class EventBook:
         start = max(start, now - max(self._cycle, _LONGEST_READING))
         if grid_kw is None or start >= now:
             return
-        disturbed = any(one.holds(start - _HOUR, now + _HOUR) for one in self.events)
+        disturbed = any(one.cuts and one.holds(start - _HOUR, now + _HOUR) for one in self.events)
         self._memory.unsaved |= self.meter.add(start, now, grid_kw, disturbed=disturbed)
         self._keep([metered(one, grid_kw, start, now) if one.holds(start, now) else one for one in self.events])
 
@@ -131,7 +143,7 @@ class EventBook:
             self._memory.events, self._memory.unsaved = events, True
 
     def troubles(self, now: datetime, *, paused: bool) -> list[str]:
-        causes = [cause for source in self._sources for cause in source.degraded]
+        causes = [cause for source in self._sources for cause in source.degraded] + list(self._faults.values())
         if self._left_out:
             causes.append(f"{self._left_out} grid events are ignored until later, as a site keeps only {MAX_EVENTS}")
         for one in (one for one in self.events if one.end > now and one.kind == "firm"):

@@ -23,13 +23,16 @@ class Ceilings(NamedTuple):
     firm_kw: float = math.inf  # the part of it that outranks service
     aim_kw: float = math.inf  # for servers, traffic and batch: also of an event about to begin, or the ramp after one
     aim_hours: float = 0.0  # until that ends
-    peak_kw: float = math.inf  # for the rest of the metering interval; only the battery and batch that can wait keep it
-    fill_battery: bool = False  # as far as the other ceilings allow
+    tight: bool = False  # the aim lies below the site's earlier peak
+    peak_kw: float = math.inf  # for a metering interval's mean; only the battery and batch that can wait keep it
+    rest_kw: float = math.inf  # what that leaves for the rest of the present interval, within any ramp
+    keep_charge: bool = False  # the battery gives only what the limit needs
+    fill_battery: bool = False  # it also charges, as far as the other ceilings allow
     pv_kw: float = math.inf  # the most to count on, whatever the last reading was
 
     @property
     def bind(self) -> bool:
-        return self.fill_battery or min(self.aim_kw, self.peak_kw) < math.inf
+        return self.fill_battery or min(self.aim_kw, self.rest_kw) < math.inf
 
 
 def recovery_kw(events: Sequence[Settlement], settings: GridSettings, time: datetime) -> tuple[float, float]:
@@ -37,19 +40,18 @@ def recovery_kw(events: Sequence[Settlement], settings: GridSettings, time: date
     ramp_kw = peak_kw = math.inf
     ramp, recovery = timedelta(minutes=settings.ramp_minutes), timedelta(hours=settings.recovery_hours)
     for one in events:
-        if one.return_kw is not None:
-            return_kw = max(one.return_kw, one.limit_kw)
+        if one.return_kw is not None and one.cuts:
             if one.end <= time < one.end + ramp:
-                ramp_kw = min(ramp_kw, one.limit_kw + (return_kw - one.limit_kw) * ((time - one.end) / ramp))
+                ramp_kw = min(ramp_kw, one.limit_kw + (one.return_kw - one.limit_kw) * ((time - one.end) / ramp))
             if one.start - recovery <= time < one.end + recovery:
-                peak_kw = min(peak_kw, return_kw)
+                peak_kw = min(peak_kw, one.return_kw)
     return ramp_kw, peak_kw
 
 
 def event_ceilings(
     events: Sequence[Settlement], settings: GridSettings, now: datetime, cycle: timedelta, lead: timedelta
-) -> tuple[Ceilings, float]:
-    """Also gives the ramp. `lead` is the time to get ready, and `peak_kw` is still the mean of a whole interval."""
+) -> Ceilings:
+    """The ceilings that the events alone set. `lead` is the time that traffic and servers take to get ready."""
     holding = [one for one in events if one.holds(now, now + cycle)]
     ramp_kw, peak_kw = recovery_kw(events, settings, now)
     aim_kw, aim_hours = ramp_kw, settings.ramp_minutes / 60
@@ -60,28 +62,35 @@ def event_ceilings(
         firm_kw=min((one.firm_kw for one in holding if one.firm_kw is not None), default=math.inf),
         aim_kw=aim_kw,
         aim_hours=aim_hours,
+        tight=ramp_kw < math.inf or bool(coming and coming.cuts),
         peak_kw=peak_kw,
-    ), ramp_kw
+        rest_kw=ramp_kw,
+    )
 
 
-def needs_charge(
+def battery_duties(
     events: Sequence[Settlement],
     battery: BatterySpec,
     soc: float,
     plan: Assignment | None,
     now: datetime,
     step: timedelta,
-) -> bool:
-    """Whether the battery should charge as fast as it may: for an event that is near, or for the rest of one."""
+) -> tuple[bool, bool]:
+    """Whether the battery must keep its charge for an event that holds, and whether it must charge for any.
+
+    A limit that goes on for more than a day is left to the plan, which shares the charge out over the day.
+    """
     band_kwh = battery.capacity_kwh * (battery.max_soc - battery.min_soc)
     hours = _FILL_MARGIN * band_kwh / battery.efficiency / max(battery.power_kw, 1e-9)
     stored_kwh = max(0.0, soc - battery.min_soc) * battery.capacity_kwh * battery.efficiency
+    keep = fill = False
     for one in events:
-        if now < one.end and (one.start - now - step) / _HOUR <= hours:
+        near = now < one.end and (one.start - now - step) / _HOUR <= hours
+        if near and one.cuts and (now < one.start or one.end - now <= 24 * _HOUR):
             needed_kwh = math.inf if plan is None else _above_limit_kwh(one, plan, now, step)
-            if needed_kwh > (_SPARE_SHARE * stored_kwh if one.start <= now else 0.0):
-                return True
-    return False
+            keep |= one.start <= now
+            fill |= needed_kwh > (_SPARE_SHARE * stored_kwh if one.start <= now else 0.0)
+    return keep, fill
 
 
 def _above_limit_kwh(event: Settlement, plan: Assignment, now: datetime, step: timedelta) -> float:

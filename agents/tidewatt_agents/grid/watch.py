@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from tidewatt_agents.grid.book import EventBook, GridMemory, lowest_event
-from tidewatt_agents.grid.ceilings import Ceilings, event_ceilings, needs_charge
+from tidewatt_agents.grid.ceilings import Ceilings, battery_duties, event_ceilings
 from tidewatt_agents.grid.settings import GridSettings
 from tidewatt_agents.grid.sources import EventSource
 from tidewatt_agents.settings import SiteSettings
@@ -36,7 +36,8 @@ class GridWatch:
         self._sure_pv_kw = {start: sure_kw[0]} if sure_kw else {}
 
     def holds(self, start: datetime, end: datetime | None = None) -> bool:
-        return lowest_event(self.book.events, start, end) is not None
+        """Whether an event cuts the draw at `start`, or at any time from then to `end`."""
+        return any(one.cuts and one.holds(start, end) for one in self.book.events)
 
     def ceilings(
         self, plan: Assignment | None, planned_kw: float | None, soc: float | None, now: datetime, *, metered: bool
@@ -46,12 +47,18 @@ class GridWatch:
         peak_kw = math.inf if planned_kw is None else max(self.paid_peak_kw, planned_kw)
         if not events and peak_kw == math.inf:
             return Ceilings()
-        ceilings, ramp_kw = event_ceilings(events, self._settings, now, self._cycle, self.ready)
-        if (peak_kw := min(peak_kw, ceilings.peak_kw)) < math.inf and metered:
-            peak_kw = self.book.meter.allowed_kw(peak_kw, now)
+        ceilings = event_ceilings(events, self._settings, now, self._cycle, self.ready)
+        duties = (
+            battery_duties(events, battery, soc or 0.0, plan, now, self._timing.step) if battery else (False, False)
+        )
+        if planned_kw is not None or any(duties):  # otherwise the fail-safe idles the battery
+            peak_kw = min(peak_kw, ceilings.peak_kw)
+        rest_kw = self.book.meter.allowed_kw(peak_kw, now) if metered and peak_kw < math.inf else peak_kw
         return ceilings._replace(
-            peak_kw=min(peak_kw, ramp_kw),
-            fill_battery=bool(battery and needs_charge(events, battery, soc or 0.0, plan, now, self._timing.step)),
+            peak_kw=peak_kw,
+            rest_kw=min(rest_kw, ceilings.rest_kw),
+            keep_charge=duties[0],
+            fill_battery=duties[1],
             # PV that comes from a forecast changes with the step, and the last reading is of the step before.
             pv_kw=self._sure_pv_kw.get(step, math.inf) if now - step < self._cycle else math.inf,
         )

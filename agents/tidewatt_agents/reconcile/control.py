@@ -169,7 +169,7 @@ class Control:
             if assignment.shadow:
                 self.shadow.take(assignment)
         self._plans = plans = [plan for plan in assignments if not plan.shadow]
-        self.grid.book.read(self._grid_kw(load), now)
+        self.grid.book.read(load.grid_kw if load.grid_kw is not None and SITE_KW.holds(load.grid_kw) else None, now)
         self.grid.book.most_kw = most_kw(self._seen.clusters, self.rules.site, self.rules.site.battery)
         self.grid.book.review(self._operators_events, plans, now)
         orders = self._with_ceilings(self._orders(plans, load, self._seen.soc, informed, now), plans, now, metered=True)
@@ -188,14 +188,6 @@ class Control:
         if _tripped(self.real.position) - told:  # the other sites need not wait for our next cycle
             self._exchange_heartbeat()
 
-    def _grid_kw(self, load: Load) -> float | None:
-        """The draw from the grid: by the grid's meter, or else the site's use less PV and the battery's set-point."""
-        if load.grid_kw is not None and SITE_KW.holds(load.grid_kw):
-            return load.grid_kw
-        if load.grid_kw is None and load.power_kw is not None and load.pv_kw is not None:
-            return max(0.0, load.power_kw - load.pv_kw - self.real.battery_kw)
-        return None
-
     def _with_ceilings(self, orders: Orders, plans: Sequence[Assignment], now: datetime, *, metered: bool) -> Orders:
         planned_kw = orders.setpoint.grid_kw if orders.setpoint else None
         ceilings = self.grid.ceilings(plans[0] if plans else None, planned_kw, orders.soc, now, metered=metered)
@@ -203,8 +195,14 @@ class Control:
 
     def flexibility(self, sure_pv_kw: list[float] | None, now: datetime) -> Flexibility:
         settings = self.rules.settings
+        fleet = self.real.fleet
+        least = dict(fleet.least_servers(settings)) if self.levers.servers else {}
+        for pin in self._memory.overrides:
+            if pin.site == self.rules.site.name and pin.cluster in least:
+                pinned = fleet.wakeable[pin.cluster] if pin.servers is None else pin.servers
+                least[pin.cluster] = max(least[pin.cluster], pinned)
         return Flexibility(
-            least_servers=dict(self.real.fleet.least_servers(settings)) if self.levers.servers else {},
+            least_servers=least,
             ready_minutes=self.grid.ready.total_seconds() / 60,
             recent_stops=recent_stops(self._memory.real, now),
             drains_per_hour=settings.most_drains_per_hour(self.rules.cycle),
@@ -308,6 +306,8 @@ class Control:
     def degraded(self) -> list[str]:
         causes = self._guards.degraded + self.grid.book.troubles(self._clock.now(), paused=self.paused)
         causes += [f"actuator {actuator} {cause}" for actuator, cause in self.real.journal.each_fault()]
+        if self.levers.servers and not self._memory.real.peers.may_stop and self.grid.holds(self._clock.now()):
+            causes.append("only a firm grid limit may stop servers, as the coordinator's last word was to stop none")
         if self._unheard:
             causes.append(f"cannot hear from the other sites, so no server will stop: {self._unheard}")
         for name, pool in self.real.pools.items():

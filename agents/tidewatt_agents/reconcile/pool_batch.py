@@ -63,7 +63,7 @@ class PoolBatch:
         whole = Room(self._room_rps(supplies.firm_kw), margin_rps, bool(pool.leeway(setpoint)))
         spare_rps = self._yielding_room_rps(supplies)
         for name in sorted(pool.queues, key=pool.yielding.__contains__) if spare_rps < math.inf else pool.queues:
-            room = replace(whole, rps=min(whole.rps, spare_rps) if name in pool.yielding or not setpoint else whole.rps)
+            room = replace(whole, rps=min(whole.rps, spare_rps) if name in pool.yielding else whole.rps)
             before_rps = room.rps
             self._run_queue(name, room, settled, touched, now)
             whole.rps, whole.margin_rps = whole.rps - (before_rps - room.rps), room.margin_rps
@@ -72,7 +72,7 @@ class PoolBatch:
     def _run_queue(self, name: str, room: Room, settled: bool, touched: Collection[str], now: datetime) -> None:
         pool, orders, traffic = self._pool, self._orders, self._traffic
         setpoint, caution, queue = orders.setpoint, traffic.caution, pool.queues[name]
-        controlled, limited = name in pool.controlled, orders.ceilings.aim_kw < math.inf
+        controlled, limited = name in pool.controlled, orders.ceilings.tight
         held_back = self._rules.site.name in orders.drained or caution.tripped or caution.kept_share or limited
         if controlled and caution.batch_yields and not orders.paused:
             queue.steer(0.0, False, Room(-math.inf, 0.0), now)
@@ -84,7 +84,7 @@ class PoolBatch:
                 pool.last_change.batch_rose(name, before_rps, queue.rate_rps or 0.0, pool.fleet.serving_rps, unit, now)
         elif controlled and traffic.known and not (orders.paused and settled):
             queue.steer(math.inf if settled else 0.0, False, room, now)
-        elif controlled and limited:
+        elif controlled and limited and (name in pool.yielding or orders.ceilings.firm_kw < math.inf):
             queue.steer(0.0, False, room, now)
         elif settled and (controlled or (orders.paused and batch_actuator(name) in touched)):
             queue.restore()

@@ -38,6 +38,7 @@ from tidewatt_agents.reconcile.stream import Stream
 from tidewatt_agents.servers import Servers, no_servers
 from tidewatt_models.base import Ints
 from tidewatt_models.fleet.inventory import Flags
+from tidewatt_models.formats.grid import ready_time
 from tidewatt_models.formats.heartbeat import Position, ServicePosition
 from tidewatt_models.formats.problem import Cluster
 from tidewatt_models.formats.services import DEFAULT
@@ -92,6 +93,7 @@ class Reconciler:
         self.lacking_margins_rps: Mapping[str, float] = {}  # by service, with every server that can be woken
         self.lost_sites: Sequence[str] = ()  # that a load balancer finds down
         self.battery_kw = 0.0
+        self._starved: tuple[datetime, datetime] | None = None
         self.draw = DrawModel(rules.site)
         self.position = self._position({}, waking=True)
         self._more_to_wake = True
@@ -158,6 +160,7 @@ class Reconciler:
             sending=frozenset(to for to, share in stream.memory.shares.items() if share and stream.in_control),
             acts=bool(levers or any(claim.rps for claim in claims)),
             change=stream.memory.last_change,
+            starved=self._starved,
         )
 
     def _is_scheduled(self, pool: Pool) -> bool:
@@ -175,10 +178,13 @@ class Reconciler:
         orders = replace(orders, informed=False, observed=False) if self.stray_services else orders
         power = PowerShares(self._rules.site, [pool.fleet for pool in self.pools.values()])
         pools, shedding = list(self.pools.values()), None
-        self.draw.read(pools, orders.load, self.battery_kw, now)
+        self.draw.read(pools, orders.load, orders.soc, self.battery_kw, now)
         if orders.ceilings.bind:
             shedding = Shedding(self._rules, orders, self.draw, pools, battery=self.drivers.in_control.battery)
         cycles = self._prepare(orders, power, shedding, now)
+        if shedding and shedding.starves and self.drivers.in_control.servers:
+            since = self._starved[0] if self._starved and now <= self._starved[1] else now
+            self._starved = since, now + ready_time(self._rules.site.boot_minutes, self._rules.cycle)
         waking = self._run_servers(orders, cycles, power, now)
         moving = self._run_traffic(orders, cycles, waking, now)
         unrestored = orders.paused and any(stream.routes.touched for stream in self.streams.values())
@@ -336,7 +342,7 @@ class Reconciler:
         if shedding:
             usual_kw = battery_kw(site, setpoint, orders.load, orders.soc) if setpoint else 0.0
             wanted_kw = shedding.battery_kw(usual_kw, [one.traffic for one in cycles], now)
-            self.battery_kw = possible_battery_kw(site, wanted_kw, orders.soc)
+            self.battery_kw = possible_battery_kw(site, wanted_kw, self.draw.soc)
             self._battery.turn(self.battery_kw, now, at_least=orders.ceilings.limit_kw < math.inf)
         elif setpoint is None and settled:
             self.battery_kw = 0.0

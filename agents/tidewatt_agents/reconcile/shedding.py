@@ -40,10 +40,10 @@ class Shedding:
         """`battery` says whether that lever is in control."""
         self._rules, self._orders, self._model, self._pools = rules, orders, model, pools
         ceilings, setpoint, spec = orders.ceilings, orders.setpoint, rules.site.battery
-        self._pv_kw = min(_PV_SHARE * (orders.load.pv_kw or 0.0), ceilings.pv_kw)
+        self._pv_kw, soc = min(_PV_SHARE * model.pv_kw, ceilings.pv_kw), model.soc
         most_kw = stored_kwh = 0.0
-        if battery and spec and orders.soc is not None and 0 <= orders.soc <= 1.02 and not model.battery_fails:
-            stored_kwh = max(0.0, orders.soc - spec.min_soc) * spec.capacity_kwh * spec.efficiency
+        if battery and spec and soc is not None:
+            stored_kwh = max(0.0, soc - spec.min_soc) * spec.capacity_kwh * spec.efficiency
             most_kw = min(spec.power_kw, stored_kwh / _LAST_CHARGE_HOURS)
         planned = setpoint if ceilings.limit_kw < math.inf else orders.coming or setpoint
         if planned and (planned.grid_kw or 0.0) <= ceilings.aim_kw + TOLERANCE_KW:
@@ -51,14 +51,15 @@ class Shedding:
         else:
             shared_kw = stored_kwh / max(ceilings.aim_hours, _LAST_CHARGE_HOURS)
         usual_kw = -spec.power_kw if spec and ceilings.fill_battery else setpoint.battery_kw if setpoint else 0.0
-        if spec is None or not battery or (usual_kw < 0 and (orders.soc or 0.0) >= spec.max_soc):
+        if spec is None or not battery or (usual_kw < 0 and (soc or 0.0) >= spec.max_soc):
             usual_kw = 0.0
-        own_kw = self._pv_kw - rules.site.base_load_kw - model.unexplained_kw
+        peak_kw = min(ceilings.peak_kw, ceilings.rest_kw) if setpoint else math.inf  # the fail-safe releases batch
         self._supplies = Supplies(
-            firm_kw=ceilings.firm_kw + own_kw + most_kw,
-            aim_kw=ceilings.aim_kw + own_kw + min(most_kw, shared_kw),
-            peak_kw=ceilings.peak_kw + own_kw + min(most_kw, usual_kw),
+            firm_kw=model.servers_supply_kw(ceilings.firm_kw + self._pv_kw + most_kw),
+            aim_kw=model.servers_supply_kw(ceilings.aim_kw + self._pv_kw + min(most_kw, shared_kw)),
+            peak_kw=model.servers_supply_kw(peak_kw + self._pv_kw + min(most_kw, usual_kw)),
         )
+        self.starves = False  # a firm limit leaves fewer servers than the load needs
         self._before_kw = [
             pool.powered_kw((pool.load_rps(orders.load) or 0.0) + pool.allowed_batch_rps) for pool in pools
         ]
@@ -80,7 +81,7 @@ class Shedding:
         targets = list(wanted)
         if self._supplies.aim_kw < math.inf and may_stop and self._orders.observed:
             targets = self._voluntary(traffic, targets)
-        if self._supplies.firm_kw < math.inf and self._orders.observed:
+        if self._supplies.firm_kw < math.inf:
             targets = self._firm(traffic, targets)
         return targets
 
@@ -89,8 +90,12 @@ class Shedding:
         orders, cycles = self._orders, list(zip(self._pools, traffic, wanted, strict=True))
         leanest = [pool.lean_target(orders, own) for pool, own, _ in cycles]
         most = [pool.counts_for(target) for pool, _, target in cycles]
-        if not orders.informed:  # then nothing stops but for the limit
-            most = [_larger(counts, pool.awake) for counts, pool in zip(most, self._pools, strict=True)]
+        kept = [_larger(counts, pool.awake) for counts, pool in zip(most, self._pools, strict=True)]
+        leaving_kw = sum(pool.powered_kw(0.0) - pool.kw(pool.awake, 0.0) for pool in self._pools)
+        full_rps = [own.peak_rps + pool.running_rps + pool.planned_batch_rps(orders) for pool, own, _ in cycles]
+        if self._total_kw(kept, full_rps) + leaving_kw <= _WAKE_SHARE * self._supplies.aim_kw:
+            return list(wanted)
+        most = most if orders.informed else kept  # without the coordinator, nothing stops but for the limit
         least = [lean.counts if lean else counts for lean, counts in zip(leanest, most, strict=True)]
         loads_rps = [own.peak_rps + pool.unyielding_rps(orders) for pool, own, _ in cycles]
         batch_rps = [pool.planned_batch_rps(orders) - pool.unyielding_rps(orders) for pool in self._pools]
@@ -117,6 +122,13 @@ class Shedding:
             return list(wanted)
         least = [pool.fleet.least_servers(self._rules.settings) for pool in pools]
         most = [counts if target.sheds else own for counts, own, target in zip(most, kept, wanted, strict=True)]
+        needed = [
+            _larger(low, _scaled(high, pool, rps * (1 + self._rules.settings.margin)))
+            for pool, low, high, rps in zip(pools, least, most, loads_rps, strict=True)
+        ]
+        # Every pool gets what its load needs before any gets more.
+        self.starves = self._total_kw(needed, loads_rps) > self._supplies.firm_kw
+        least, most = (least, needed) if self.starves else (needed, most)
         fitting = self._fitting(least, most, loads_rps, [0.0] * len(pools), self._supplies.firm_kw)
         return [ServerTarget(counts, 0.0, sheds="firm") for counts in fitting]
 
@@ -163,23 +175,30 @@ class Shedding:
             now_kw = pool.powered_kw(load_rps)
             most_rps = max(load_rps, own.peak_rps + pool.running_rps + pool.allowed_batch_rps)
             after_kw, surge_kw = after_kw + now_kw, surge_kw + pool.powered_kw(most_rps) - now_kw
-        unmetered_kw = model.unmetered_kw(sum(self._before_kw), after_kw, now)
-        power_kw = model.power_kw(orders.load)
-        power_kw = site.base_load_kw + model.unexplained_kw + after_kw if power_kw is None else power_kw + unmetered_kw
-        net_kw = power_kw - self._pv_kw
+        unmetered_kw = model.scale * model.unmetered_kw(after_kw - sum(self._before_kw), now)
+        modelled_kw, surge_kw = model.scale * (site.base_load_kw + after_kw), model.scale * surge_kw
+        power_kw = modelled_kw if model.power_kw is None else model.power_kw + unmetered_kw
+        net_kw = power_kw + model.outside_kw - self._pv_kw
         if ceilings.fill_battery:
             usual_kw = -math.inf
+        elif ceilings.keep_charge:
+            usual_kw = min(0.0, usual_kw)
         if ceilings.limit_kw < math.inf:
-            usual_kw = min(0.0, usual_kw)  # the charge is kept for when the limit needs it
             surge_kw = max(surge_kw, METER_MARGIN * power_kw)
         static_kw = math.inf if site.grid_limit_kw is None else site.grid_limit_kw
-        ceiling_kw = min(ceilings.limit_kw, ceilings.peak_kw, static_kw)
+        ceiling_kw = min(ceilings.limit_kw, ceilings.rest_kw, static_kw)
         most_kw = math.inf if self._rules.grid.battery_blocks_export else max(0.0, net_kw)
         return max(usual_kw, min(net_kw + surge_kw - ceiling_kw, most_kw))
 
 
 def _larger(one: Counts, other: Counts) -> Counts:
     return {name: max(count, other.get(name, 0)) for name, count in one.items()}
+
+
+def _scaled(counts: Counts, pool: Pool, rps: float) -> Counts:
+    """The part of these servers that carries `rps`."""
+    capacity_rps = sum(count * pool.fleet.clusters[name].capacity_rps for name, count in counts.items())
+    return {name: math.ceil(count * min(1.0, rps / max(capacity_rps, 1e-9))) for name, count in counts.items()}
 
 
 def _largest_part(fits: Callable[[float], bool]) -> float:

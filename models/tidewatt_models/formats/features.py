@@ -156,8 +156,8 @@ def without_wake_headroom(site: Site) -> Site:
     return site if site.wake_headroom is None else site.replace(headroom=site.wake_headroom, wake_headroom=None)
 
 
-def _least_grid_limit(site: Site) -> Site:
-    return site.replace(grid_limit_kw=min(site.grid_limit_kw)) if isinstance(site.grid_limit_kw, list) else site
+def _first_grid_limit(site: Site) -> Site:
+    return site.replace(grid_limit_kw=site.grid_limit_kw[0]) if isinstance(site.grid_limit_kw, list) else site
 
 
 def _without_wear(site: Site) -> Site:
@@ -244,8 +244,8 @@ FEATURES = {
     ),
     "varying_grid_limit": _of_outlooks(
         lambda site: isinstance(site.grid_limit_kw, list),
-        _least_grid_limit,
-        "for a grid limit that varies, so it plans every step under the lowest",
+        _first_grid_limit,
+        "for a grid limit that varies, so it plans every step under the present one, and prepares for no event",
     ),
     # It is dropped, since a firm limit in its place would outrank service.
     "voluntary_limit": _of_outlooks(

@@ -58,6 +58,11 @@ class Settlement(GridEvent):
     highest_kw: NonNegative | None = None  # from the third minute on
 
     @property
+    def cuts(self) -> bool:
+        """Whether the limit lies below the site's earlier peak, or may."""
+        return self.return_kw is None or self.limit_kw < self.return_kw
+
+    @property
     def mean_kw(self) -> float | None:
         return self.drawn_kwh / self.metered_hours if self.metered_hours else None
 

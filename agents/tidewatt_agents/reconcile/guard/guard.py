@@ -29,6 +29,7 @@ class Guard:
         self.trust = Trust(settings, memory)
         self._settings = settings
         self._memory = memory
+        self._explained = False  # a firm limit caused the trip, and no breach has outlasted it
         self._unread: list[Sign] = []
         self.report = self._report([], 0.0, acts)  # replaced in one step, for another thread
 
@@ -68,13 +69,19 @@ class Guard:
             if was_tripped:
                 logger.info("guard: %sreadings have been good for the whole hold, so it lets go", self._for)
         self.report = self._report(sorted(signs), kept_share, vitals.acts)
+        # Once the load has its servers back, waking all the others would only set a new peak.
+        since, until = vitals.starved or (now, None)
+        if not (trip and until and since <= trip.since <= until) or memory.legs or (breached and now > until):
+            self._explained = False
+        elif now <= until:
+            self._explained = True
         return Caution(
-            tripped=self._tripped,
+            tripped=self._tripped and not self._explained,
             unwell=bool(memory.signs),
             failing=bool(memory.signs.keys() - {"pods"} or (breached and not self.report.unhelped)),
             batch_yields=batch_yields,
             shunned=frozenset(memory.legs),
-            kept_share=kept_share,
+            kept_share=0.0 if self._explained else kept_share,
             blind=bool(self._unread),
         )
 

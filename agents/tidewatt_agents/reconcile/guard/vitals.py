@@ -1,6 +1,7 @@
 """What the guard is told of a reconciler's site, and what it asks of the reconciler."""
 
 from collections.abc import Collection
+from datetime import datetime
 from typing import NamedTuple
 
 from tidewatt_agents.reconcile.guard.memory import Change
@@ -16,6 +17,7 @@ class Vitals(NamedTuple):
     sending: frozenset[str]  # the sites that tidewatt sends traffic to
     acts: bool  # a lever is in control, or another site wants to send traffic
     change: Change | None
+    starved: tuple[datetime, datetime] | None = None  # when a firm limit last left too few servers, with their boot
 
 
 class Caution(NamedTuple):
