@@ -1,6 +1,6 @@
 """Seeded grid events, each as deep as its quote, on the reference scenarios at ticks of a minute.
 
-    python benchmarks/grid_events.py [--scenarios llm web steady year] [--events 50] [--seed 1]
+    python benchmarks/grid_events.py [--scenarios year] [--events 200] [--seed 1]
 
 Each event lasts from half an hour to ten hours. Half have no notice, and the rest from 15 minutes to two hours.
 Each is judged on the plant's own meter. A quote is set against the lowest limit that perfect foresight could have kept,
@@ -162,6 +162,7 @@ def run_scenario(name, count, seed):
             run.live(6 * 60)
             run.add_peaks(own)
             events += own
+            print(f"{name}: {len(events)} events, {sum(bool(one['missed']) for one in events)} missed", file=sys.stderr)
             for site, ticks in run.ticks.items():
                 records = loop.world.sites[site].records
                 late, arrived = (
@@ -189,8 +190,8 @@ def report(name, events, totals):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--scenarios", nargs="+", default=["llm", "web", "steady", "year"])
-    parser.add_argument("--events", type=int, default=50, help="in each scenario")
+    parser.add_argument("--scenarios", nargs="+", default=["year"])
+    parser.add_argument("--events", type=int, default=200, help="in each scenario")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--out", type=Path, help="a JSON file for every event")
     arguments = parser.parse_args()

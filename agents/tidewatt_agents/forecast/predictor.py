@@ -22,6 +22,7 @@ from tidewatt_models.formats.timing import Timing
 _LATE_DATA = timedelta(hours=3)
 _TELLING = timedelta(minutes=10)  # how much of a step must have passed before it says more than the forecast
 _SURE_PV_DAYS, _SURE_PV_SHARE = 14, 0.8  # of the darkest of so many days, at the same hour
+_NEAR_PV_SHARES = 0.6, 0.35, 0.0  # of the forecast for now, and for one and two hours ahead
 _REVISE_EVERY = timedelta(minutes=5)
 _KINDS: dict[str, Literal["carbon", "pv", "price"]] = {CARBON: "carbon", PV: "pv", PRICE: "price"}
 
@@ -122,8 +123,10 @@ class Predictor:
         past_kw = self._history.signals.get(PV, np.full(steps_per_day, np.nan))[-_SURE_PV_DAYS * steps_per_day :]
         days_kw = past_kw.reshape(-1, steps_per_day)
         worst_kw = np.where(np.isfinite(days_kw).sum(axis=0) >= _SURE_PV_DAYS / 2, np.fmin.reduce(days_kw), 0.0)
-        sure_kw: list[float] = (
-            _SURE_PV_SHARE * np.minimum(np.resize(worst_kw, len(forecast_kw)), forecast_kw)
+        lead_hours = np.arange(len(forecast_kw)) * self._timing.step_hours
+        far_kw = _SURE_PV_SHARE * np.minimum(np.resize(worst_kw, len(forecast_kw)), forecast_kw)
+        sure_kw: list[float] = np.maximum(
+            far_kw, np.interp(lead_hours, (0, 1, 2), _NEAR_PV_SHARES) * forecast_kw
         ).tolist()
         return sure_kw
 

@@ -7,7 +7,8 @@ from tidewatt_models.formats.problem import Demand, Site
 from tidewatt_models.physics.power import dynamic_kw_per_rps, kw_per_rps
 
 METER_MARGIN = 0.02  # of the site's draw: the least by which the battery aims below a limit
-_LASTING_SHARE = 0.5  # of a whole step's surge, which is the worst that the SLA allows for, this much may go on
+# The part of a whole step's surge that may go on for hours, in the first step and from the seventh on.
+_LASTING_STEPS, _LASTING_SHARES = (0, 6), (0.25, 0.5)
 
 
 def surge_share(demand: Demand) -> Floats:
@@ -17,7 +18,7 @@ def surge_share(demand: Demand) -> Floats:
 
 def lasting_surge_share(demand: Demand) -> Floats:
     """By step, how far they may stay above it for hours."""
-    return _LASTING_SHARE * surge_share(demand)
+    return np.asarray(np.interp(np.arange(len(demand.rps)), _LASTING_STEPS, _LASTING_SHARES) * surge_share(demand))
 
 
 def load_risk_kw(site: Site, pools: dict[str, tuple[str, float]]) -> Floats:
