@@ -20,6 +20,11 @@ def test_the_reference_is_current(generated):
     assert stale == [], "run python docs/generate.py"
 
 
+def test_every_field_has_a_docstring(generated):
+    _, undescribed = generated
+    assert undescribed == []
+
+
 @pytest.mark.parametrize(
     ("page", "text"),
     [
