@@ -1,8 +1,9 @@
 import subprocess
-import sys
+
+from support.warm import warm_python
 
 
 def tidewatt(*arguments, **options):
-    """Run the real command to its end."""
-    command = [sys.executable, "-m", "tidewatt", *map(str, arguments)]
+    """Run the real command to its end, in a process of its own."""
+    command = [warm_python(), "-m", "tidewatt", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
