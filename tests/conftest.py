@@ -1,5 +1,9 @@
+import gc
+import multiprocessing
 import os
 import shutil
+import sys
+from functools import lru_cache
 from pathlib import Path
 
 import pytest
@@ -7,11 +11,23 @@ from hypothesis import settings
 
 from support.forks import forker
 from support.postgres import find_programs, running_postgres
+from support.warm import warm_python
+from tidewatt_models.planner import kept, model, period, sensitivity
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 NO_REFERENCE = "needs the reference cases and data: set TIDEWATT_REFERENCE to their folder"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _each_shape_compiled_once():
+    """It takes a second, and no plan changes a compiled model."""
+    once = lru_cache(200)(model.compile_model)
+    with pytest.MonkeyPatch.context() as patch:
+        for user in (kept, period, sensitivity):
+            patch.setattr(user, "compile_model", once)
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -52,6 +68,14 @@ def fork():
 
 
 @pytest.fixture
+def warm_workers():
+    """The workers of a backtest that runs in this process need no imports."""
+    multiprocessing.set_executable(warm_python())
+    yield
+    multiprocessing.set_executable(sys.executable)
+
+
+@pytest.fixture
 def installation(fork, tmp_path):
     from support.installation import Installation
 
@@ -63,6 +87,10 @@ def installation(fork, tmp_path):
 def pytest_collection_modifyitems(items):
     """Or one worker would be left alone with a slow file at the end."""
     items.sort(key=lambda item: item.get_closest_marker("slow") is None)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all that was imported
 
 
 @pytest.hookimpl(wrapper=True)

@@ -20,6 +20,7 @@ def sites(currency="USD", dear=0.2):
     ]
 
 
+@pytest.mark.usefixtures("warm_workers")
 def test_a_higher_price_of_carbon_buys_tonnes_at_what_the_sites_differ_by(tmp_path):
     """A kWh that moves to the clean site costs 0.1 more and saves 0.5 kg, so load turns at 0.2 a kg."""
     shape = {"days": 1, "tick_minutes": 60, "window_hours": 4}

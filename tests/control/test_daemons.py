@@ -1,7 +1,6 @@
 """The real daemons and commands, from configuration files, on a site behind a webhook."""
 
 import json
-import sys
 from contextlib import ExitStack
 from datetime import UTC, datetime
 from types import SimpleNamespace
@@ -12,7 +11,7 @@ import tomli_w
 
 from live.harness import SERVERS, Telemetry, mock_server, site_config
 from support.cli import tidewatt
-from support.processes import free_port, running, wait_for
+from support.processes import free_port, wait_for
 from support.receiver import SECRET, receiver
 from tidewatt_models.errors import InputError
 
@@ -21,7 +20,7 @@ OPT_IN = {"opt_in": {"saving": ["yes"]}}
 
 
 @pytest.fixture
-def site(tmp_path):
+def site(fork, tmp_path):
     """Ten servers that carry 14 requests/s each, and 20 requests/s. web9 has not opted in; web10 is protected."""
     folder = tmp_path / "east"
     folder.mkdir()
@@ -63,8 +62,9 @@ def site(tmp_path):
         (tmp_path / "coordinator.toml").write_text(tomli_w.dumps(config))
 
         def start(role, path):
-            command = sys.executable, "-m", "tidewatt", role, "--config", path
-            return stack.enter_context(running(*command, log=tmp_path / f"{role}.log"))
+            process = fork([role, "--config", path], tmp_path / f"{role}.log", quick_solver=False)
+            stack.callback(lambda: process.is_running() and process.kill())
+            return process
 
         yield SimpleNamespace(
             plant=plant,

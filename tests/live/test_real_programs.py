@@ -2,7 +2,6 @@
 
 import re
 import signal
-import sys
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from live.harness import DAY, site_config, write_inventory, write_series
 from support.cli import tidewatt
 from support.processes import free_port, running, wait_for
 from support.prometheus import prometheus, query
+from support.warm import warm_python
 from tidewatt_agents.telemetry.prometheus.client import Prometheus
 from tidewatt_agents.telemetry.source import LiveSource
 from tidewatt_runtime.clock import SystemClock
@@ -80,7 +80,7 @@ def test_a_stopped_exporter_changes_the_plan(program, tmp_path, resources):
     wait_for(lambda: len(query(url, "up == 1")) == len(ports))
 
     def daemon(kind, name):
-        command = sys.executable, "-m", "tidewatt", kind, "--config", folder / f"{name}.toml"
+        command = warm_python(), "-m", "tidewatt", kind, "--config", folder / f"{name}.toml"
         return resources.enter_context(running(*command, log=tmp_path / f"{kind}.log"))
 
     def planned():

@@ -13,6 +13,7 @@ import tomli_w
 from support.cli import tidewatt
 from support.processes import free_port, running, wait_for
 from support.scenarios import cluster
+from support.warm import warm_python
 
 TOKENS = {"a": "secret-of-a", "b": "secret-of-b"}
 NOW = "2026-03-02T00:00:00Z"
@@ -75,7 +76,7 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def client(folder):
-    with started(folder, lambda path: [sys.executable, "-m", "tidewatt", "coordinator", "--config", path]) as (
+    with started(folder, lambda path: [warm_python(), "-m", "tidewatt", "coordinator", "--config", path]) as (
         client,
         _,
     ):

@@ -4,7 +4,6 @@ import json
 import math
 import re
 import subprocess
-import sys
 import time
 from collections import defaultdict
 from contextlib import ExitStack, suppress
@@ -23,6 +22,7 @@ from support.demo import demo
 from support.processes import free_port, running, wait_for
 from support.prometheus import prometheus, query
 from support.receiver import SECRET, receiver
+from support.warm import warm_python
 
 pytestmark = [pytest.mark.prometheus, pytest.mark.slow]
 
@@ -43,7 +43,7 @@ def start_live_agent(folder, stack):
     tables["control"]["guard"] = {"latency_ms": 200}
     tables["prometheus"] = {"queries": {name: name for name in guarded}}
     site_config(folder, telemetry.url, datetime.now(UTC), listen=address, **tables)
-    command = sys.executable, "-m", "tidewatt", "agent", "--config", folder / "agent.toml"
+    command = warm_python(), "-m", "tidewatt", "agent", "--config", folder / "agent.toml"
     stack.enter_context(running(*command, log=folder / "log"))
     return address
 

@@ -5,7 +5,7 @@ import pytest
 
 from planner.problems import START, battery, cluster, given_up, link, problem, site
 from tidewatt_models.formats.problem import Period
-from tidewatt_models.planner import RollingPlanner, plan, plan_period, rolling
+from tidewatt_models.planner import RollingPlanner, kept, plan, plan_period
 from tidewatt_models.planner.model import compile_model
 
 
@@ -49,7 +49,7 @@ def changing_problem(hour):
 
 def test_rolling_agrees_with_rebuilding_and_compiles_each_shape_once(monkeypatch):
     compiled = []
-    monkeypatch.setattr(rolling, "compile_model", lambda *given: compiled.append(given) or compile_model(*given))
+    monkeypatch.setattr(kept, "compile_model", lambda *given: compiled.append(given) or compile_model(*given))
     planner, statuses = RollingPlanner(), set()
     for posed in [*map(changing_problem, range(3)), problem(site()), *map(changing_problem, range(3, 6))]:
         rolled, rebuilt = planner.plan(posed), plan(posed)

@@ -145,6 +145,7 @@ def test_the_agents_move_the_example_companys_services_as_far_as_each_may_go(tmp
     assert used.isdisjoint([("texas", "web", "quebec"), *((name, "checkout", "quebec") for name in records)])
 
 
+@pytest.mark.usefixtures("warm_workers")
 def test_the_summary_the_terminal_and_the_report_agree_with_the_rows(tmp_path):
     """All day, 20 requests/s of chat share 110 kW at 0.4 kg/kWh with as much batch."""
     path = company(tmp_path, [office("a", batch_rps=10_000, batch_pool="gpu")], tick_minutes=60)

@@ -27,6 +27,7 @@ def test_rounding_that_is_left_at_a_site_without_servers_is_no_error(tmp_path, l
     assert world.telemetry["a"].load().error_share == error_share
 
 
+@pytest.mark.usefixtures("warm_workers")
 def test_servers_that_are_slower_than_calibrated_drop_requests_only_until_the_guard_has_learned_it(tmp_path):
     path = write_scenario(tmp_path, [site("a", true_rate_share=0.4)], days=1)
     summary = run_backtest(path, tmp_path / "out", ["tidewatt"], workers=1, ticks=True)

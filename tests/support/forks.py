@@ -1,5 +1,6 @@
 """Starts `tidewatt` commands as real processes in a fraction of a second, by forking one that has done the imports."""
 
+import gc
 import json
 import os
 import signal
@@ -39,6 +40,7 @@ def _serve():
         __call__ = RollingPlanner.plan
         start = close = lambda _: None
 
+    gc.freeze()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that no zombie is left
     for line in sys.stdin:
         if pid := os.fork():

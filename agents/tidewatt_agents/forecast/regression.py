@@ -1,8 +1,7 @@
 """The fit: one ridge regression per lead, reweighted so that it minimises absolute error."""
 
 import numpy as np
-from sklearn import config_context
-from sklearn.linear_model import ridge_regression
+from scipy.linalg.lapack import dposv
 
 from tidewatt_agents.forecast.features import Features
 from tidewatt_models.base import Floats
@@ -34,8 +33,7 @@ def fit_leads(features: Features, series: Floats, importance: Floats, day: int) 
         target = target[(importance[target] > 0) & (importance[target - lead] > 0)]
         rule, terms = features.rows(target - lead, target)
         prior_rows = features.prior_days * day * (_NEAR_PRIOR_SHARE if near else share)
-        with config_context(skip_parameter_validation=True):
-            fitted.append(_robust_ridge(terms, series[target] - rule, fading[target], prior_rows))
+        fitted.append(_robust_ridge(terms, series[target] - rule, fading[target], prior_rows))
     return np.array(fitted)
 
 
@@ -55,5 +53,14 @@ def _robust_ridge(terms: Floats, wanted: Floats, importance: Floats, prior_rows:
         roots = np.sqrt(weights * len(wanted))
         weighted = terms * roots[:, None]
         weighted /= sizes
-        solution = ridge_regression(weighted, wanted * roots, 1.0, solver="cholesky", check_input=False) / sizes
+        solution = _ridge(weighted, wanted * roots) / sizes
     return solution
+
+
+def _ridge(terms: Floats, wanted: Floats) -> Floats:
+    """With a penalty of one. A fit takes hundreds of these, and a library's checks would cost more than the solve."""
+    normal = terms.T @ terms + np.eye(terms.shape[1])
+    _, solution, failed = dposv(normal, terms.T @ wanted)
+    if failed or not np.isfinite(solution).all():
+        raise ValueError("the regression's terms are not all finite")
+    return np.asarray(solution)

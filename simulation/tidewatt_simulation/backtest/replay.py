@@ -117,7 +117,7 @@ def _replay_once(
 
 
 def _in_process_solver() -> Planner:
-    rolling = RollingPlanner()
+    rolling = RollingPlanner(keep_models=True)
 
     def solve(problem: Problem) -> Plan:
         try:

@@ -49,7 +49,7 @@ class Days:
 
 
 def plan_days(inputs: Inputs, method: Method) -> Days:
-    scenario, planner = inputs.scenario, RollingPlanner()
+    scenario, planner = inputs.scenario, RollingPlanner(keep_models=True)
     steps = timedelta(days=1) // scenario.timing.step
     fleets = {name: site.fleet.clusters for name, site in World(inputs).sites.items()}
     # The paper plans every hour for a whole day's wear. Failures are drawn from one step's.

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,8 +13,8 @@ import numpy as np
 from tidewatt_models.formats.plan import Plan, Unsolved
 from tidewatt_models.formats.problem import Problem
 from tidewatt_models.parts import independent_parts, joined, size_of
-from tidewatt_models.planner.components.embodied import define_tangents
 from tidewatt_models.planner.components.embodied_envelope import define_envelope
+from tidewatt_models.planner.kept import compiled_afresh, kept_if_small
 from tidewatt_models.planner.model import compile_model, instantiate
 from tidewatt_models.planner.program import Program
 from tidewatt_models.planner.shape import Shape
@@ -43,8 +43,6 @@ _GAP_WORTH_BRANCHING = 3e-3
 _FEW_SERVERS = 250  # active in a pool; with more, one server is too small a share for branching to pay
 _MOST_CLUSTER_STEPS_BRANCHED = 1_000
 _MOST_PARTS_BRANCHED = 8
-_MODELS_KEPT = 8
-_LARGEST_KEPT = 20_000  # rows x steps; a larger model takes longer to solve than to build, and much memory
 _GROUP_GAP = 2e-3  # of its own cost; a group that the joint plan proves within this is not planned again
 
 
@@ -61,26 +59,14 @@ def plan(
     With `keep_models`, a later call need not build a small model again. The plan is the same.
     """
     budget = TimeBudget(math.inf if time_limit_seconds is None else time.monotonic() + time_limit_seconds)
-    return plan_within(problem, budget, formulation, exact, _kept_if_small if keep_models else _compiled)
-
-
-def _compiled(shape: Shape) -> Program:
-    return compile_model(shape, define_tangents)
-
-
-_kept = lru_cache(_MODELS_KEPT)(_compiled)
-
-
-def _kept_if_small(shape: Shape) -> Program:
-    rows = sum(map(len, (shape.cluster_site, shape.queue_site, shape.route_link, shape.case_lost, shape.charge_site)))
-    return (_kept if rows * len(shape.step_day) <= _LARGEST_KEPT else _compiled)(shape)
+    return plan_within(problem, budget, formulation, exact, kept_if_small if keep_models else compiled_afresh)
 
 
 def start_search(
     problem: Problem,
     budget: TimeBudget,
     formulation: Formulation = "tidewatt",
-    compiled: Callable[[Shape], Program] = _compiled,
+    compiled: Callable[[Shape], Program] = compiled_afresh,
     fixed: FixedTraffic | None = None,
 ) -> Search:
     """Build the model, with a reserve that rules out no sound plan."""
@@ -100,7 +86,7 @@ def plan_within(
     budget: TimeBudget,
     formulation: Formulation = "tidewatt",
     exact: bool = False,
-    compiled: Callable[[Shape], Program] = _compiled,
+    compiled: Callable[[Shape], Program] = compiled_afresh,
 ) -> Plan:
     """A verified plan within `budget`, made by solving each independent part alone.
 
