@@ -7,7 +7,9 @@ from functools import lru_cache
 from pathlib import Path
 
 import pytest
+import trustme
 from hypothesis import settings
+from xdist.scheduler import LoadFileScheduling
 
 from support.forks import forker
 from support.postgres import find_programs, running_postgres
@@ -27,6 +29,24 @@ def _each_shape_compiled_once():
     with pytest.MonkeyPatch.context() as patch:
         for user in (kept, period, sensitivity):
             patch.setattr(user, "compile_model", once)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_wait_for_the_disk():
+    """Only a power cut could tell, and no test makes one."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda _: None)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_system_authority(tmp_path_factory):
+    """Each new client reads them all, which takes longer than its request, and no test leaves this machine."""
+    path = tmp_path_factory.mktemp("authorities") / "system.crt"
+    trustme.CA().cert_pem.write_to_path(path)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SSL_CERT_FILE", str(path))
         yield
 
 
@@ -81,6 +101,17 @@ def installation(fork, tmp_path):
 
     with Installation(fork, tmp_path) as made:
         yield made
+
+
+class _ByFile(LoadFileScheduling):
+    """The actuators' files go to one worker together, so that they share an API server."""
+
+    def _split_scope(self, nodeid):
+        return "actuators" if nodeid.startswith("tests/actuators/") else super()._split_scope(nodeid)
+
+
+def pytest_xdist_make_scheduler(config, log):
+    return _ByFile(config, log)
 
 
 @pytest.hookimpl(trylast=True)

@@ -4,7 +4,7 @@ from support.kubernetes import api_server
 from support.processes import wait_for
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")  # since an idle API server still takes CPU time
 def cluster(program, tmp_path_factory):
     with api_server(program, tmp_path_factory.mktemp("kubernetes")) as cluster:
         _grant_what_the_manual_lists(cluster)

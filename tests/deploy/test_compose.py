@@ -18,6 +18,7 @@ import yaml
 from support.chart import DEPLOY
 from support.processes import running, wait_for
 from support.prometheus import query
+from support.warm import warm_python
 from tidewatt.onboarding.init import InitOptions, write_configuration
 
 pytestmark = pytest.mark.prometheus
@@ -69,7 +70,7 @@ class Project:
             )
             command = [self.program("prometheus"), f"{flag}={self.folder / 'prometheus.yml'}", *arguments[1:]]
         else:
-            command = [Path(sys.executable).with_name("tidewatt"), *arguments]
+            command = [warm_python(), "-m", "tidewatt", *arguments]
         return stack.enter_context(running(*command, log=self.folder / f"{name}.log"))
 
     def healthy(self, name):

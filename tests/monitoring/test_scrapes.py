@@ -65,7 +65,7 @@ def run(tmp_path_factory, program):
     with ExitStack() as lasting:
         with ExitStack() as stack:
             live = start_live_agent(folder / "east", stack)
-            client, process = stack.enter_context(demo(folder, "--hours", 300, "--step-seconds", 1))
+            client, process = stack.enter_context(demo(folder, "--hours", 300, "--step-seconds", 1, cold=True))
             (state / "alerts.rules.yml").write_text(re.sub(r"for: \w+", "for: 1s", RULES_FILE.read_text()))
             config = yaml.safe_load((state / "prometheus.yml").read_text())
             config["scrape_configs"].append({"job_name": "live", "static_configs": [{"targets": [live]}]})

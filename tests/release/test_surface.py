@@ -34,6 +34,6 @@ def test_routes_keep_their_parameters_and_replies(installation):
 
 def test_a_backtest_writes_the_same_files_keys_and_columns(tmp_path):
     scenario = unpack("backtest", tmp_path) / "scenario.toml"
-    done = tidewatt("backtest", scenario, "--out", tmp_path / "out", "--jobs", 1)
+    done = tidewatt("backtest", scenario, "--out", tmp_path / "out", "--jobs", 1, "--set", "tick_minutes=30")
     assert done.returncode == 0, done.stderr
     assert gone(RELEASED["backtest"], surface.backtest_names(tmp_path / "out")) == []

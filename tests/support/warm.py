@@ -102,6 +102,7 @@ def _take_place_of(client):
 def _serve(python, listener):
     sys.executable = python
     multiprocessing.set_executable(python)
+    os.fsync = lambda _: None  # only a power cut could tell
     gc.disable()
     _import_all()
     gc.freeze()
