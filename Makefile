@@ -10,9 +10,10 @@ demo: .venv/.runtime
 	$(BIN)/tidewatt demo $(ARGS)
 
 # Compiled first, since the tests start hundreds of processes, which may not be allowed to cache bytecode.
+# Three workers keep two cores busy, since many tests wait for a daemon or for the clock.
 test: .venv/.dev
 	$(BIN)/python -m compileall -q tidewatt agents controller models runtime simulation
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 $(ARGS)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -25,7 +25,7 @@ from tidewatt_models.explain.answer import answer
 from tidewatt_models.explain.question import Question
 from tidewatt_models.formats.problem import Period, Problem
 from tidewatt_models.formats.ranges import out_of_range
-from tidewatt_models.planner import RollingPlanner, kept, plan_period
+from tidewatt_models.planner import RollingPlanner, plan_period, rolling
 from tidewatt_models.planner import plan as plan_afresh
 from tidewatt_models.rules import fallback_plan
 from tidewatt_models.verify import verify
@@ -162,8 +162,8 @@ def test_the_verifier_refuses_a_plan_that_ignores_any_of_it():
 
 
 def test_new_limits_and_peaks_need_no_new_model(monkeypatch):
-    built, compile_model = [], kept.compile_model
-    monkeypatch.setattr(kept, "compile_model", lambda *parts: built.append(1) or compile_model(*parts))
+    built, compiled = [], rolling.compiled_afresh
+    monkeypatch.setattr(rolling, "compiled_afresh", lambda shape: built.append(1) or compiled(shape))
     planner, floor = RollingPlanner(), [cluster(min_active=20)]
     for hour in range(-1, 4):
         now = [step == hour for step in range(4)]

@@ -5,8 +5,7 @@ import pytest
 
 from planner.problems import START, battery, cluster, given_up, link, problem, site
 from tidewatt_models.formats.problem import Period
-from tidewatt_models.planner import RollingPlanner, kept, plan, plan_period
-from tidewatt_models.planner.model import compile_model
+from tidewatt_models.planner import RollingPlanner, kept, plan, plan_period, rolling
 
 
 def changing_problem(hour):
@@ -49,7 +48,7 @@ def changing_problem(hour):
 
 def test_rolling_agrees_with_rebuilding_and_compiles_each_shape_once(monkeypatch):
     compiled = []
-    monkeypatch.setattr(kept, "compile_model", lambda *given: compiled.append(given) or compile_model(*given))
+    monkeypatch.setattr(rolling, "compiled_afresh", lambda shape: compiled.append(shape) or kept.compiled_afresh(shape))
     planner, statuses = RollingPlanner(), set()
     for posed in [*map(changing_problem, range(3)), problem(site()), *map(changing_problem, range(3, 6))]:
         rolled, rebuilt = planner.plan(posed), plan(posed)
@@ -59,6 +58,15 @@ def test_rolling_agrees_with_rebuilding_and_compiles_each_shape_once(monkeypatch
         statuses.add(rolled.status)
     assert statuses == {"ok", "short"}
     assert len(compiled) == 2
+
+
+def test_a_kept_model_is_not_compiled_again_and_carries_nothing_over_to_the_next_planner(monkeypatch):
+    first, other = changing_problem(0), changing_problem(1)
+    expected = RollingPlanner().plan(first)
+    RollingPlanner(keep_models=True).plan(other)
+    monkeypatch.setattr(kept, "compile_model", lambda *_: pytest.fail("it was compiled again"))
+    made = RollingPlanner(keep_models=True).plan(first)
+    assert (made.sites, made.objective) == (expected.sites, expected.objective)
 
 
 def period(*sites, **changes):
