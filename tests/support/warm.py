@@ -45,6 +45,7 @@ def warm_python():
     atexit.register(shutil.rmtree, folder)
     atexit.register(server.wait)
     atexit.register(server.kill)
+    subprocess.run([python, "-m", "tidewatt", "--version"], capture_output=True, check=True)  # until it is ready
     return str(python)
 
 
