@@ -234,7 +234,6 @@ class Agent:
             self._predicted_at = self._clock.monotonic()
         if new_step:
             self._sure_pv_kw = self._predictor.sure_pv_kw(self.prediction)
-            self.control.grid.expect_pv(self.prediction.start, self._sure_pv_kw)
         if new_step and self._memory.lasts:
             self._memory.remember(predictor=self._predictor.state())
         return self.prediction

@@ -267,3 +267,9 @@ def test_a_quote_counts_pinned_servers(run):
         OverrideRequest(kind="pin", site="a", cluster="new", servers=300, by="ops"), coordinator.sites()
     )
     assert ran.until(15).loop.coordinator.sites()["a"].report.grid.flexibility.least_servers == {"new": 300}
+
+
+def test_pv_that_falls_as_a_step_begins_does_not_break_the_limit(run):
+    pv_kw = np.r_[np.full(HISTORY_HOURS + 1, 12.0), np.zeros(120)]
+    ran = run(site("a", pv_kw=pv_kw, battery=SMALL_BATTERY), minute=30, limit_kw=8).until(90)
+    assert ran.of("grid_kw", 30, 90).max() <= 8

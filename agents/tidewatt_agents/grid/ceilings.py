@@ -13,6 +13,7 @@ from tidewatt_models.formats.problem import BatterySpec
 
 _HOUR = timedelta(hours=1)
 _SPARE_SHARE = 0.5  # of the charge; if the rest of an event needs more, the battery charges where it can
+SPARE_CHARGE = 0.1  # of the battery's band, which an event keeps from the plan, for surprises
 _FILL_MARGIN = 1.5  # on the time that a charge takes, since the earlier peak may slow it
 
 
@@ -28,7 +29,7 @@ class Ceilings(NamedTuple):
     rest_kw: float = math.inf  # what that leaves for the rest of the present interval, within any ramp
     keep_charge: bool = False  # the battery gives only what the limit needs
     fill_battery: bool = False  # it also charges, as far as the other ceilings allow
-    pv_kw: float = math.inf  # the most to count on, whatever the last reading was
+    new_step: bool = False  # the last readings are of the step before
 
     @property
     def bind(self) -> bool:
@@ -90,6 +91,7 @@ def battery_duties(
             needed_kwh = math.inf if plan is None else _above_limit_kwh(one, plan, now, step)
             keep |= one.start <= now
             fill |= needed_kwh > (_SPARE_SHARE * stored_kwh if one.start <= now else 0.0)
+            fill |= stored_kwh < SPARE_CHARGE * band_kwh * battery.efficiency
     return keep, fill
 
 

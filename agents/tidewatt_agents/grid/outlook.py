@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tidewatt_agents.grid.book import lowest_event
-from tidewatt_agents.grid.ceilings import recovery_kw
+from tidewatt_agents.grid.ceilings import SPARE_CHARGE, recovery_kw
 from tidewatt_agents.grid.settings import GridSettings
 from tidewatt_agents.services import ServiceSettings
 from tidewatt_models.formats.grid import Flexibility, Settlement
@@ -18,6 +18,7 @@ from tidewatt_models.formats.timing import Timing
 from tidewatt_models.physics.power import most_kw
 from tidewatt_models.physics.risk import load_risk_kw
 
+_PLANNED_SHARE = 0.92  # of a limit; the rest is for other sites' traffic, and for servers that boot ahead of a step
 _RAMP_SAMPLES = 12  # in a step
 
 
@@ -48,8 +49,9 @@ class LimitedOutlook:
         site = site.replace(voluntary_limit_kw=limits.voluntary_kw, grid_limit_kw=limits.firm_kw or site.grid_limit_kw)
         if site.pv_kw and known.sure_pv_kw:
             site = site.replace(pv_kw=np.where(limits.in_event, known.sure_pv_kw, site.pv_kw).tolist())
-        if (battery := site.battery) and limits.held_back_kwh:
+        if (battery := site.battery) and any(limits.in_event):
             least_soc = battery.min_soc + limits.held_back_kwh / battery.efficiency / battery.capacity_kwh
+            least_soc += SPARE_CHARGE * (battery.max_soc - battery.min_soc)
             site = site.replace(battery=battery.replace(min_soc=min(battery.max_soc, least_soc)))
         return site
 
@@ -65,9 +67,9 @@ class LimitedOutlook:
             times = (begins + step * (part + 0.5) / _RAMP_SAMPLES for part in range(_RAMP_SAMPLES))
             limit_kw = fmean(min(recovery_kw(events, self._settings, time)) for time in times)
             if lowest := lowest_event(events, begins, ends):
-                limit_kw = min(limit_kw, max(0.0, lowest.limit_kw - margin_kw))
+                limit_kw = min(limit_kw, max(0.0, _PLANNED_SHARE * lowest.limit_kw - margin_kw))
                 held_back_kwh += max(0.0, margin_kw - lowest.limit_kw) * self._timing.step_hours
-            in_event.append(lowest is not None)
+            in_event.append(bool(lowest and lowest.cuts))
             voluntary_kw.append(limit_kw if limit_kw < math.inf else None)
             firm = [one.firm_kw for one in events if one.firm_kw is not None and one.holds(begins, ends)]
             firm_kw.append(min([usual_kw, *firm]))

@@ -29,11 +29,7 @@ class GridWatch:
         interval = timedelta(minutes=site.tariff.metering_minutes if site.tariff else USUAL_METERING_MINUTES)
         self.book = EventBook(settings, memory, sources, interval, cycle)
         self.ready = ready_time(site.boot_minutes, cycle)
-        self._sure_pv_kw: dict[datetime, float] = {}  # by step
         self.paid_peak_kw = math.inf  # the lowest among the demand charges that apply now
-
-    def expect_pv(self, start: datetime, sure_kw: Sequence[float] | None) -> None:
-        self._sure_pv_kw = {start: sure_kw[0]} if sure_kw else {}
 
     def holds(self, start: datetime, end: datetime | None = None) -> bool:
         """Whether an event cuts the draw at `start`, or at any time from then to `end`."""
@@ -59,8 +55,7 @@ class GridWatch:
             rest_kw=min(rest_kw, ceilings.rest_kw),
             keep_charge=duties[0],
             fill_battery=duties[1],
-            # PV that comes from a forecast changes with the step, and the last reading is of the step before.
-            pv_kw=self._sure_pv_kw.get(step, math.inf) if now - step < self._cycle else math.inf,
+            new_step=now - step < self._cycle,
         )
 
     def report(self, flexibility: Flexibility, now: datetime) -> GridReport:

@@ -13,6 +13,7 @@ from tidewatt_models.physics.battery import soc_after
 _SMOOTHING = timedelta(minutes=5)
 _MOST_ERROR = 0.5  # of the model's figure, so that a wrong meter cannot switch a site off
 _METER_LAG = timedelta(minutes=1)
+_STEPWISE_AFTER = timedelta(minutes=10)  # of the very same reading
 _RECKONED_FOR = timedelta(minutes=15)  # after the last reading of the battery's charge
 
 
@@ -25,6 +26,8 @@ class DrawModel:
         self.power_kw: float | None = None  # the site's own use, as metered
         self.pv_kw = 0.0  # as read, or else as far as the meters prove it
         self.soc: float | None = None  # as read, or reckoned for a short time
+        self.pv_is_stepwise = False  # as from an hourly series, so that it may jump when a step begins
+        self._pv_since: tuple[float | None, datetime] | None = None
         self._read_at: datetime | None = None
         self._soc_read_at: datetime | None = None
         self._calibrated = False
@@ -38,6 +41,9 @@ class DrawModel:
         self._follow_charge(soc, battery_kw, passed, now)
         _remember(self._asked_kw, battery_kw, now)
         self._balance(load, share)
+        if self._pv_since is None or self._pv_since[0] != load.pv_kw:
+            self._pv_since = load.pv_kw, now
+        self.pv_is_stepwise = now - self._pv_since[1] >= _STEPWISE_AFTER
         least_kw = most_kw = self._site.base_load_kw
         for pool in pools:
             if (load_rps := pool.load_rps(load)) is None or pool.fleet.blind:

@@ -40,7 +40,10 @@ class Shedding:
         """`battery` says whether that lever is in control."""
         self._rules, self._orders, self._model, self._pools = rules, orders, model, pools
         ceilings, setpoint, spec = orders.ceilings, orders.setpoint, rules.site.battery
-        self._pv_kw, soc = min(_PV_SHARE * model.pv_kw, ceilings.pv_kw), model.soc
+        self._pv_kw, soc = _PV_SHARE * model.pv_kw, model.soc
+        # For one cycle the battery and batch stand in for PV that may just have gone.
+        may_jump = ceilings.new_step and ceilings.tight and ceilings.limit_kw < math.inf and model.pv_is_stepwise
+        self._doubted_pv_kw = self._pv_kw if may_jump else 0.0
         most_kw = stored_kwh = 0.0
         if battery and spec and soc is not None:
             stored_kwh = max(0.0, soc - spec.min_soc) * spec.capacity_kwh * spec.efficiency
@@ -164,7 +167,7 @@ class Shedding:
             - pool.kw(pool.fleet.listed.by_cluster(pool.fleet.serving), own.interactive_rps)
             for pool, own in zip(self._pools, traffic, strict=True)
         )
-        return self._supplies.less(aside_kw)
+        return self._supplies.less(aside_kw + self._doubted_pv_kw)
 
     def battery_kw(self, usual_kw: float, traffic: Sequence[PoolTraffic], now: datetime) -> float:
         """What to ask of the battery, before its own limits. Call it after servers and batch have been told."""
@@ -188,7 +191,7 @@ class Shedding:
         static_kw = math.inf if site.grid_limit_kw is None else site.grid_limit_kw
         ceiling_kw = min(ceilings.limit_kw, ceilings.rest_kw, static_kw)
         most_kw = math.inf if self._rules.grid.battery_blocks_export else max(0.0, net_kw)
-        return max(usual_kw, min(net_kw + surge_kw - ceiling_kw, most_kw))
+        return max(usual_kw, min(net_kw + surge_kw + self._doubted_pv_kw - ceiling_kw, most_kw))
 
 
 def _larger(one: Counts, other: Counts) -> Counts:
