@@ -218,7 +218,7 @@ def test_a_lost_reading_of_pv_costs_no_service_while_the_meter_shows_the_limit_k
 def test_load_that_only_the_grids_meter_sees_counts(run):
     ran = run(site("a", **BATCH), minute=185, limit_kw=30)
     ran.misread(grid_kw=lambda kw: kw and kw + 3)
-    assert 25 < ran.until(220).of("grid_kw", 190, 220).max() <= 30 - 3
+    assert SERVICE_KW + 2 < ran.until(220).of("grid_kw", 190, 220).max() <= 30 - 3
 
 
 def test_without_a_meter_nothing_is_settled(run):
