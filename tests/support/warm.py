@@ -84,7 +84,7 @@ def _take_place_of(client):
     """Take on the client's open files, folder and environment, and give its arguments and its moved socket."""
     _, received, *_ = socket.recv_fds(client, 1, 250)
     with client.makefile() as lines:
-        arguments, numbers, folder, environment = json.loads(lines.readline())
+        arguments, numbers, folder, environment, leads_session = json.loads(lines.readline())
     received.append(client.detach())
     *aside, moved = [fcntl.fcntl(descriptor, fcntl.F_DUPFD, max(numbers) + 1) for descriptor in received]
     for descriptor in received:
@@ -92,6 +92,8 @@ def _take_place_of(client):
     for descriptor, number in zip(aside, numbers, strict=True):
         os.dup2(descriptor, number)
         os.close(descriptor)
+    if leads_session:  # or a solver, which lowers its priority, would yield to every test
+        os.setsid()
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)

@@ -25,7 +25,8 @@ def main():
     with socket.socket(socket.AF_UNIX) as server, server.makefile() as answers:
         server.connect(str(Path(__file__).with_name("socket")))
         socket.send_fds(server, [b"\n"], descriptors)
-        server.sendall(json.dumps([arguments, descriptors, str(Path.cwd()), dict(os.environ)]).encode() + b"\n")
+        place = [descriptors, str(Path.cwd()), dict(os.environ), os.getsid(0) == os.getpid()]
+        server.sendall(json.dumps([arguments, *place]).encode() + b"\n")
         pid = int(answers.readline())
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, lambda number, _: pass_on(number, pid))
