@@ -200,3 +200,19 @@ def test_a_queue_whose_backlog_nothing_would_tell_is_refused(tmp_path, driver, q
     tables |= {"prometheus": {"queues": {"batch": queries}}} if queries else {}
     with pytest.raises(InputError, match=cause):
         site_config(tmp_path / "a", "http://127.0.0.1:1", NOON, **tables)
+
+
+def test_a_job_that_the_first_release_admitted_at_once_never_waits_for_ever(cluster):
+    """The pool carries 20, and requests always take 5 of that."""
+    late, interruptible = {"deadline": "2020-01-01T00:00:00Z"}, {"interruptible": "true"}
+    job(cluster, "no-hours", notes={"rps": "21"})
+    job(cluster, "overdue", parallelism=9, notes=late | interruptible)
+    job(cluster, "has-time", parallelism=9, activeDeadlineSeconds=23 * 3600)
+    job(cluster, "stated", notes={"rps": "18", "hours": "1"} | late)
+    driver = gate(cluster)
+    site = Stepper(["n1", "n2"], gates={"batch": driver})
+    admitted = []
+    for _ in range(4):
+        site.step(arrivals_rps=5)
+        admitted.append({name for name, one in by_name(driver).items() if one.admitted})
+    assert admitted == [{"no-hours"}, *3 * [{"no-hours", "overdue"}]]

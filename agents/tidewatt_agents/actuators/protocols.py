@@ -96,7 +96,7 @@ class Job:
     admitted: bool = False
     started: datetime | None = None
     interruptible: bool = False
-    estimated: bool = False  # `rps` comes from its requests, and the job may also run on less
+    estimated: bool = False  # it does not state both `rps` and `hours`, and may also run on less
 
 
 @runtime_checkable

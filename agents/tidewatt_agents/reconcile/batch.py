@@ -22,6 +22,7 @@ class Room:
     rps: float  # below zero, batch must yield
     margin_rps: float  # nothing new starts within this of the edge, so that it need not yield again at once
     lent: bool = False  # but a rate that yields by itself may use the margin
+    most_rps: float = math.inf  # with every working server on, no other batch and no limit on power
 
     @property
     def free_rps(self) -> float:
@@ -62,6 +63,7 @@ class JobQueue:
         self._actuator = batch_actuator(queue.name)
         self.jobs: Sequence[Job] | None = None  # nearest deadline first; none while they cannot be read
         self._strays: list[Job] = []  # they count for nothing, and are admitted only when the queue is restored
+        self._overdue: set[str] = set()  # the ids of jobs that were due, and for which no room could be made
         self.running_rps = 0.0
         self.firm_rps = 0.0  # of the jobs that cannot yield, or cannot wait
         self.unyielding_rps = 0.0  # the part of that which cannot be interrupted
@@ -87,10 +89,12 @@ class JobQueue:
 
     def _without_impossible_sizes(self, jobs: Sequence[Job], pool_rps: float) -> Sequence[Job]:
         """`jobs`, with no size on those that request more than their pool has, which would otherwise wait for ever."""
-        if not (large := {job.id for job in jobs if job.estimated and 0 < pool_rps < (job.rps or 0.0)}):
+        self._overdue &= {job.id for job in jobs}
+        large = self._overdue | {job.id for job in jobs if job.estimated and 0 < pool_rps < (job.rps or 0.0)}
+        if not large:
             return jobs
-        cause = f"{len(large)} jobs, such as {min(large)!r}, request more than their pool has, and are not held back"
-        self._journal.fault(self._actuator, cause)
+        cause = f"{len(large)} jobs, such as {min(large)!r}, request more than their pool has for batch"
+        self._journal.fault(self._actuator, f"{cause}, and are not held back")
         return [replace(job, rps=None) if job.id in large else job for job in jobs]
 
     def _note_strays(self, strays: Mapping[str, Sequence[Job]]) -> None:
@@ -139,6 +143,8 @@ class JobQueue:
             elif self._urgent(job, now):
                 if not fits:
                     self._journal.fault(self._actuator, f"job {job.id!r} should start, but there is no room for it")
+                if job.estimated and rps > room.most_rps and now >= self._deadline(job):
+                    self._overdue.add(job.id)
                 room.margin_rps += rps  # the room that comes next is kept for it
 
     @property

@@ -60,7 +60,8 @@ class PoolBatch:
         """Set each of the pool's queues. `touched` names the actuators that have yet to be restored."""
         pool, setpoint = self._pool, self._orders.setpoint
         margin_rps = self._traffic.interactive_rps * self._rules.settings.margin
-        whole = Room(self._room_rps(supplies.firm_kw), margin_rps, bool(pool.leeway(setpoint)))
+        most_rps = pool.fleet.wakeable_rps - self._traffic.interactive_rps
+        whole = Room(self._room_rps(supplies.firm_kw), margin_rps, bool(pool.leeway(setpoint)), most_rps)
         spare_rps = self._yielding_room_rps(supplies)
         for name in sorted(pool.queues, key=pool.yielding.__contains__) if spare_rps < math.inf else pool.queues:
             room = replace(whole, rps=min(whole.rps, spare_rps) if name in pool.yielding else whole.rps)

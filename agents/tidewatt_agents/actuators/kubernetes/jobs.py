@@ -105,7 +105,7 @@ class KubernetesJobs:
             admitted=not job.spec.suspend,
             started=job.started,
             interruptible=notes.get(PREFIX + "interruptible") == "true",
-            estimated=_RPS not in notes,
+            estimated=not (_RPS in notes and _HOURS in notes),
         )
 
     def _expected_hours(self, job: JobObject, past_hours: Mapping[str, float]) -> float:
