@@ -111,6 +111,10 @@ class Agent:
         return self.setpoint.plan_id if self.setpoint else None
 
     @property
+    def cycle_age_seconds(self) -> float:
+        return self._clock.monotonic() - self.cycled_at
+
+    @property
     def newest_plan_id(self) -> int:
         """The id of the newest plan that the agent holds, which may not have begun."""
         return self._memory.state.highest_rank[1]

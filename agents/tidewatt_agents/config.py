@@ -176,9 +176,9 @@ class AgentConfig(DaemonConfig):
         units = self.work_units if services else {}
         if self.simulator:
             rules = Rules.at_ticks(self.site, self.control, self.simulator.tick, services)
-            return replace(rules, work_units=units, grid=self.grid)
+            return replace(rules, work_units=units, grid=self.grid, site_unit=self.work_unit)
         boot, cycle = timedelta(minutes=self.failures.boot_minutes), timedelta(seconds=self.cycle_seconds)
-        return Rules(self.site, self.control, boot, cycle, services, units, self.grid)
+        return Rules(self.site, self.control, boot, cycle, services, units, self.grid, self.work_unit)
 
     @property
     def has_meter(self) -> bool:

@@ -38,6 +38,7 @@ def measure(control: Control, load: Load) -> Measured:
         traffic={name: _traffic(stream, load.of(name)) for name, stream in control.real.streams.items()},
         power_kw=_within(load.power_kw, SITE_KW),
         grid_kw=_within(load.grid_kw, SITE_KW),
+        work_unit=None if control.rules.services else control.rules.site_unit,
     )
 
 

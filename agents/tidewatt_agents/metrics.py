@@ -129,7 +129,7 @@ def _agent(agent: Agent, clock: Clock) -> Iterator[Reading]:
         yield "state", (state,), agent.state == state
     yield "degraded", (), bool(agent.degraded)
     yield "plan_id", (), agent.plan_id
-    yield "cycle_age_seconds", (), clock.monotonic() - agent.cycled_at
+    yield "cycle_age_seconds", (), agent.cycle_age_seconds
     yield "outbox_steps", (), agent.unsent_steps
     yield "peak_rps", (), agent.peak_rps
     grid = agent.control.grid.report(Flexibility(), clock.now())

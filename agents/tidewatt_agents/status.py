@@ -10,14 +10,16 @@ from tidewatt_models.formats.measured import Measured, SitePause
 from tidewatt_models.formats.messages import AgentState, Levers
 from tidewatt_models.grid_wording import draw_words, event_words
 from tidewatt_models.guard_wording import guard_troubles, other_causes
-from tidewatt_models.server_losses import DEGRADED_FAILED_SHARE, ServerCounts, lost_servers
+from tidewatt_models.server_losses import ServerCounts, lost_servers
+
+_STUCK_SECONDS = 300  # beyond the pause between cycles
 
 
 class AgentStatus(Record):
     site: str
     healthy: bool
     verdict: str
-    troubles: list[str]  # the guard's first
+    troubles: list[str]  # gravest first
     state: AgentState
     plan_id: int | None
     paused: bool
@@ -35,7 +37,7 @@ def agent_status(agent: Agent) -> AgentStatus:
     site, control, guard = agent.settings.name, agent.control, agent.control.guard
     services = control.guards if control.rules.services else {}
     named = [f"for {name!r}, {trouble}" for name, own in services.items() for trouble in guard_troubles(own)]
-    troubles = named or guard_troubles(guard)
+    troubles = _stuck(agent) + (named or guard_troubles(guard))
     troubles += ["it is in the fail-safe: servers on, traffic at home"] if agent.state == "fail_safe" else []
     troubles += other_causes(agent.degraded, guard)
     failed = agent.observation.failed if agent.observation else {}
@@ -43,7 +45,7 @@ def agent_status(agent: Agent) -> AgentStatus:
     counts = [
         ServerCounts(name, one.pool, one.servers, failed.get(name, 0), one.down) for name, one in clusters.items()
     ]
-    troubles += [text for _, text in lost_servers(counts, None, DEGRADED_FAILED_SHARE)]
+    troubles += [text for _, text in lost_servers(counts, {}, control.degraded_failed_share)]
     at_risk = ", and service is at risk" if guard.tripped and not guard.in_shadow else ""
     return AgentStatus(
         site=site,
@@ -62,6 +64,12 @@ def agent_status(agent: Agent) -> AgentStatus:
         pause=site_pause(control),
         grid_events=_grid_words(agent),
     )
+
+
+def _stuck(agent: Agent) -> list[str]:
+    if (seconds := agent.cycle_age_seconds) < _STUCK_SECONDS + agent.control.rules.cycle.total_seconds():
+        return []
+    return [f"no cycle has ended for {seconds / 60:,.0f} min, so nothing steers the site, and all below is old"]
 
 
 def _grid_words(agent: Agent) -> list[str]:

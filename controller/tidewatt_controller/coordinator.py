@@ -205,6 +205,7 @@ class Coordinator:
             overrides=self.overrides.open(),
             preview=self._shadow_plans.get(name),
             grid_events=[one.event() for one in self.overrides.curtailments() if one.site == name],
+            degraded_failed_share=self.planning.degraded_failed_share,
         )
 
     def refuse(self, name: str, reason: str) -> None:

@@ -1,7 +1,7 @@
 """Whether so many servers have failed that a site is not healthy."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from tidewatt_models.wording import counted, listed
@@ -18,17 +18,19 @@ class ServerCounts(NamedTuple):
     down: int  # not yet known to need one
 
 
-def lost_servers(clusters: Iterable[ServerCounts], backups: int | None, share: float) -> Iterator[tuple[str, str]]:
+def lost_servers(
+    clusters: Iterable[ServerCounts], backups: Mapping[str, int], share: float
+) -> Iterator[tuple[str, str]]:
     """Each pool that lacks `share` of its servers, and more than one, with that in words.
 
-    As many may be down as there are `backups`. If those are not known, `share` of the servers may be.
+    As many may be down as the pool has `backups`. If those are not known, `share` of its servers may be.
     """
     pools = defaultdict(list)
     for cluster in clusters:
         pools[cluster.pool].append(cluster)
     for pool, own in pools.items():
         servers, failed, down = (sum(getattr(one, name) for one in own) for name in ("servers", "failed", "down"))
-        lost = failed + max(0, down - (share * servers if backups is None else backups))
+        lost = failed + max(0, down - backups.get(pool, share * servers))
         if not lost or lost < max(share * servers, min(2, servers)):
             continue
         hit = sorted((one for one in own if one.failed or one.down), key=lambda one: -one.failed - one.down)

@@ -64,8 +64,8 @@ def dated(time: datetime) -> str:
 
 
 def in_unit(text: str, *, of_pool: bool, unit: str | None = None) -> str:
-    """`text` with "requests/s" replaced by the pool's own `unit`, if it is about a named pool."""
-    return text.replace("requests/s", unit or "units/s") if of_pool else text
+    """`text` with "requests/s" replaced by `unit`. A named pool whose unit is unknown counts "units/s"."""
+    return text.replace("requests/s", unit or "units/s") if of_pool or unit else text
 
 
 def load_unit(pool_unit: str | None, work_per_request: float) -> str:

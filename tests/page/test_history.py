@@ -131,3 +131,13 @@ def test_a_process_that_fails_or_hangs_is_told_of(fleet, monkeypatch):
     for code, words in (("raise SystemExit(1)", "could not be worked out"), ("import time; time.sleep(9)", "stopped")):
         reasons = Reasons(fleet.coordinator, (sys.executable, "-S", "-c", code))
         assert words in wait_for(lambda reasons=reasons: reasons.of("dirty").failure)
+
+
+def test_a_site_that_was_removed_leaves_the_record(fleet):
+    fleet.tell("clean", failed={"new": 300})
+    fleet.names, fleet.coordinator.planning = (
+        ["dirty"],
+        fleet.coordinator.planning.replace(links=[], sites=fleet.coordinator.planning.sites[:1]),
+    )
+    fleet.restart()
+    assert record(fleet) == []

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 from control.conftest import new_rig  # noqa: F401
 from isolation.fleet import outlook
+from live.harness import site_config
 from page.reported import IN_CONTROL, Reported
 from support.records import step
 from support.rig import Site
@@ -20,6 +21,8 @@ from tidewatt.cli.remote import Remote
 from tidewatt_agents.measured import without_rates
 from tidewatt_agents.reconcile.pause import PauseFile
 from tidewatt_agents.status import agent_status
+from tidewatt_controller.overview.explained import explained
+from tidewatt_controller.overview.modes import planned_problem
 from tidewatt_controller.overview.verdict import survey
 from tidewatt_models.formats.heartbeat import Override, OverrideRequest
 from tidewatt_models.formats.messages import Levers
@@ -50,8 +53,8 @@ def test_many_failed_servers_are_a_trouble_and_a_few_are_still_named(fleet, monk
 
 
 def test_servers_that_are_down_count_beyond_the_backups_and_each_pool_is_judged_alone():
-    def lost(*clusters, backups=20):
-        return [text for _, text in lost_servers([ServerCounts(*one) for one in clusters], backups, 0.02)]
+    def lost(*clusters):
+        return [text for _, text in lost_servers([ServerCounts(*one) for one in clusters], {"cpu": 20}, 0.02)]
 
     assert lost(("a", "cpu", 1000, 0, 39)) == lost(("a", "cpu", 10, 1, 0)) == []
     assert lost(("a", "cpu", 1000, 0, 40)) == ["40 of 1,000 servers are down (40 in a)"]
@@ -211,3 +214,53 @@ def test_a_browser_is_refused_with_a_page_and_a_program_with_json(tmp_path):
             )
             assert ("WWW-Authenticate" in page.headers) == (status == 401)
             assert "detail" in fleet.client.get(address, auth=auth).json()
+
+
+def test_one_pools_backups_do_not_hide_another_pools_loss(fleet):
+    plan = fleet.coordinator.plan
+    sites = [site.replace(clusters=[site.clusters[0].replace(backup=[20] * 4)]) for site in plan.sites]
+    fleet.coordinator.plan = plan.replace(sites=sites)
+    clusters = {
+        "new": {"servers": 500, "serving": 480, "down": 20},
+        "gpus": {"servers": 4, "pool": "gpu", "serving": 0, "down": 4},
+    }
+    fleet.tell("clean", measured={"clusters": clusters})
+    assert fleet.overview()["troubles"] == ["clean: 4 of 4 servers in pool gpu are down (4 in gpus)"]
+
+
+def test_a_sites_page_does_not_deny_the_traffic_between_other_sites(tmp_path):
+    with closing(Reported(tmp_path, ("dirty", "clean", "odd"))) as fleet:
+        fleet.tell("dirty", sent_rps={"clean": 500})
+        assert fleet.overview(site="odd")["measured"][2:] == ["No traffic is sent to or from odd."]
+        assert "It plans to move no traffic to or from odd." in fleet.overview(site="odd")["doing"]
+        fleet.report(outlook("dirty"), **IN_CONTROL)  # as an agent of version 0.1
+        assert fleet.overview(site="clean")["measured"][2:] == ["No traffic leaves clean."]
+        assert "Arrivals are 1,600 requests/s, not counting dirty." in fleet.overview()["measured"]
+
+
+def test_cores_are_named_before_a_step_has_ended_and_in_a_shortfall(fleet):
+    measured = {"clusters": {"new": {"servers": 500, "serving": 500}}, "traffic": {"default": {"arrived_rps": 6000}}}
+    fleet.next_step()
+    for name in fleet.names:
+        fleet.tell(name, site={"interactive_rps": [6000] * 4}, measured=measured | {"work_unit": "cores"})
+    fleet.cycle()
+    page = fleet.text(site="dirty")
+    assert ("Arrivals are 6,000 cores." in page, "1,000 cores" in page, "requests/s" in page) == (True, True, False)
+    reasons = explained(planned_problem(fleet.coordinator), "dirty", None, None, 30).model_dump_json()
+    assert ("6,000 cores arrive" in reasons, "request" in reasons) == (True, False)
+
+
+def test_an_agent_names_its_own_unit_of_work(tmp_path):
+    assert site_config(tmp_path / "a", "http://127.0.0.1:1", work_unit="cores").rules.work_unit("default") == "cores"
+
+
+def test_an_agents_status_goes_by_the_coordinators_share_and_tells_of_a_stuck_cycle(new_rig):  # noqa: F811
+    rig, east, _ = new_rig(Site("east", 600), Site("west", 100))
+    rig.coordinator.planning = rig.coordinator.planning.replace(degraded_failed_share=0.5)
+    for machine in list(east.machines.values())[-2:]:
+        machine.failed = True
+    rig.run(3, safe=False)
+    assert agent_status(rig.agents["east"]).troubles == []
+    rig.clock.advance(10 * MINUTE)
+    [trouble] = agent_status(rig.agents["east"]).troubles
+    assert re.fullmatch(r"no cycle has ended for 1[01] min, so nothing steers the site, and all below is old", trouble)

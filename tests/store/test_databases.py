@@ -13,6 +13,7 @@ from sqlalchemy import event, text
 from support.postgres import PASSWORD
 from support.records import save, step
 from support.scenarios import START
+from tidewatt_controller.history.events import Event, Events
 from tidewatt_controller.store import Store, schema
 from tidewatt_controller.store.backup import back_up, restore
 from tidewatt_controller.store.errors import DamagedError, NotLeaderError, StoreError
@@ -174,3 +175,15 @@ def test_a_password_reaches_no_message(connect, postgres):
     with pytest.raises(InputError, match="%40") as unescaped:
         connect(url.replace("wrong-", "wrong@"))
     assert "s3cret" not in f"{refused.value}{in_the_file.value}{unescaped.value}"
+
+
+@pytest.mark.postgres
+def test_the_record_of_events_is_rewritten_and_restored_in_either_database(connect, database_url, postgres, tmp_path):
+    source, target = connect(database_url), connect(None if database_url else postgres.new_database(), "other")
+    store, noted = filled(source), Event(time=START, kind="plan", text='it\'s "Zürich"\0; --')
+    for count in (1, 2):
+        rows = dict.fromkeys([("", "plan"), ("é" * 100, "override")], Events(events=[noted] * count))
+        store.save_history(rows)
+    back_up(source, tmp_path / "backup", START)
+    restore(target, tmp_path / "backup", tmp_path, START)
+    assert store.history() == Store(target.engine).history() == rows

@@ -40,6 +40,7 @@ from tidewatt_models.formats.ranges import SITE_KW
 from tidewatt_models.formats.setpoint import Setpoint
 from tidewatt_models.formats.timing import Timing
 from tidewatt_models.physics.power import most_kw
+from tidewatt_models.server_losses import DEGRADED_FAILED_SHARE
 from tidewatt_models.wording import listed
 from tidewatt_runtime.clock import Clock
 
@@ -83,6 +84,7 @@ class Control:
         self._reported_off: tuple[ServerIndex, Flags] | None = None  # what the inventory was last told is off
         self._ticket = 0
         self._unheard: str | None = None  # why the coordinator did not answer
+        self.degraded_failed_share = DEGRADED_FAILED_SHARE  # until the coordinator gives its own
         self.pause_here: Override | None = None
         self.paused = False  # here, or by the coordinator
 
@@ -244,6 +246,8 @@ class Control:
         _hear(memory.shadow.steering, reply.shadow)
         self.shadow.still_planned = reply.preview is not None
         memory.overrides, self._operators_events = reply.overrides, reply.grid_events
+        if reply.degraded_failed_share is not None:
+            self.degraded_failed_share = reply.degraded_failed_share
         if reply.preview:
             self.shadow.take(reply.preview)
         return True

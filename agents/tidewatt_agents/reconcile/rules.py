@@ -26,6 +26,7 @@ class Rules:
     services: Sequence[ServiceSettings] = ()  # every pool has one at least; none at a site that is one load
     work_units: dict[str, WorkUnit] = field(default_factory=dict)  # by pool, at a site with services
     grid: GridSettings = field(default_factory=GridSettings)
+    site_unit: WorkUnit = "requests/s"  # at a site without services
 
     @classmethod
     def at_ticks(
@@ -53,7 +54,7 @@ class Rules:
         ]
 
     def work_unit(self, pool: str) -> WorkUnit:
-        return self.work_units.get(pool, "requests/s")
+        return self.work_units.get(pool, self.site_unit)
 
     def movable_share(self, service: ServiceSettings) -> float:
         return self.site.movable_share if service.movable_share is None else service.movable_share

@@ -15,11 +15,8 @@ def events_of(coordinator: Coordinator, site: str | None = None, service: str | 
     """The events of a site or a service, newest first. Events that concern all of them are included."""
     overrides = [*coordinator.overrides.all(), *coordinator.overrides.curtailments(ended=True)]
     events = [*coordinator.history.events(), *of_overrides(overrides, coordinator.clock.now())]
-    chosen = [
-        one
-        for one in events
-        if (not site or one.site in (None, site)) and (not service or one.service in (None, service))
-    ]
+    sites = {None, site} if site else {None, *coordinator.sites()}  # one that was removed has no page to link to
+    chosen = [one for one in events if one.site in sites and (not service or one.service in (None, service))]
     # A plan comes after what caused it, even within one tick of the clock.
     return sorted(chosen, key=lambda one: (one.time, one.kind == "plan"))[::-1]
 

@@ -61,7 +61,7 @@ def now_words(sites: Sequence[SiteOverview], only: str | None, service: str | No
     if known and service is None:
         yield from _servers(known)
     traffic = [one for site in known for one in site.traffic if service in (None, one.service)]
-    yield from _arrivals(traffic)
+    yield from _arrivals(traffic, [site.name for site in chosen if site.measured and not site.measured.traffic])
     flows = [
         (rps, one, site.name, to)
         for site in sites
@@ -77,7 +77,7 @@ def now_words(sites: Sequence[SiteOverview], only: str | None, service: str | No
     if unread := [one.name for one in chosen if one.measured and _flows_unknown(one.measured, service)]:
         yield f"It is not known what traffic leaves {some_sites(unread)}."
     elif known and not flows and len(sites) > 1:
-        yield "No traffic is sent between sites."
+        yield _no_flows(sites, only, service)
     if known and service is None:
         yield from _power(known)
     limited = [f"{site.name} {words}." for site in chosen if (words := draw_words(site.grid))]
@@ -103,7 +103,7 @@ def _servers(sites: Sequence[SiteMeasured]) -> Iterator[str]:
     yield f"{said} {listed(others)}." if others else said
 
 
-def _arrivals(traffic: Sequence[TrafficNow]) -> Iterator[str]:
+def _arrivals(traffic: Sequence[TrafficNow], lacking: Sequence[str]) -> Iterator[str]:
     by_service = defaultdict(list)
     for one in traffic:
         by_service[one.service, one.unit].append(one.arrived_rps)
@@ -114,7 +114,15 @@ def _arrivals(traffic: Sequence[TrafficNow]) -> Iterator[str]:
     if more := said[2 * _MOST_NAMED :]:
         said = [*said[: 2 * _MOST_NAMED], f"those of {counted(len(more), 'other service')}"]
     if said:
-        yield f"Arrivals are {listed(said)}."
+        yield f"Arrivals are {listed(said)}{f', not counting {some_sites(lacking)}' if lacking else ''}."
+
+
+def _no_flows(sites: Sequence[SiteOverview], only: str | None, service: str | None) -> str:
+    if only is None:
+        return f"No traffic{_of(service or DEFAULT)} is sent between sites."
+    if any(site.measured is None or _flows_unknown(site.measured, service) for site in sites):
+        return f"No traffic leaves {only}."
+    return f"No traffic is sent to or from {only}."
 
 
 def _flows_unknown(site: SiteMeasured, service: str | None) -> bool:

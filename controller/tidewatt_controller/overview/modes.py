@@ -46,6 +46,7 @@ def planned_problem(coordinator: Coordinator) -> PlannedProblem | None:
     plan, problem = coordinator.plan_and_problem()
     if plan is None or problem is None:
         return None
+    units = Units(coordinator.sites())
     return PlannedProblem(
         time=coordinator.clock.now(),
         plan_id=plan.id,
@@ -54,7 +55,8 @@ def planned_problem(coordinator: Coordinator) -> PlannedProblem | None:
         plan=plan,
         problem=problem,
         restrictions=restrictions_of(coordinator, plan),
-        work_units=Units(coordinator.sites()).by_site,
+        work_units=units.by_site,
+        work_unit=units.other_than_requests,
     )
 
 

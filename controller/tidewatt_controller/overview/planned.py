@@ -40,8 +40,10 @@ def idle_words(expired: bool) -> str:
     return "Nothing is planned yet. The first plan follows the sites' first reports."
 
 
-def plan_words(outlook: Outlook, sites: Sequence[SiteOverview], service: str | None, now: datetime) -> Iterator[str]:
-    """Sentences on what the plan asks of the `sites`, or of one `service` at them."""
+def plan_words(
+    outlook: Outlook, sites: Sequence[SiteOverview], only: str | None, service: str | None, now: datetime
+) -> Iterator[str]:
+    """Sentences on what the plan asks of the `sites`, or of one `service` at them. `only` is the page's own site."""
     plan, names = outlook.newest.plan, {site.name for site in sites}
     age = max(0, (now - plan.issued_at) // timedelta(minutes=1))
     yield f"{_mode(plan.shadow, sites)} Plan {plan.id} is {age} min old, and holds until {dated(plan.expires_at)}."
@@ -53,7 +55,7 @@ def plan_words(outlook: Outlook, sites: Sequence[SiteOverview], service: str | N
     if planned and service is None:
         yield f"In the step from {moment(outlook.times[0])} it {runs} {_servers(planned)}, for {_loads(planned)}."
     if planned and len(outlook.plan.sites) > 1:
-        yield from _flows(outlook, names, service, moves)
+        yield from _flows(outlook, names, only, service, moves)
     coming = [series for name in names if outlook.coming and (series := outlook.coming.site(name))]
     if coming and service is None:
         yield f"From {moment(outlook.newest.times[0])} it {runs} {_servers(coming)}."
@@ -66,7 +68,7 @@ def _servers(sites: Sequence[SiteOutlook]) -> str:
     return f"{on:,.0f} of {counted(available, 'server')}"
 
 
-def _flows(outlook: Outlook, names: set[str], service: str | None, moves: str) -> Iterator[str]:
+def _flows(outlook: Outlook, names: set[str], only: str | None, service: str | None, moves: str) -> Iterator[str]:
     def place(name: str) -> str:
         g_per_kwh = site.carbon_g_per_kwh if (site := outlook.site(name)) else None
         return name if g_per_kwh is None else f"{name} ({number(g_per_kwh[0])} g/kWh)"
@@ -84,7 +86,7 @@ def _flows(outlook: Outlook, names: set[str], service: str | None, moves: str) -
     elif rest:
         yield f"It {moves} {number(sum(flow.rps[0] for flow in rest))} more over {counted(len(rest), 'other link')}."
     if not flows:
-        yield f"It {moves} no traffic."
+        yield f"It {moves} no traffic{f' of {service}' if service else ''}{f' to or from {only}' if only else ''}."
 
 
 def _loads(sites: Sequence[SiteOutlook]) -> str:

@@ -190,3 +190,4 @@ class PlannedProblem(Record):
     problem: Problem
     restrictions: dict[str, list[str]]  # what shaped each site's part of the problem
     work_units: dict[str, dict[str, str]] = Field(default_factory=dict, exclude_if=not_)  # by site, and then by pool
+    work_unit: str | None = Field(default=None, exclude_if=not_)  # of sites without services, unless it is requests/s

@@ -31,6 +31,7 @@ class PoolOutlook:
     batch_rps: Floats
     sent_rps: Floats
     received_rps: Floats
+    backup: Floats  # servers
 
 
 @dataclass(frozen=True)
@@ -201,6 +202,7 @@ class Outlook:
                 self._total([rps for queue, rps in site.batch_rps.items() if of_queue.get(queue, DEFAULT) == pool]),
                 work_rps(self._sent_rps[site.name], pool),
                 work_rps(self._received_rps[site.name], pool),
+                self._total([one.backup for one in site.clusters if of_cluster.get(one.name, DEFAULT) == pool]),
             )
             for pool in names
         ]

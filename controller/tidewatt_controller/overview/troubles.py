@@ -1,6 +1,6 @@
 """What is wrong, and how gravely."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from enum import IntEnum
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from typing import NamedTuple
 from tidewatt_controller.overview.agents import silence_words
 from tidewatt_controller.overview.records import SiteMeasured
 from tidewatt_controller.overview.status import SILENT, SiteStatus
+from tidewatt_controller.overview.units import Units
 from tidewatt_controller.planning.sites import SiteState
 from tidewatt_models.formats.guard import GuardReport
 from tidewatt_models.formats.plan import Shortfall
@@ -33,11 +34,11 @@ class Trouble(NamedTuple):
     pool: str | None = None  # likewise
 
 
-def of_shortfalls(shortfalls: Sequence[Shortfall], work_units: Mapping[str, dict[str, str]]) -> Iterator[Trouble]:
+def of_shortfalls(shortfalls: Sequence[Shortfall], units: Units) -> Iterator[Trouble]:
     for group in alike(shortfalls):
         first = group[0]
         gravity = Gravity.SERVICE if first.kind == "interactive" else Gravity.SHORT
-        text = shortfall_words(group, work_units.get(first.site, {}))
+        text = shortfall_words(group, units.of_site(first.site))
         yield Trouble(gravity, first.site, text, first.service, first.pool)
 
 

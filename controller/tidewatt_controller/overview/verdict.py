@@ -53,7 +53,7 @@ def survey(
     short: dict[bool, list[Shortfall]] = {False: [], True: []}  # by whether the meter decides
     for shortfall in outlook.troubles if outlook else ():
         short[is_left_to_the_meter(shortfall, everywhere, coordinator.timing.step)].append(shortfall)
-    found += of_shortfalls(short[False], units.by_site)
+    found += of_shortfalls(short[False], units)
     for name, own in everywhere.items():
         found += of_site(name, status.sites[name], states[name], own.measured, now)
         found += _failures(own, outlook, coordinator.planning.degraded_failed_share)
@@ -81,7 +81,7 @@ def survey(
         measured=list(
             now_words([everywhere[name] for name in names] if service else list(everywhere.values()), site, service)
         ),
-        doing=list(plan_words(outlook, sites, service, now)) if outlook else [idle_words(plan is not None)],
+        doing=list(plan_words(outlook, sites, site, service, now)) if outlook else [idle_words(plan is not None)],
         events=glance(events_of(coordinator, site, service), now),
         overrides=[
             override_words(one)
@@ -150,7 +150,8 @@ def _failures(site: SiteOverview, outlook: Outlook | None, share: float) -> Iter
     series = outlook.site(site.name) if outlook else None
     clusters = site.measured.clusters if site.measured else []
     counts = (ServerCounts(one.name, one.pool, one.servers, one.failed, one.down or 0) for one in clusters)
-    for pool, text in lost_servers(counts, int(series.backup[0]) if series else None, share):
+    backups = {pool.name or DEFAULT: int(pool.backup[0]) for pool in series.pools} if series else {}
+    for pool, text in lost_servers(counts, backups, share):
         yield Trouble(Gravity.FAILED, site.name, text, pool=pool)
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from tidewatt_models.base import Count, Flag, Name, NonNegative, PlainName, Record, Time
+from tidewatt_models.base import Count, Flag, Name, NonNegative, PlainName, Record, Share, Time
 from tidewatt_models.formats.grid import GridEvent
 from tidewatt_models.formats.messages import MESSAGE_VERSION, Assignment, Serial, Version, by_service
 from tidewatt_models.formats.problem import MAX_SITES
@@ -134,3 +134,4 @@ class HeartbeatReply(Record):
     preview: Assignment | None = None  # the shadow plan, while the plan in force is a real one
     # The operator's for this site. They are no `overrides`, since an older agent refuses a kind that it does not know.
     grid_events: list[GridEvent] = Field(default_factory=list, exclude_if=not_)
+    degraded_failed_share: Share | None = None  # so that the agent's own status agrees with the page

@@ -33,6 +33,7 @@ class Measured(Record):
     traffic: dict[Name, MeasuredTraffic] = Field(default_factory=dict, max_length=MAX_SERVICES)  # by service
     power_kw: NonNegative | None = None
     grid_kw: NonNegative | None = None
+    work_unit: Name | None = None  # at a site without services
 
 
 class SitePause(Record):
