@@ -242,3 +242,13 @@ def test_the_certificate_is_verified_against_the_tls_server_name(plugin):
     assert user_of(plugin.api(cluster={"tls-server-name": "kubernetes.default"})) == "tidewatt"
     with pytest.raises(CallError, match="CERTIFICATE_VERIFY_FAILED"):
         user_of(plugin.api(cluster={"tls-server-name": "other.invalid"}))
+
+
+@pytest.mark.parametrize("user", [SECRET, "{token: 2024-13-45}"])
+def test_a_user_that_is_no_table_or_holds_no_date_is_refused_by_name(tmp_path, user):
+    (tmp_path / "config").write_text(
+        "current-context: a\ncontexts: [{name: a, context: {cluster: c, user: u}}]\n"
+        f"clusters: [{{name: c, cluster: {{server: 'https://127.0.0.1:1'}}}}]\nusers: [{{name: u, user: {user}}}]\n"
+    )
+    with pytest.raises(InputError, match="config: is not a kubeconfig"):
+        Api(ApiSettings.model_construct(kubeconfig=tmp_path / "config"))

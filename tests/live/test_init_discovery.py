@@ -19,7 +19,7 @@ from support.processes import free_port
 from support.prometheus import backfill, prometheus, query
 from tidewatt.cli import app
 from tidewatt.onboarding.configs import load_configs
-from tidewatt.onboarding.discovery.hardware import drafted_inventory
+from tidewatt.onboarding.discovery.hardware import drafted_inventory, gpu_servers
 from tidewatt.onboarding.discovery.pools import Routing, propose_loads
 from tidewatt.onboarding.discovery.sites import choose_label, sites_in
 from tidewatt.onboarding.discovery.survey import BACK_ENDS, FRONT_ENDS, GPUS, NODES, Survey
@@ -340,3 +340,9 @@ def test_the_token_is_sent_and_never_shown(tmp_path, serve):
 def test_addresses_that_leave_a_site_in_doubt_are_refused(tmp_path, flags, message):
     with pytest.raises(InputError, match=message):
         run("init", tmp_path, "--days=0", *flags)
+
+
+def test_a_count_of_no_gpus_is_read_however_it_is_written():
+    cells = ["0", "0.0", "0,00", "", "N", "n/a", "8.0", "10"]
+    bare = drafted_inventory([{"instance": f"s{number}"} for number in range(len(cells))], Survey())
+    assert gpu_servers(replace(bare, labels={"GPUs": np.array(cells, dtype=object)}), Survey()) == {"s6", "s7"}

@@ -18,7 +18,8 @@ from tidewatt_runtime.files.table import MISSING, key, words
 
 GPU_COLUMNS = {"gpu", "gpus", "gpucount", "gpumodel", "gputype", "accelerator", "accelerators"}
 _GPU_WORDS = {"gpu", "gpus", "dgx", "hgx"}
-_NO_GPU = {*MISSING, "", "0", "no", "false", "none"}
+_NO_GPU = {*MISSING, "no", "n", "false"}
+_ZERO = re.compile(r"0+([.,]0*)?")  # as a spreadsheet or pandas may write it
 _FIT_MODEL = re.compile(r"[^\W_].{0,179}")  # no spreadsheet runs a cell that begins with a letter or digit
 
 
@@ -29,7 +30,7 @@ def gpu_servers(inventory: Inventory, survey: Survey) -> set[str]:
     """
     columns = {key(name): cells.tolist() for name, cells in inventory.labels.items()}
     if stated := sorted(GPU_COLUMNS & columns.keys()):
-        flags = [cell.casefold() not in _NO_GPU for cell in columns[stated[0]]]
+        flags = [cell.casefold() not in _NO_GPU and not _ZERO.fullmatch(cell) for cell in columns[stated[0]]]
     else:
         roles = columns.get(key(role_column(inventory) or ""), [""] * len(inventory))
         texts = (f"{model} {role}" for model, role in zip(inventory.models.tolist(), roles, strict=True))

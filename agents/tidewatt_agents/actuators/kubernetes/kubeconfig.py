@@ -75,7 +75,9 @@ def from_file(path: Path, context_name: str | None) -> Context:
         context = entry("context", context_name or config["current-context"])
         cluster, user = entry("cluster", context["cluster"]), entry("user", context["user"])
         secure = cluster["server"].startswith("https://")
-    except (yaml.YAMLError, KeyError, TypeError, AttributeError, RecursionError):
+    except InputError:
+        raise
+    except (yaml.YAMLError, KeyError, TypeError, ValueError, AttributeError, RecursionError):
         raise InputError(f"{path}: is not a kubeconfig with a context, a cluster and a user") from None
     if cluster.get("insecure-skip-tls-verify") or not secure:
         raise InputError(f"{path}: the server must be https://, with a certificate that can be verified")
