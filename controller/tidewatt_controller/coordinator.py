@@ -204,7 +204,7 @@ class Coordinator:
             shadow=self.relay.peers(name, "shadow", True, shares_cover),
             overrides=self.overrides.open(),
             preview=self._shadow_plans.get(name),
-            grid_events=[one.event() for one in self.overrides.curtailments() if one.site == name],
+            grid_events=self.overrides.grid_events(name),
             degraded_failed_share=self.planning.degraded_failed_share,
         )
 

@@ -46,6 +46,20 @@ def test_a_curtailment_is_numbered_listed_and_lifted_with_the_overrides_and_surv
     assert (kept["by"], kept["lifted_by"]) == ("kim", "lee")
 
 
+def test_an_agent_whose_clock_is_behind_is_not_told_that_a_limit_was_called_off(served):
+    run(*CURTAIL)
+    served.clock.advance(2 * HOUR + HOUR / 12)
+    assert [one.end for one in events(served)] == [NOW + 2 * HOUR]
+    served.clock.advance(HOUR)
+    assert events(served) == []
+
+
+def test_without_the_operators_token_it_says_how_to_give_one(served, monkeypatch):
+    monkeypatch.delenv("TIDEWATT_OPERATOR_TOKEN")
+    with pytest.raises(InputError, match=r"operator_token\. Give --token-file"):
+        run(*CURTAIL)
+
+
 def test_the_retention_forgets_ended_ones_but_no_number_is_used_twice(served):
     for _ in range(2):
         run(*CURTAIL)

@@ -87,6 +87,8 @@ class Remote:
             return Secret(file=self.token_file)
         if reading:
             return next((Secret(env=name) for name in (_READER, _OPERATOR) if os.environ.get(name)), None)
+        if not os.environ.get(_OPERATOR):
+            raise InputError(f"This needs the coordinator's operator_token. Give --token-file, or set {_OPERATOR}.")
         return Secret(env=_OPERATOR)
 
 

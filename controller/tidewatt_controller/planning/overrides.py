@@ -3,12 +3,13 @@
 import logging
 import threading
 from collections.abc import Mapping
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from tidewatt_controller.planning.sites import SiteState
 from tidewatt_controller.store import Store
 from tidewatt_models.errors import InputError
 from tidewatt_models.formats.curtailment import Curtailment, CurtailmentRequest
+from tidewatt_models.formats.grid import GridEvent
 from tidewatt_models.formats.heartbeat import Override, OverrideRequest
 from tidewatt_models.formats.timing import stamp
 from tidewatt_runtime.clock import Clock
@@ -16,6 +17,7 @@ from tidewatt_runtime.clock import Clock
 logger = logging.getLogger(__name__)
 
 MAX_OPEN_OVERRIDES = 1000
+_AGENT_LAG = timedelta(minutes=10)  # more than an agent's clock may be behind
 
 
 class Overrides:
@@ -34,6 +36,14 @@ class Overrides:
         """The curtailments that hold now or will. With `ended`, also those that are over."""
         now = self._clock.now()
         return [one for one in self._all.values() if isinstance(one, Curtailment) and (ended or not one.over(now))]
+
+    def grid_events(self, site: str) -> list[GridEvent]:
+        """A site's curtailments, as its agent is told them.
+
+        One that has just ended stays listed, or an agent whose clock is behind would take it as called off early.
+        """
+        lately = self._clock.now() - _AGENT_LAG
+        return [one.event() for one in self.curtailments(ended=True) if one.site == site and not one.over(lately)]
 
     def open(self) -> list[Override]:
         """The overrides that hold now or will."""
