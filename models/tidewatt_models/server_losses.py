@@ -33,11 +33,18 @@ def lost_servers(
         lost = failed + max(0, down - backups.get(pool, share * servers))
         if not lost or lost < max(share * servers, min(2, servers)):
             continue
-        hit = sorted((one for one in own if one.failed or one.down), key=lambda one: -one.failed - one.down)
-        named = [f"{one.failed + one.down:,} in {one.cluster}" for one in hit[:_MOST_NAMED]]
-        named += [f"some in {counted(len(hit) - _MOST_NAMED, 'other cluster')}"] if hit[_MOST_NAMED:] else []
         where = f"of {counted(servers, 'server')}" + (f" in pool {pool}" if len(pools) > 1 else "")
-        what = f"{failed + down:,} {where} {'have failed' if failed else 'are down'}"
-        if failed and down:
-            what = f"{failed:,} {where} have failed, and {down:,} more {'is' if down == 1 else 'are'} down"
-        yield pool, f"{what} ({listed(named)})"
+        failed_in = _by_cluster({one.cluster: one.failed for one in own})
+        down_in = _by_cluster({one.cluster: one.down for one in own})
+        if not failed:
+            yield pool, f"{down:,} {where} are down ({down_in})"
+            continue
+        more = f", and {down:,} more {'is' if down == 1 else 'are'} down ({down_in})" if down else ""
+        yield pool, f"{failed:,} {where} have failed ({failed_in}){more}"
+
+
+def _by_cluster(counts: Mapping[str, int]) -> str:
+    hit = sorted(filter(counts.get, counts), key=lambda name: -counts[name])
+    named = [f"{counts[name]:,} in {name}" for name in hit[:_MOST_NAMED]]
+    named += [f"some in {counted(len(hit) - _MOST_NAMED, 'other cluster')}"] if hit[_MOST_NAMED:] else []
+    return listed(named)

@@ -59,6 +59,9 @@ def test_servers_that_are_down_count_beyond_the_backups_and_each_pool_is_judged_
     assert lost(("a", "cpu", 1000, 0, 39)) == lost(("a", "cpu", 10, 1, 0)) == []
     assert lost(("a", "cpu", 1000, 0, 40)) == ["40 of 1,000 servers are down (40 in a)"]
     assert lost(("a", "cpu", 1000, 0, 0), ("b", "gpu", 4, 2, 0)) == ["2 of 4 servers in pool gpu have failed (2 in b)"]
+    assert lost(("a", "cpu", 500, 1, 0), ("b", "cpu", 500, 300, 3)) == [
+        "301 of 1,000 servers have failed (300 in b and 1 in a), and 3 more are down (3 in b)"
+    ]
 
 
 def test_a_violation_has_its_cause(fleet):

@@ -140,7 +140,7 @@ def _signal(signal: "SignalSummary") -> Iterator[str]:
 def _emitted(sums: "Sums") -> list[str]:
     error = sums.meter_error
     figures = (sums.steps, sums.operating_kg, sums.embodied_kg, sums.operating_g_per_request, sums.metered_steps)
-    against = f"{error.bias:+.1%}, and {error.absolute:.1%} in a step" if error else "unchecked"
+    against = f"{error.bias:+z.1%}, and {error.absolute:.1%} in a step" if error else "unchecked"
     return [sums.site or "all", *map(_figure, figures), against]
 
 

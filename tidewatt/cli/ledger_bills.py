@@ -10,9 +10,9 @@ from tidewatt_models.wording import counted, number
 
 _WIDTH = 110
 _BY_STEP_MEANS = (
-    "The counterfactual's peak is known only by step means, so it is not like for like with the metered peak. Both "
-    "peaks of a saving are step means by the power model, and a demand charge counts as saved only as far as that "
-    "holds on the metering intervals too."
+    "The peak without tidewatt is known only by step means, so it is not like for like with the metered peak. This "
+    "table therefore gives both peaks as modelled step means. A lower peak counts as saved only after adding the "
+    "swings that the meter saw within each step."
 )
 
 
