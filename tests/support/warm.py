@@ -22,6 +22,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -72,7 +73,8 @@ def _next_client(listener):
 def _watch(client, pid):
     """Tell the client the program's id and then its status, or kill the program if the client goes first."""
     try:
-        client.sendall(b"%d\n" % pid)
+        with suppress(ConnectionError):  # it may have gone while it waited for its turn
+            client.sendall(b"%d\n" % pid)
         if client in select.select([client, os.pidfd_open(pid)], [], [])[0]:
             os.kill(pid, signal.SIGKILL)
         client.sendall(b"%d\n" % os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
