@@ -1,5 +1,5 @@
 apiVersion: v2
 name: tidewatt
 description: A carbon- and reliability-aware controller for people who run several data centres
-version: 0.1.0
-appVersion: 0.1.0
+version: 0.2.0
+appVersion: 0.2.0
