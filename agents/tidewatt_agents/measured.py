@@ -21,7 +21,7 @@ def measure(control: Control, load: Load) -> Measured:
     """The site's servers, traffic and power, as of control's last look."""
     fleet = control.real.fleet
     serving, booting, resting, down = map(
-        fleet.listed.by_cluster, (fleet.serving, fleet.booting, fleet.asleep | fleet.stopping, fleet.down)
+        fleet.listed.by_cluster, (fleet.serving, fleet.booting, fleet.asleep | fleet.stopping, fleet.unhealthy)
     )
     return Measured(
         clusters={

@@ -267,3 +267,12 @@ def test_an_agents_status_goes_by_the_coordinators_share_and_tells_of_a_stuck_cy
     rig.clock.advance(10 * MINUTE)
     [trouble] = agent_status(rig.agents["east"]).troubles
     assert re.fullmatch(r"no cycle has ended for 1[01] min, so nothing steers the site, and all below is old", trouble)
+
+
+def test_a_server_that_is_up_but_fails_its_health_check_counts_as_down(new_rig):  # noqa: F811
+    site = Site("east")
+    rig, *_ = new_rig(site)
+    site.plant.down[:12] = True
+    rig.run(1)
+    assert all(machine.running for machine in list(site.machines.values())[:12])
+    assert rig.agents["east"].measured.clusters["web"].down == 12

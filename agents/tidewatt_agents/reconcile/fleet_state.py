@@ -49,6 +49,7 @@ class FleetState:
         self.asleep = self.off | (counted & (phase == DRAINING))  # free to be woken
         self.since = phases.since[:size]  # a view, so that it follows a step of the clock
         self.down = in_service & ~(self.serving | up)  # not yet known to have failed; the reserve covers them
+        self.unhealthy = in_service & ~self.serving  # with those that are up, but fail their drain's health check
         self._phase, self._woken = phase, phase == SERVING  # the first is a view too
         self._stoppable = listed.stoppable & known & ~status.protected[:size]
         self.serving_counts = self.counts(self.serving)
