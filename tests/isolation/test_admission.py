@@ -62,8 +62,9 @@ def test_every_figure_has_a_range_unless_any_value_of_it_is_harmless():
     records = [record for schema in schemas for record in (schema, *schema["$defs"].values())]
     figures = {name for record in records for name, field in record["properties"].items() if unbounded(field)}
     limits = {"grid_limit_kw", "voluntary_limit_kw", "stops_per_hour", "wakes_per_hour", "max_latency_ms"}
-    counters = {"version", "trips"}
-    within_servers, configured = {"available", "min_active", "active_now"}, {"work_per_request"}
+    limits |= {"limit_kw", "firm_kw", "firm_floor_kw", "drains_per_hour"}
+    counters = {"version", "trips", "intervals"}
+    within_servers, configured = {"available", "min_active", "active_now"}, {"work_per_request", "fixed_per_month"}
     assert figures - RANGES.keys() == limits | counters | within_servers | configured
 
 

@@ -48,6 +48,7 @@ def as_an_earlier_version_left_it(database):
             "daily_shares",
             "share_totals",
             "history",
+            "settlements",
         ):
             connection.execute(text(f"DROP TABLE {name}"))
         connection.execute(text("ALTER TABLE marks DROP COLUMN unsummed_until"))

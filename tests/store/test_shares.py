@@ -82,7 +82,7 @@ def test_latency_is_unknown_for_a_period_if_it_is_for_any_request(store):
 def test_a_ledger_from_before_services_keeps_no_shares_until_they_come(store, database, monkeypatch):
     save(store, *(step(hour, rps=750, job=(0, 250)) for hour in (0, 23, 24, 25)), site="b")
     with database.engine.begin() as connection:
-        for name in ("step_shares", "daily_shares", "share_totals", "history"):
+        for name in ("step_shares", "daily_shares", "share_totals", "history", "settlements"):
             assert not connection.scalar(text(f"SELECT count(*) FROM {name}"))
             connection.execute(text(f"DROP TABLE {name}"))
         connection.execute(text("ALTER TABLE marks DROP COLUMN shares_from"))

@@ -63,6 +63,13 @@ RANGES = {
     **dict.fromkeys(("rps", "wanted_rps", "sent_rps", "capacity_rps", "firm_rps", "dropped_rps"), LOAD_RPS),
     **dict.fromkeys(("pool_pinned_rps", "services"), LOAD_RPS),  # the latter is what `Changes` sends, by service
     "link_latency_ms": Range(0, 1e6),
+    **dict.fromkeys(("serving", "booting", "resting", "down", "least_servers"), SERVERS),
+    "recent_stops": Range(0, 5 * SERVERS.most),
+    "routed_share": Range(0, 1e6),
+    **dict.fromkeys(("baseline_kw", "highest_kw", "return_kw", "sure_pv_kw"), SITE_KW),
+    "unexplained_kw": Range(-SITE_KW.most, SITE_KW.most),
+    **dict.fromkeys(("metered_hours", "judged_hours", "missed_hours", "ready_minutes"), Range(0, 1e6)),
+    "drawn_kwh": Range(0, 1e11),
 }
 _MEMBERS = {
     "clusters": "cluster",

@@ -110,8 +110,7 @@ class Feed:
         if cached.issued_at and not self._fresh(cached.issued_at, now):
             return f"its forecast is {(now - cached.issued_at) / _HOUR:.0f} h old, {limit}"
         if cached.known_until is None:
-            silence = "it has given no values" if self.poll.tried else "its first answer is still awaited"
-            return None if cached.ahead else silence
+            return None if cached.ahead else "it has given no values"
         if not self._fresh(cached.known_until, now):
             return f"its newest value is {(now - cached.known_until) / _HOUR:.0f} h old, {limit}"
         return "its forecast holds no values" if cached.issued_at and not cached.ahead else None
@@ -132,7 +131,8 @@ class Feed:
         known = {**cached.past, **(cached.ahead if self._fresh(cached.issued_at, now) else {})}
         times = step_starts(start, start + steps * self._timing.step, self._timing)
         given = [time for time in times if time in known]
-        causes = [self.poll.fault or self._staleness(cached, now), cached.impossible]
+        awaited = None if self.poll.tried or cached.known_until or cached.ahead else "its first answer is still awaited"
+        causes = [self.poll.fault or awaited or self._staleness(cached, now), cached.impossible]
         if given or self._fresh(cached.known_until, now):
             causes += self._fill_single_gaps(known, times)
         elif self.role.substitute is None:
