@@ -1,4 +1,4 @@
-"""Quotes against hand calculations. Each allows 2% for the meter."""
+"""Quotes against hand calculations. Each allows 2% for the meter, and batch gets only 92% of a limit."""
 
 from datetime import timedelta
 
@@ -36,7 +36,11 @@ def limit_kw(*sites, notice=0, hours=2, links=(), **known):
         ({"battery": BATTERY | {"soc": 0}}, {}, SERVICE_KW),
         ({"battery": BATTERY | {"soc": 0}}, {"notice": 2, "peak_kw": 100.0}, SERVICE_KW - 10 / 2),
         ({"pv_kw": [10] * 6}, {"sure_pv_kw": [4.0] * 6}, SERVICE_KW - 4),
-        ({"batch": [{"name": "q", "released": [900] * 6, "due": [0, 400, 400, 400, 400, 900]}]}, {}, SERVICE_KW + 3),
+        (
+            {"batch": [{"name": "q", "released": [900] * 6, "due": [0, 400, 400, 400, 400, 900]}]},
+            {},
+            (SERVICE_KW + 3) / 0.92,
+        ),
         ({"active_now": 300, "stops_per_hour": 60}, {}, 1.02 * (300 * 0.1 + 5)),
         ({}, {"least_servers": {"c": 200}}, 1.02 * (200 * 0.1 + 5)),
     ],

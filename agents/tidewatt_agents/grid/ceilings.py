@@ -10,10 +10,10 @@ from tidewatt_agents.grid.settings import GridSettings
 from tidewatt_models.formats.grid import Settlement
 from tidewatt_models.formats.messages import Assignment
 from tidewatt_models.formats.problem import BatterySpec
+from tidewatt_models.physics.risk import SPARE_CHARGE
 
 _HOUR = timedelta(hours=1)
 _SPARE_SHARE = 0.5  # of the charge; if the rest of an event needs more, the battery charges where it can
-SPARE_CHARGE = 0.1  # of the battery's band, which an event keeps from the plan, for surprises
 _FILL_MARGIN = 1.5  # on the time that a charge takes, since the earlier peak may slow it
 
 

@@ -9,16 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tidewatt_agents.grid.book import lowest_event
-from tidewatt_agents.grid.ceilings import SPARE_CHARGE, recovery_kw
+from tidewatt_agents.grid.ceilings import recovery_kw
 from tidewatt_agents.grid.settings import GridSettings
 from tidewatt_agents.services import ServiceSettings
 from tidewatt_models.formats.grid import Flexibility, Settlement
 from tidewatt_models.formats.problem import Site
 from tidewatt_models.formats.timing import Timing
 from tidewatt_models.physics.power import most_kw
-from tidewatt_models.physics.risk import load_risk_kw
+from tidewatt_models.physics.risk import PLANNED_SHARE, SPARE_CHARGE, load_risk_kw
 
-_PLANNED_SHARE = 0.92  # of a limit; the rest is for other sites' traffic, and for servers that boot ahead of a step
 _RAMP_SAMPLES = 12  # in a step
 
 
@@ -67,7 +66,7 @@ class LimitedOutlook:
             times = (begins + step * (part + 0.5) / _RAMP_SAMPLES for part in range(_RAMP_SAMPLES))
             limit_kw = fmean(min(recovery_kw(events, self._settings, time)) for time in times)
             if lowest := lowest_event(events, begins, ends):
-                limit_kw = min(limit_kw, max(0.0, _PLANNED_SHARE * lowest.limit_kw - margin_kw))
+                limit_kw = min(limit_kw, max(0.0, PLANNED_SHARE * lowest.limit_kw - margin_kw))
                 held_back_kwh += max(0.0, margin_kw - lowest.limit_kw) * self._timing.step_hours
             in_event.append(bool(lowest and lowest.cuts))
             voluntary_kw.append(limit_kw if limit_kw < math.inf else None)

@@ -9,6 +9,9 @@ from tidewatt_models.flex.draw import Draw
 from tidewatt_models.flex.slots import Slots
 from tidewatt_models.formats.problem import Problem, Site
 from tidewatt_models.physics.power import kw_per_rps
+from tidewatt_models.physics.risk import PLANNED_SHARE, SPARE_CHARGE
+
+_NO_BATCH_KWH = 1e-6
 
 
 def batch_energy_kwh(problem: Problem, site: Site, now_hours: float, slots: Slots) -> Floats:
@@ -28,7 +31,9 @@ def lowest_limit_kw(site: Site, slots: Slots, draw: Draw, pv_kw: Floats, batch_k
     count, battery = len(slots.hours), site.battery
     power_kw = battery.power_kw if battery else 0.0
     one, none, so_far = np.eye(count), np.zeros((count, count)), np.tril(np.ones((count, count))) * slots.hours
-    limit, no_limit = -1.0 * slots.in_event[:, None], np.zeros((count, 1))
+    # Batch runs only as planned, and the plan is not given all of the limit or of the charge.
+    share, spare = (PLANNED_SHARE, SPARE_CHARGE) if batch_kwh[0, -1] > _NO_BATCH_KWH else (1.0, 0.0)
+    limit, no_limit = -share * slots.in_event[:, None], np.zeros((count, 1))
     # Before the event it may draw up to its earlier peak.
     room_kw = np.where(slots.in_event, pv_kw - draw.lasting_kw, np.maximum(peak_kw + pv_kw - draw.lasting_kw, 0))
     rows = [
@@ -39,9 +44,9 @@ def lowest_limit_kw(site: Site, slots: Slots, draw: Draw, pv_kw: Floats, batch_k
     ]
     if battery:
         gain = np.hstack([no_limit, so_far * battery.efficiency, -so_far / battery.efficiency, none])
+        least_soc = battery.min_soc + spare * (battery.max_soc - battery.min_soc)
         above_kwh, below_kwh = (
-            battery.capacity_kwh * max(0.0, share)
-            for share in (battery.soc - battery.min_soc, battery.max_soc - battery.soc)
+            battery.capacity_kwh * max(0.0, share) for share in (battery.soc - least_soc, battery.max_soc - battery.soc)
         )
         rows += [(gain, np.full(count, below_kwh)), (-gain, np.full(count, above_kwh))]
     net_kw = (draw.surge_kw - pv_kw)[slots.in_event]
