@@ -1,6 +1,6 @@
 """Seeded grid events, each as deep as its quote, on the reference scenarios at ticks of a minute.
 
-    python benchmarks/grid_events.py [--scenarios year] [--events 200] [--seed 3]
+    python benchmarks/grid_events.py [--scenarios year] [--events 200] [--seed 4]
 
 Each event lasts from half an hour to ten hours. Half have no notice, and the rest from 15 minutes to two hours.
 Each is judged on the plant's own meter. A quote is set against the lowest limit that perfect foresight could have kept,
@@ -192,7 +192,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--scenarios", nargs="+", default=["year"])
     parser.add_argument("--events", type=int, default=200, help="in each scenario")
-    parser.add_argument("--seed", type=int, default=3)
+    parser.add_argument("--seed", type=int, default=4)
     parser.add_argument("--out", type=Path, help="a JSON file for every event")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)

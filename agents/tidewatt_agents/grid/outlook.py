@@ -51,7 +51,8 @@ class LimitedOutlook:
         if (battery := site.battery) and any(limits.in_event):
             least_soc = battery.min_soc + limits.held_back_kwh / battery.efficiency / battery.capacity_kwh
             least_soc += SPARE_CHARGE * (battery.max_soc - battery.min_soc)
-            site = site.replace(battery=battery.replace(min_soc=min(battery.max_soc, least_soc)))
+            power_kw = PLANNED_SHARE * battery.power_kw
+            site = site.replace(battery=battery.replace(min_soc=min(battery.max_soc, least_soc), power_kw=power_kw))
         return site
 
     def _limits(self, site: Site, events: Sequence[Settlement], start: datetime, known: Flexibility) -> _Limits:

@@ -42,7 +42,7 @@ class Shedding:
         ceilings, setpoint, spec = orders.ceilings, orders.setpoint, rules.site.battery
         self._pv_kw, soc = _PV_SHARE * model.pv_kw, model.soc
         # For one cycle the battery and batch stand in for PV that may just have gone.
-        may_jump = ceilings.new_step and ceilings.tight and ceilings.limit_kw < math.inf and model.pv_is_stepwise
+        may_jump = ceilings.new_step and ceilings.limit_kw < math.inf and model.pv_is_stepwise
         self._doubted_pv_kw = self._pv_kw if may_jump else 0.0
         most_kw = stored_kwh = 0.0
         if battery and spec and soc is not None:

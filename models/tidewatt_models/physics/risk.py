@@ -7,7 +7,7 @@ from tidewatt_models.formats.problem import Demand, Site
 from tidewatt_models.physics.power import dynamic_kw_per_rps, kw_per_rps
 
 SPARE_CHARGE = 0.1  # of the battery's band, which an event keeps from the plan, for surprises
-PLANNED_SHARE = 0.92  # of a limit; the rest is for other sites' traffic, and for servers that boot ahead of a step
+PLANNED_SHARE = 0.92  # of a limit and of the battery's power; the rest is for guests and for servers that boot
 METER_MARGIN = 0.02  # of the site's draw: the least by which the battery aims below a limit
 # The part of a whole step's surge that may go on for hours, in the first step and from the seventh on.
 _LASTING_STEPS, _LASTING_SHARES = (0, 6), (0.25, 0.5)
